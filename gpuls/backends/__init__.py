@@ -1,0 +1,1 @@
+"""Backends: where arrays live and how the hot loops run."""

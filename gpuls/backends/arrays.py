@@ -1,0 +1,106 @@
+"""Turning whatever the caller passed into a backend's floating-point arrays and matrices."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from gpuls.backends.generic import Backend
+from gpuls.backends.maps import LinearMap
+from gpuls.backends.placement import HOST, home_of, is_device_sparse
+from gpuls.typing import Array
+
+
+def is_sparse(a: Any) -> bool:
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    if _is_sparse_tensor(a) or is_device_sparse(a):
+        return True
+    return scipy_sparse is not None and scipy_sparse.issparse(a)
+
+
+def _is_sparse_tensor(a: Any) -> bool:
+    return hasattr(a, "detach") and "sparse" in str(a.layout)
+
+
+def is_single(a: Any) -> bool:
+    """Whether a is stored in less than double precision."""
+    return str(a.dtype).rpartition(".")[2] in {"float16", "bfloat16", "float32", "complex64"}
+
+
+def is_complex(a: Any) -> bool:
+    return "complex" in str(a.dtype)
+
+
+def as_numeric(name: str, a: Any) -> Any:
+    """Host data as a NumPy array of floats; other libraries' arrays as they are."""
+    if a is None:
+        raise ValueError(f"{name} must be an array, not None")
+    if home_of(a) is not HOST:
+        return a
+    if is_sparse(a):
+        a = a.toarray()
+    if np.ma.isMaskedArray(a) and a.mask.any():
+        raise ValueError(f"{name} has masked entries")
+    try:
+        a = np.asarray(a)
+        if a.dtype.kind in "USMmV":
+            raise TypeError(f"its type is {a.dtype}")
+        return a.astype(_float_type(a), copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def _float_type(a: Any) -> type:
+    if a.dtype.kind == "c":
+        return np.complex64 if a.dtype.itemsize == 8 else np.complex128
+    return np.float32 if a.dtype.kind == "f" and a.dtype.itemsize <= 4 else np.float64
+
+
+def to_backend(backend: Backend, a: Any) -> Array:
+    """The result of `as_numeric` on a backend, in its own precision."""
+    xp, a = backend.xp, home_of(a).take(backend, a)
+    if backend.is_single(a.dtype) or a.dtype == backend.complex:
+        return a
+    return backend.as_real(a) if a.dtype != xp.bool else backend.as_real(xp.astype(a, xp.int8))
+
+
+def as_matrix(name: str, a: Any) -> Any:
+    """A dense array, or a sparse matrix with sorted, distinct entries. `a` is never changed."""
+    if hasattr(a, "sparse") and hasattr(a, "columns"):  # a pandas frame of sparse columns
+        a = a.sparse.to_coo() if all(dtype.fill_value == 0 for dtype in a.dtypes) else a
+    if not is_sparse(a):
+        return as_numeric(name, a)
+    if _is_sparse_tensor(a):
+        import scipy.sparse
+
+        coo = a.detach().cpu().to_sparse_coo().coalesce()
+        a = scipy.sparse.coo_array((coo.values().numpy(), tuple(coo.indices().numpy())), a.shape)
+    if a.ndim != 2:
+        raise ValueError(f"{name} must have two dimensions, not shape {a.shape}")
+    if is_device_sparse(a):
+        return a
+    # Converted first, so that repeated small integers do not overflow as they are summed.
+    a = a.astype(_float_type(a), copy=False)
+    a = a if a.format in ("csr", "csc") else a.tocsr()
+    if not a.has_canonical_format:
+        a = a.copy()
+        a.sum_duplicates()
+    return a
+
+
+def bind_matrix(backend: Backend, a: Any) -> LinearMap:
+    """The result of `as_matrix` as a map on a backend."""
+    if is_device_sparse(a):
+        owner: Any = home_of(a).backend()
+        if owner is backend:
+            return owner.from_cupyx(a)
+        a = as_matrix("A", a.get())
+    if is_sparse(a):
+        return backend.from_scipy(a)
+    matrix = to_backend(backend, a)
+    flags = getattr(matrix, "flags", None)
+    if flags is not None and not (flags.c_contiguous or flags.f_contiguous):
+        matrix = backend.contiguous(matrix)
+    return backend.dense(matrix)

@@ -1,0 +1,163 @@
+"""The CPU backend: NumPy, SciPy, qdldl and Numba. All but NumPy are imported when first needed.
+
+Threaded dense work goes through NumPy alone. SciPy ships a second BLAS, and alternating between
+the two makes their idle threads fight for the cores, at twice the time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gpuls.backends.cpu.threads import in_order, split, thread_count
+from gpuls.backends.generic import Backend, SparseFactor, Value
+from gpuls.backends.maps import LinearMap
+from gpuls.backends.portable import Kernels
+from gpuls.backends.sparse import Sparse
+from gpuls.typing import Array
+
+LARGE = 1 << 20  # entries from which a pass over a matrix is worth a second thread
+
+
+class LapackCholesky:
+    def __init__(self, M: Array) -> None:
+        try:
+            # M is symmetric, and its transpose is in LAPACK's order.
+            self._U = np.linalg.cholesky(M.T).T
+        except np.linalg.LinAlgError:
+            self._U = np.full_like(M, np.nan).T
+        self.ok = np.isfinite(self._U.diagonal()).all()
+
+    def solve(self, b: Array) -> Array:
+        from scipy.linalg.blas import dtrsv
+        from scipy.linalg.lapack import dpotrs
+
+        if b.size == 0:
+            return b
+        if b.ndim == 1:
+            return dtrsv(self._U, dtrsv(self._U, b, trans=1), overwrite_x=True)
+        return dpotrs(self._U, b.T)[0].T
+
+
+class CpuBackend(Backend):
+    sequential = True
+    compiled = True
+    has_ldl = True
+    patience = 1
+
+    def __init__(self) -> None:
+        super().__init__(np, "cpu", "cpu")
+
+    def _load_kernels(self) -> Kernels:
+        from gpuls.backends.cpu.kernels import CpuKernels
+
+        return CpuKernels(self)
+
+    def upload(self, a: np.ndarray) -> Array:
+        return a
+
+    def download(self, a: Array) -> np.ndarray:
+        return np.asarray(a)
+
+    def read(self, *scalars: Array) -> list[float]:
+        return [float(value.item()) for value in scalars]
+
+    def is_complex(self, a: Array) -> bool:
+        return a.dtype.kind == "c"
+
+    def as_index(self, a: Array) -> Array:
+        return a.astype(np.intp, copy=False)
+
+    def contiguous(self, a: Array) -> Array:
+        return np.ascontiguousarray(a)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        # BLAS would start its threads for a long vector, and they spin long after.
+        if a.shape[-1] > 10_000 and a.dtype.kind == "f":
+            return np.einsum("...i,...i", a, b)
+        return np.vecdot(a, b).real
+
+    def largest(self, a: Array) -> Array:
+        return np.maximum.reduce(a, axis=-1, initial=0.0)
+
+    def top(self, scores: Array, count: int) -> Array:
+        if count >= scores.size:
+            return np.arange(scores.size)
+        return np.sort(np.argpartition(-scores, count)[:count])
+
+    def put(self, base: Array, index: Array, values: Array, axis: int = 0) -> Array:
+        out = base.copy()
+        out[index if axis == 0 else (..., index)] = values
+        return out
+
+    def expand(self, offsets: Array, total: int) -> Array:
+        return np.repeat(np.arange(offsets.size - 1), np.diff(offsets))
+
+    def take_columns(self, matrix: Array, index: Array) -> Array:
+        if matrix.ndim == 2 and not matrix.flags.c_contiguous:
+            return matrix.T[index].T
+        if matrix.ndim > 2 or matrix.size < LARGE:
+            return matrix.take(index, axis=-1)
+        out = np.empty((matrix.shape[0], index.size), matrix.dtype)
+        split(lambda i, j: matrix[i:j].take(index, 1, out[i:j], "clip"), matrix.shape[0], True)
+        return out
+
+    def column_squares(self, matrix: Array) -> Array:
+        if matrix.dtype.kind == "c":
+            return super().column_squares(matrix)
+
+        def squares(start: int, stop: int) -> Array:
+            part = matrix[..., start:stop, :]
+            return np.einsum("...ij,...ij->...j", part, part, dtype=np.float64)
+
+        return sum(split(squares, matrix.shape[-2], matrix.size >= LARGE))
+
+    def add_diagonal(self, M: Array, values: Array) -> Array:
+        out = M.copy()
+        np.einsum("...ii->...i", out)[...] += values
+        return out
+
+    def sparse(self, indptr: Array, indices: Array, data: Array, shape: tuple[int, int]) -> Sparse:
+        from gpuls.backends.cpu.sparse import from_arrays
+
+        return from_arrays(self, indptr, indices, data, shape)
+
+    def from_scipy(self, matrix: Any) -> Sparse:
+        from gpuls.backends.cpu.sparse import ScipySparse
+
+        return ScipySparse(self, matrix)
+
+    def dct(self, shape: tuple[int, ...], rows: np.ndarray | None) -> LinearMap:
+        from gpuls.backends.cpu.dct import make_dct
+
+        return make_dct(self, shape, rows)
+
+    @property
+    def fft(self) -> Any:
+        import scipy.fft
+
+        return scipy.fft
+
+    def cholesky(self, M: Array) -> LapackCholesky:
+        return LapackCholesky(M)
+
+    def ldl(self, upper: Sparse, signs: Array) -> SparseFactor:
+        from gpuls.backends.cpu.ldl import Ldl
+
+        return Ldl(upper, signs)
+
+    def map_chunks(
+        self, solve: Callable[[slice], Value], count: int, bytes_each: int, threads: bool
+    ) -> Iterator[Value]:
+        # Small chunks stay in cache and share the cores evenly, but each costs some Python time.
+        size = max((1 << 23) // max(bytes_each, 1), 1)
+        if not threads or thread_count() == 1 or count <= size:
+            return super().map_chunks(solve, count, 8 * bytes_each, threads)
+
+        def guarded(start: int) -> Value:
+            with self.active():
+                return solve(slice(start, min(start + size, count)))
+
+        return in_order(guarded, range(0, count, size))

@@ -1,0 +1,134 @@
+"""The DCT on the CPU."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.fft
+
+from gpuls.backends.cpu.threads import split, thread_count
+from gpuls.backends.transforms import Dct
+from gpuls.typing import Array
+
+if TYPE_CHECKING:
+    from gpuls.backends.generic import Backend
+
+LONG = 1 << 16
+
+
+def make_dct(backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> Dct:
+    is_long = len(shape) == 1 and shape[0] >= LONG and shape[0] % 32 == 0
+    return (SplitDct if is_long else ScipyDct)(backend, shape, rows)
+
+
+class ScipyDct(Dct):
+    def __init__(self, backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> None:
+        super().__init__(backend, shape, rows)
+        self._rows = rows
+
+    def _transform(self, x: Array, kind: int) -> Array:
+        signals = x.reshape(-1, *self.signal)
+        workers = thread_count() if x.size >= LONG else 1
+        axes = range(1, signals.ndim)
+        return scipy.fft.dctn(signals, kind, axes=axes, norm="ortho", workers=workers).reshape(x.shape)
+
+    def _forward(self, x: Array) -> Array:
+        y = self._transform(x, 2)
+        return y if self._rows is None else y.take(self._rows, axis=-1)
+
+    def _adjoint(self, y: Array) -> Array:
+        if self._rows is not None:
+            y, samples = np.zeros((*y.shape[:-1], self.shape[1]), y.dtype), y
+            y[..., self._rows] = samples
+        return self._transform(y, 3)
+
+
+class SplitDct(Dct):
+    """A long 1-D transform as a complex FFT of half the length, split into height x width.
+
+    SciPy runs one long transform on one thread and without vector instructions, but gives many
+    short ones both. The spectrum is left transposed, since only the sampled rows are read from it.
+    """
+
+    def __init__(self, backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> None:
+        super().__init__(backend, shape, rows)
+        [n] = shape
+        self._rows = np.arange(n) if rows is None else np.array(rows, np.int64)
+        self._height = math.gcd(n // 2, 128)
+        self._width = n // 2 // self._height
+
+        # Roots of unity are products of a coarse and a fine table, which both stay in cache.
+        def tables(angle: Array, size: int) -> tuple[Array, Array]:
+            fine = 1 << (size.bit_length() // 2)
+            return np.exp(angle * np.arange(0, size, fine)), np.exp(angle * np.arange(fine))
+
+        self._turns = tables(-4j * np.pi / n * np.arange(self._height)[:, None], self._width)
+        self._quarter_turns = tables(-0.5j * np.pi / n, n)
+
+    def _grid(self, dtype: np.dtype) -> Array:
+        # Padding keeps the entries of a column out of one cache set.
+        return np.empty((self._height, self._width + 8), np.result_type(dtype, np.complex64))
+
+    def _fft(self, grid: Array, inverse: bool) -> None:
+        from gpuls.backends.cpu.dct_loops import turn
+
+        transform = scipy.fft.ifft if inverse else scipy.fft.fft
+        norm = "forward" if inverse else "backward"
+        coarse, fine = self.remember(
+            (grid.dtype, inverse),
+            lambda: [(t.conj() if inverse else t).astype(grid.dtype) for t in self._turns],
+        )
+
+        def run(part: Array, axis: int) -> None:
+            done = transform(part, axis=axis, norm=norm, overwrite_x=True)
+            if not np.may_share_memory(done, part):
+                part[...] = done
+
+        def columns(start: int, stop: int) -> None:
+            run(grid[:, start:stop], 0)
+
+        def rows(start: int, stop: int) -> None:
+            for i in range(start, stop, 8):  # a few rows at a time, while they are in cache
+                end = min(i + 8, stop)
+                if not inverse:
+                    turn(i, end, grid, self._width, coarse, fine)
+                run(grid[i:end, : self._width], 1)
+                if inverse:
+                    turn(i, end, grid, self._width, coarse, fine)
+
+        passes = [(columns, self._width), (rows, self._height)]
+        for work, size in reversed(passes) if inverse else passes:
+            split(work, size, self.shape[1] > LONG)
+
+    def _forward_one(self, x: Array, y: Array) -> None:
+        from gpuls.backends.cpu.dct_loops import reorder, sample
+
+        grid, threaded = self._grid(x.dtype), self.shape[1] > LONG
+        split(lambda i, j: reorder(i, j, x, grid.view(x.dtype)), self._height // 2, threaded)
+        self._fft(grid, inverse=False)
+        tables = self._rows, self.shape[1], *self._quarter_turns
+        split(lambda i, j: sample(i, j, grid, y, *tables), y.size, threaded)
+
+    def _adjoint_one(self, y: Array, x: Array) -> None:
+        from gpuls.backends.cpu.dct_loops import spread, unreorder
+
+        grid, threaded = self._grid(y.dtype), self.shape[1] > LONG
+        split(lambda i, j: grid[i:j].fill(0), self._height, threaded)
+        spread(grid, y, self._rows, self.shape[1], *self._quarter_turns)
+        self._fft(grid, inverse=True)
+        split(lambda i, j: unreorder(i, j, x, grid.view(x.dtype)), self._height // 2, threaded)
+
+    def _forward(self, x: Array) -> Array:
+        return _row_by_row(self._forward_one, x, self.shape[0])
+
+    def _adjoint(self, y: Array) -> Array:
+        return _row_by_row(self._adjoint_one, y, self.shape[1])
+
+
+def _row_by_row(transform: Array, v: Array, size: int) -> Array:
+    out = np.empty((*v.shape[:-1], size), v.dtype)
+    for source, target in zip(np.atleast_2d(v), np.atleast_2d(out), strict=True):
+        transform(np.require(source, requirements="CW"), target)
+    return out

@@ -1,0 +1,59 @@
+"""Numba loops of coordinate descent."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpuls.backends.cpu.jit import jit
+from gpuls.backends.cpu.vector_loops import at, prox
+from gpuls.typing import Array
+
+
+@jit
+def gram_sweeps(
+    lam: float, w: Array, l2: float, lb: Array, ub: Array, G: Array, x: Array, g: Array,
+    scratch: Array, sweeps: int, tol: float,
+) -> bool:  # fmt: skip
+    """g is kept in the precision of G, for full-width vector code; `scratch` holds one number."""
+    for _ in range(sweeps):
+        largest = 0.0
+        for j in range(x.size):
+            if G[j, j] > 0:
+                s = 1.0 / G[j, j]
+                new, _ = prox(x[j] + s * g[j], s * lam * at(w, j), 1 / (1 + s * l2), at(lb, j), at(ub, j))
+                if new != x[j]:
+                    scratch[0] = new - x[j]
+                    change, column = scratch[0], G[j]
+                    for i in range(x.size):
+                        g[i] -= change * column[i]
+                    largest = max(largest, abs(new - x[j]) * G[j, j])
+                    x[j] = new
+        if largest <= tol:
+            return True
+    return False
+
+
+@jit
+def column_sweeps(
+    lam: float, w: Array, l2: float, lb: Array, ub: Array, indptr: Array, indices: Array,
+    data: Array, x: Array, r: Array, sweeps: int, tol: float,
+) -> bool:  # fmt: skip
+    for _ in range(sweeps):
+        largest = 0.0
+        for j in range(x.size):
+            slope = square = 0.0
+            for e in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):
+                slope += data[e] * r[np.uint64(indices[e])]
+                square += data[e] * data[e]
+            if square > 0:
+                s = 1 / square
+                new, _ = prox(x[j] + s * slope, s * lam * at(w, j), 1 / (1 + s * l2), at(lb, j), at(ub, j))
+                change = new - x[j]
+                if change != 0:
+                    for e in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):
+                        r[np.uint64(indices[e])] -= change * data[e]
+                    largest = max(largest, abs(change) * square)
+                    x[j] = new
+        if largest <= tol:
+            return True
+    return False

@@ -1,0 +1,93 @@
+"""Running GIL-free work on all cores.
+
+Numba's own parallel loops are avoided: they compile slowly, and their fallback thread pool aborts
+when two threads enter it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
+
+_local = threading.local()
+_blas_lock = threading.Lock()
+_blas_holders = 0
+_blas_limit: Any = None
+
+
+def thread_count() -> int:
+    """The threads to use here: one inside a worker, else the cores that we may run on."""
+    return 1 if getattr(_local, "is_worker", False) else _cores()
+
+
+@functools.cache
+def _cores() -> int:
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    if limit.isdigit() and int(limit) > 0:
+        return int(limit)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child inherits the pool but not its threads."""
+    return ThreadPoolExecutor(_cores(), "gpuls", lambda: setattr(_local, "is_worker", True))
+
+
+def split(work: Callable[[int, int], Value], size: int, worthwhile: bool) -> list[Value]:
+    """work(start, stop) over equal parts of range(size), the first part on this thread."""
+    parts = min(thread_count(), size) if worthwhile else 1
+    if parts <= 1:
+        return [work(0, size)]
+    spans = list(itertools.pairwise(size * i // parts for i in range(parts + 1)))
+    others = [_pool(os.getpid()).submit(work, *span) for span in spans[1:]]
+    return [work(*spans[0]), *(future.result() for future in others)]
+
+
+@functools.cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS on one thread: its idle threads spin, and would take the cores from ours."""
+    global _blas_holders, _blas_limit
+    with _blas_lock:
+        if _blas_holders == 0:
+            _blas_limit = _blas().limit(limits=1)
+        _blas_holders += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_holders -= 1
+            if _blas_holders == 0:
+                _blas_limit.restore_original_limits()
+
+
+def in_order(work: Callable[[Any], Value], items: Iterable[Any]) -> Iterator[Value]:
+    """work(item) on the pool, with only a few results waiting at a time."""
+    pending: deque[Future[Value]] = deque()
+    with serial_blas():
+        try:
+            for item in items:
+                pending.append(_pool(os.getpid()).submit(work, item))
+                if len(pending) > 2 * _cores():
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()

@@ -1,0 +1,309 @@
+"""Linear maps bound to a backend. They act on the last axis, so a batch is a stack of rows."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from gpuls.progress import Tally
+from gpuls.typing import Array
+
+if TYPE_CHECKING:
+    from gpuls.backends.generic import Backend
+
+Value = TypeVar("Value")
+
+BLOCK = 1 << 22  # entries handled at once where a whole temporary would be too large
+PROBES = 32
+
+
+class LinearMap:
+    """A p x n map known by its products. Explicit maps override the estimates made here."""
+
+    explicit = False
+    stacked = False
+    """Whether each problem of the batch has a matrix of its own."""
+    has_single = False
+    """Whether float32 vectors are multiplied in float32, and so faster."""
+
+    def __init__(self, backend: Backend, shape: tuple[int, int], is_complex: bool = False) -> None:
+        self.backend, self.shape, self.is_complex = backend, shape, is_complex
+        self.tally = Tally()
+        self._cache: dict[Any, Any] = {}
+
+    def _forward(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _adjoint(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def _apply(self, product: Callable[[Array], Array], v: Array, size: int) -> Array:
+        backend = self.backend
+        self.tally.products += v.shape[0] if v.ndim > 1 else 1
+        if 0 in self.shape or 0 in v.shape:
+            return backend.zeros((*v.shape[:-1], size), v.dtype)
+        if backend.is_complex(v) == self.is_complex:
+            return product(v)
+        if self.is_complex:
+            return product(backend.as_complex(v))
+        real, imag = product(backend.xp.real(v)), product(backend.xp.imag(v))
+        return backend.as_complex(real) + 1j * backend.as_complex(imag)
+
+    def forward(self, x: Array) -> Array:
+        """A x."""
+        return self._apply(self._forward, x, self.shape[0])
+
+    def adjoint(self, y: Array) -> Array:
+        """A' y, conjugated."""
+        return self._apply(self._adjoint, y, self.shape[1])
+
+    def normal(self, x: Array) -> Array:
+        """A' A x."""
+        return self.adjoint(self.forward(x))
+
+    def counted(self, tally: Tally) -> Self:
+        """This map, with its products counted in `tally`."""
+        twin = copy.copy(self)
+        twin.tally = tally
+        return twin
+
+    def remember(self, key: Any, compute: Callable[[], Value]) -> Value:
+        """A derived value, computed once for this map and all its counted twins."""
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
+
+    @property
+    def entries(self) -> int:
+        """About how many multiplications a product takes."""
+        return 20 * sum(self.shape)
+
+    @property
+    def T(self) -> LinearMap:
+        """The adjoint as a map."""
+        return Functions(self.backend, self.shape[::-1], self.adjoint, self.forward, like=self)
+
+    def select(self, problems: Array) -> LinearMap:
+        """The map for some problems of the batch."""
+        return self
+
+    def scaled(self, rows: Array | None, columns: Array | None) -> LinearMap:
+        """diag(rows) A diag(columns)."""
+
+        def times(v: Array, factors: Array | None) -> Array:
+            return v if factors is None else v * factors
+
+        scaled = Functions(
+            self.backend,
+            self.shape,
+            lambda x: times(self.forward(times(x, columns)), rows),
+            lambda y: times(self.adjoint(times(y, rows)), columns),
+            like=self,
+        )
+        scaled.has_single = False
+        return scaled
+
+    def take_columns(self, index: Array) -> LinearMap:
+        """The map of the columns in `index`, which has no repeats."""
+        pick = Selection(self.backend, index, self.shape[1])
+        return Functions(
+            self.backend,
+            (self.shape[0], index.shape[0]),
+            lambda x: self.forward(pick.adjoint(x)),
+            lambda y: pick.forward(self.adjoint(y)),
+            like=self,
+        )
+
+    def take_rows(self, index: Array) -> LinearMap:
+        """The map of the rows in `index`, which has no repeats."""
+        return self.T.take_columns(index).T
+
+    def _on_unit_vectors(self, product: Callable[[Array], Array], size: int) -> Array:
+        backend, n = self.backend, self.shape[1]
+        backend.require(8 * n * size, f"a dense {size} x {n} matrix")
+        count, every = max(BLOCK // (4 * max(*self.shape, 1)), 1), backend.arange(n)
+        blocks = [
+            product(backend.as_real(every[j : min(j + count, n), None] == every[None, :]))
+            for j in range(0, n, count)
+        ]
+        return backend.xp.concat(blocks).T if blocks else backend.zeros((size, 0))
+
+    def dense(self) -> Array:
+        """The matrix itself."""
+        return self._on_unit_vectors(self.forward, self.shape[0])
+
+    def gram(self, weights: Array | None = None) -> Array:
+        """The dense matrix A' diag(weights) A."""
+        weighted = self if weights is None else self.scaled(self.backend.xp.sqrt(weights), None)
+        return self._on_unit_vectors(weighted.normal, self.shape[1])
+
+    def column_squares(self) -> Array:
+        """The squared norms of the columns; for an operator an estimate, of size 1 if all alike."""
+        return self.remember("column_squares", self._column_squares)
+
+    def _column_squares(self) -> Array:
+        backend, xp, (p, n) = self.backend, self.backend.xp, self.shape
+        if n <= PROBES:
+            return xp.sum(xp.abs(self.dense()) ** 2, axis=0)
+        # For random signs s, the mean of (A's)^2 is the wanted vector. With columns alike A's is
+        # near normal, with kurtosis 3, and one probe is enough.
+        total = xp.abs(self.adjoint(backend.signs(p, 0))) ** 2
+        mean = xp.mean(total, keepdims=True)
+        [kurtosis] = backend.read(xp.mean(backend.ratio(total, mean) ** 2))
+        if 0 < kurtosis < 4:
+            return mean
+        for seed in range(1, PROBES):
+            total = total + xp.abs(self.adjoint(backend.signs(p, seed))) ** 2
+        return total / PROBES
+
+    def row_squares(self) -> Array:
+        """The squared norms of the rows, estimated like those of the columns."""
+        return self.remember("row_squares", lambda: self.T.column_squares())
+
+    def weighted_squares(self, weights: Array) -> Array:
+        """The diagonal of A' diag(weights) A; for an operator, a rank-one estimate."""
+        if self.explicit:
+            return self.remember("squared", lambda: self.powered(2)).adjoint(weights)
+        return self._rank_one(self.column_squares(), self.row_squares(), weights, self.shape[1])
+
+    def weighted_row_squares(self, weights: Array) -> Array:
+        """The diagonal of A diag(weights) A', likewise."""
+        if self.explicit:
+            return self.remember("squared", lambda: self.powered(2)).forward(weights)
+        return self._rank_one(self.row_squares(), self.column_squares(), weights, self.shape[0])
+
+    def _rank_one(self, along: Array, across: Array, weights: Array, size: int) -> Array:
+        xp = self.backend.xp
+        mean = self.backend.ratio(xp.mean(across * weights), xp.mean(across))
+        return xp.broadcast_to(along * mean, (size,))
+
+    def powered(self, exponent: int) -> LinearMap:
+        """The explicit map with entries abs(A)^exponent."""
+        raise NotImplementedError
+
+
+class Functions(LinearMap):
+    """A map made of two functions, which count their own products if they are to be counted."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        shape: tuple[int, int],
+        forward: Callable[[Array], Array],
+        adjoint: Callable[[Array], Array],
+        like: LinearMap | None = None,
+    ) -> None:
+        super().__init__(backend, shape, like is not None and like.is_complex)
+        self.has_single = like is not None and like.has_single
+        self._functions = forward, adjoint
+
+    def _forward(self, x: Array) -> Array:
+        return self._functions[0](x)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._functions[1](y)
+
+
+class Selection(LinearMap):
+    """Keeps the entries in `index`, which has no repeats; the adjoint puts them back in zeros."""
+
+    has_single = True
+
+    def __init__(self, backend: Backend, index: Array, size: int) -> None:
+        super().__init__(backend, (index.shape[0], size))
+        self.index = index
+
+    def _forward(self, x: Array) -> Array:
+        return self.backend.xp.take(x, self.index, axis=-1)
+
+    def _adjoint(self, y: Array) -> Array:
+        zeros = self.backend.zeros((*y.shape[:-1], self.shape[1]), y.dtype)
+        return self.backend.put(zeros, self.index, y, axis=-1)
+
+
+class Dense(LinearMap):
+    """A matrix, or a stack (k, p, n) of matrices with one for each row of the batch."""
+
+    explicit = True
+    has_single = True
+
+    def __init__(self, backend: Backend, matrix: Array) -> None:
+        super().__init__(backend, tuple(matrix.shape[-2:]), backend.is_complex(matrix))
+        self.matrix = matrix
+        self.stacked = matrix.ndim == 3
+
+    def _like(self, matrix: Array) -> Dense:
+        return Dense(self.backend, matrix).counted(self.tally)
+
+    def _in(self, dtype: Any) -> Array:
+        if dtype == self.matrix.dtype:
+            return self.matrix
+        return self.remember(dtype, lambda: self.backend.xp.astype(self.matrix, dtype))
+
+    def _row_blocks(self, dtype: Any) -> list[slice]:
+        """A large float32 matrix is widened a block at a time, never kept in float64."""
+        p, n = self.shape
+        if dtype == self.matrix.dtype or self.backend.is_single(dtype) or p * n <= BLOCK:
+            return []
+        count = max(BLOCK // (16 * n), 1)
+        return [slice(i, min(i + count, p)) for i in range(0, p, count)]
+
+    def _forward(self, x: Array) -> Array:
+        xp = self.backend.xp
+        if self.stacked:
+            return (self._in(x.dtype) @ x[..., None])[..., 0]
+        if blocks := self._row_blocks(x.dtype):
+            parts = [x @ xp.astype(self.matrix[rows, :], x.dtype).T for rows in blocks]
+            return xp.concat(parts, axis=-1)
+        return x @ self._in(x.dtype).T
+
+    def _adjoint(self, y: Array) -> Array:
+        xp, conj = self.backend.xp, self.backend.conj
+        y = conj(y)
+        if self.stacked:
+            return conj((y[..., None, :] @ self._in(y.dtype))[..., 0, :])
+        if blocks := self._row_blocks(y.dtype):
+            return conj(sum(y[..., i] @ xp.astype(self.matrix[i, :], y.dtype) for i in blocks))
+        return conj(y @ self._in(y.dtype))
+
+    @property
+    def entries(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def T(self) -> Dense:
+        return self._like(self.backend.conj(self.backend.xp.matrix_transpose(self.matrix)))
+
+    def select(self, problems: Array) -> Dense:
+        if not self.stacked:
+            return self
+        return self._like(self.backend.xp.take(self.matrix, problems, axis=0))
+
+    def alone(self) -> Dense:
+        """A stack of one as a plain matrix."""
+        return self._like(self.matrix[0, ...])
+
+    def scaled(self, rows: Array | None, columns: Array | None) -> Dense:
+        matrix = self.matrix if rows is None else self.matrix * rows[:, None]
+        return self._like(matrix if columns is None else matrix * columns)
+
+    def take_columns(self, index: Array) -> Dense:
+        return self._like(self.backend.take_columns(self.matrix, index))
+
+    def take_rows(self, index: Array) -> Dense:
+        return self._like(self.backend.xp.take(self.matrix, index, axis=-2))
+
+    def dense(self) -> Array:
+        return self._in(self.backend.complex if self.is_complex else self.backend.real)
+
+    def gram(self, weights: Array | None = None) -> Array:
+        backend = self.backend
+        backend.require(8 * self.shape[1] ** 2, f"a dense matrix of order {self.shape[1]}")
+        return backend.gram(self.dense(), weights)
+
+    def _column_squares(self) -> Array:
+        return self.backend.column_squares(self.matrix)
+
+    def powered(self, exponent: int) -> Dense:
+        return Dense(self.backend, self.backend.power(self.dense(), exponent))

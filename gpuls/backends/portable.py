@@ -1,0 +1,232 @@
+"""The fused kernels in the array API: the fallback for their compiled forms, and their oracle."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from gpuls.backends.state import (
+    MAX_ONSAGER,
+    RELAX,
+    RIDGE,
+    TIGHTEN,
+    AmpIterate,
+    FistaIterate,
+    Gap,
+    Penalty,
+)
+from gpuls.typing import Array
+
+if TYPE_CHECKING:
+    from gpuls.backends.generic import Backend
+    from gpuls.backends.sparse import Sparse
+
+
+class Kernels:
+    """Kernels update their state argument; compiled forms do so in place."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+        self.xp: Any = backend.xp
+
+    def prox(self, penalty: Penalty, v: Array, step: Array) -> Array:
+        """The minimizer of |x - v|^2 / 2 + step * penalty(x). Complex entries keep their phase."""
+        backend, xp = self.backend, self.xp
+        threshold = step * penalty.lam[:, None] * penalty.weights
+        if backend.is_complex(v):
+            kept = xp.maximum(1 - backend.ratio(threshold, xp.abs(v)), 0.0)
+            return v * (kept / (1 + step * penalty.l2))
+        soft = v - backend.clip(v, -threshold, threshold)
+        return backend.clip(soft / (1 + step * penalty.l2), penalty.lb, penalty.ub)
+
+    def amp_propose(self, penalty: Penalty, s: AmpIterate, p: int) -> None:
+        """Take a message-passing step, and set beta to the divergence of the prox over p."""
+        s.t = 1 + s.beta * s.t
+        divergence = self._amp_move(penalty, s) / (1 + s.t / s.L * penalty.l2)
+        s.beta = self.xp.minimum(divergence / p, MAX_ONSAGER)
+
+    def _amp_move(self, penalty: Penalty, s: AmpIterate) -> Array:
+        backend, xp = self.backend, self.xp
+        s.h = s.g + s.beta[:, None] * s.h
+        v, step = s.x + s.h / s.L[:, None], (s.t / s.L)[:, None]
+        x = self.prox(penalty, v, step)
+        s.x, s.step = x, xp.astype(x - s.x, s.step.dtype)
+        if backend.is_complex(v):
+            cut = backend.ratio(step * penalty.lam[:, None] * penalty.weights, xp.abs(v))
+            return xp.sum(xp.where(x != 0, 1 - cut / 2, 0.0), axis=-1)
+        return xp.sum(backend.as_real((x != 0) & (x > penalty.lb) & (x < penalty.ub)), axis=-1)
+
+    def amp_commit(self, s: AmpIterate, image: Array) -> None:
+        """Bring the gradient up to date, given the image A'A step."""
+        s.moved, slope = self._descend(s, image)
+        s.rr = self.xp.maximum(s.rr - 2 * slope + s.moved, 0.0)
+
+    def _descend(self, s: AmpIterate, image: Array) -> tuple[Array, ...]:
+        backend = self.backend
+        step, image, g = backend.widen(s.step), backend.widen(image), s.g
+        s.g = g - image
+        return backend.dot(step, image), backend.dot(step, g)
+
+    def fista_propose(self, penalty: Penalty, metric: Array, s: FistaIterate) -> None:
+        """Find the proximal gradient step from the extrapolated point."""
+        widen, beta = self.backend.widen, s.beta[:, None]
+        step = 1 / (s.L[:, None] * metric)
+        y = s.x + beta * widen(s.last_step)
+        s.trial = self.prox(penalty, y + step * (s.g - beta * widen(s.last_image)), step)
+        s.step = self.xp.astype(s.trial - s.x, s.step.dtype)
+
+    def fista_commit(self, metric: Array, s: FistaIterate, image: Array) -> None:
+        """Take the step if L bounded the curvature along it; restart if it opposed the momentum."""
+        xp = self.xp
+        s.moved, slope, bend, length, along = self._fista_sums(metric, s, image)
+        curvature = self.backend.ratio(bend, length)
+        accept = curvature <= s.L
+        t = xp.where(along < 0, 1.0, s.t)
+        t_next = (1 + xp.sqrt(1 + 4 * t * t)) / 2
+        s.rr = xp.where(accept, xp.maximum(s.rr - 2 * slope + s.moved, 0.0), s.rr)
+        s.L = xp.where(accept, xp.maximum(RELAX * s.L, 1e-3), xp.maximum(TIGHTEN * s.L, curvature))
+        s.beta, s.t = xp.where(accept, (t - 1) / t_next, s.beta), xp.where(accept, t_next, s.t)
+        self._fista_accept(s, image, accept)
+
+    def _fista_sums(self, metric: Array, s: FistaIterate, image: Array) -> tuple[Array, ...]:
+        widen, dot, beta = self.backend.widen, self.backend.dot, s.beta[:, None]
+        step, u = widen(s.step), widen(image)
+        e = step - beta * widen(s.last_step)
+        bend = dot(e, u - beta * widen(s.last_image))
+        return dot(step, u), dot(step, s.g), bend, dot(e, metric * e), dot(e, metric * step)
+
+    def _fista_accept(self, s: FistaIterate, image: Array, accept: Array) -> None:
+        xp, rows = self.xp, accept[:, None]
+        s.x, s.g = xp.where(rows, s.trial, s.x), xp.where(rows, s.g - self.backend.widen(image), s.g)
+        s.last_step = xp.where(rows, s.step, s.last_step)
+        s.last_image = xp.where(rows, image, s.last_image)
+
+    def lasso_gap(
+        self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
+    ) -> Gap:
+        """The duality gap at x for the dual points alpha * r, given g = A'r and rr = |r|^2.
+
+        It is summed as (1 - alpha)^2 rr / 2 plus a Fenchel-Young term for each variable, all
+        non-negative, so nothing cancels. alpha is the better of 1 and the largest value that
+        meets every threshold. No alpha helps an unpenalised variable: its slope beyond the
+        rounding level `noise` is returned apart.
+        """
+        backend, xp, l2 = self.backend, self.xp, penalty.l2
+        lam, size, pull = penalty.lam[:, None] * penalty.weights, xp.abs(x), g - l2 * x
+        if not backend.is_complex(x):
+            held = ((x >= penalty.ub) & (pull > 0)) | ((x <= penalty.lb) & (pull < 0))
+            pull = xp.where(held, 0.0, pull)
+        pull, norms = xp.abs(pull), xp.sqrt(metric)
+        excess = xp.max(backend.ratio(pull, lam), axis=-1, keepdims=True)
+        alpha = 1 / xp.maximum(excess * (1 + 4 * backend.eps), 1.0)
+        loose = xp.where(lam > 0, 0.0, xp.maximum(pull - noise[:, None] * norms, 0.0))
+        value = lam * size + l2 / 2 * size * size
+        gaps = [
+            (1 - a[:, 0]) ** 2 * rr / 2
+            + xp.sum(
+                xp.where(lam > 0, self._fenchel_young(penalty, lam, x, a * g), loose * size), axis=-1
+            )
+            for a in (alpha, xp.ones_like(alpha))
+        ]
+        return Gap(
+            objective=rr / 2 + xp.sum(value, axis=-1),
+            gap=xp.maximum(xp.minimum(*gaps), 0.0),
+            slope=xp.max(loose / norms, axis=-1),
+            support=xp.sum(backend.as_real(x != 0), axis=-1),
+        )
+
+    def _fenchel_young(self, penalty: Penalty, lam: Array, x: Array, v: Array) -> Array:
+        """h(x) + h*(v) - v x for each variable's penalty h."""
+        backend, xp, l2 = self.backend, self.xp, penalty.l2
+        over = xp.maximum(xp.abs(v) - lam, 0.0)
+        reach = over / l2 if l2 else xp.where(over > 0, math.inf, over)
+        size = xp.abs(x)
+        if backend.is_complex(x):
+            conjugate = over * over / (2 * l2) if l2 else reach
+            return lam * size + l2 / 2 * size * size - xp.real(xp.conj(v) * x) + conjugate
+        t = backend.clip(xp.where(v > 0, reach, -reach), penalty.lb, penalty.ub)
+        finite = xp.isfinite(t)
+        t = xp.where(finite, t, 0.0)
+        term = lam * (size - xp.abs(t)) + (l2 / 2 * (x + t) - v) * (x - t)
+        return xp.where(finite, term, math.inf)
+
+    def gram_sweeps(
+        self, penalty: Penalty, G: Array, x: Array, g: Array, sweeps: int, tol: float
+    ) -> tuple[Array, Array, bool]:
+        """Cyclic coordinate descent on one problem, from x with g = A'(d - A x) and G = A'A.
+
+        Returns the new x and g, and whether a sweep moved no slope by more than tol.
+        """
+        backend, xp, m = self.backend, self.xp, x.shape[0]
+        every, G = backend.arange(m), backend.widen(G)
+        for _ in range(sweeps):
+            largest = 0.0
+            for j in range(m):
+                step = 1 / G[j, j] if float(G[j, j]) > 0 else G[j, j]
+                change = self.prox(penalty, (x + step * g)[None, :], step)[0, j] - x[j]
+                x, g = xp.where(every == j, x + change, x), g - change * G[j, :]
+                largest = max(largest, float(xp.abs(change) * G[j, j]))
+            if largest <= tol:
+                return x, g, True
+        return x, g, False
+
+    def column_sweeps(
+        self, penalty: Penalty, At: Sparse, x: Array, r: Array, sweeps: int, tol: float
+    ) -> tuple[Array, Array, bool]:
+        """`gram_sweeps` for the sparse columns in the rows of At, keeping r = d - A x instead."""
+        new, _, settled = self.gram_sweeps(penalty, At.T.gram(), x, At.forward(r), sweeps, tol)
+        return new, r - At.adjoint(new - x), settled
+
+    def pivot(
+        self,
+        penalty: Penalty,
+        G: Array,
+        x: Array,
+        g: Array,
+        noise: Array,
+        limit: int,
+        row: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """Minimize e'Ge / 2 - g'e + penalty(x + e) exactly, by single pivots on a face.
+
+        G is (1 or k, n, n) and, like g, already holds the l2 term. With `row`, row'e = 0. A slope
+        under `noise` times the column's norm counts as zero. Returns x + e and the number of
+        pivots, at most `limit`, of each problem.
+        """
+        backend, xp, (k, n) = self.backend, self.xp, x.shape
+        every, eye = backend.arange(n), backend.eye(n)
+        lam, lb, ub = penalty.lam[:, None] * penalty.weights, penalty.lb, penalty.ub
+        diagonal = xp.sum(G * eye, axis=-1)
+        H = G + eye * (max(RIDGE, 8 * backend.eps) * diagonal[:, None, :])
+        free = (x != 0) & (x > lb) & (x < ub) & (diagonal > 0)
+        barred, sign = xp.broadcast_to(diagonal <= 0, (k, n)), xp.sign(x)
+        a = backend.zeros(n) if row is None else row
+        pivots, calm = backend.zeros(k), backend.zeros(k)
+        for _ in range(limit + 2):
+            face = xp.where(free[:, :, None] & free[:, None, :], H, eye)
+            sides = [xp.where(free, g - lam * sign, 0.0), xp.where(free, a, 0.0)]
+            solved = xp.linalg.solve(face, xp.stack(sides, axis=-1))
+            nu = backend.ratio(backend.dot(solved[..., 0], a), backend.dot(solved[..., 1], a))
+            busy = ((calm < 2) & (pivots < limit))[:, None]
+            e = xp.where(free & busy, solved[..., 0] - nu[:, None] * solved[..., 1], 0.0)
+            low = xp.where((lam > 0) & (sign > 0), xp.maximum(lb, 0.0), lb)
+            high = xp.where((lam > 0) & (sign < 0), xp.minimum(ub, 0.0), ub)
+            wall = xp.where(e > 0, high, low)
+            room = xp.where(e != 0, (wall - x) / xp.where(e != 0, e, 1.0), math.inf)
+            alpha = xp.minimum(xp.min(room, axis=-1, keepdims=True), 1.0)
+            leaves = (every == xp.argmin(room, axis=-1, keepdims=True)) & (alpha < 1)
+            new = xp.where(leaves, wall, xp.where(free, backend.clip(x + alpha * e, low, high), x))
+            x, g = new, g - (G @ (new - x)[..., None])[..., 0]
+            free, barred = free & ~leaves, barred | (leaves & (alpha <= 0))
+            slope = g - nu[:, None] * a
+            up = xp.where(x < ub, slope - xp.where(x >= 0, lam, -lam), 0.0)
+            down = xp.where(x > lb, -slope - xp.where(x <= 0, lam, -lam), 0.0)
+            gain = xp.where(free | barred, 0.0, backend.ratio(xp.maximum(up, down), xp.sqrt(diagonal)))
+            enters = (every == xp.argmax(gain, axis=-1, keepdims=True)) & (gain > noise[:, None])
+            enters = enters & (alpha >= 1) & busy
+            sign = xp.where(enters, xp.where(x != 0, xp.sign(x), xp.sign(up - down)), sign)
+            free, changed = free | enters, xp.any(enters | leaves, axis=-1)
+            pivots, calm = pivots + backend.as_real(changed), xp.where(changed, 0.0, calm + 1)
+            if backend.read(xp.min(calm))[0] >= 2:
+                break
+        return x, pivots

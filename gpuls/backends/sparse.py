@@ -1,0 +1,238 @@
+"""Sparse matrices in compressed rows. Structure is handled here; backends add fast products."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from gpuls.backends.maps import BLOCK, LinearMap
+from gpuls.typing import Array
+
+if TYPE_CHECKING:
+    from gpuls.backends.generic import Backend
+
+
+class Sparse(LinearMap):
+    """A matrix in compressed rows, with sorted columns and no repeated entry."""
+
+    explicit = True
+    has_single = True
+
+    def __init__(
+        self, backend: Backend, indptr: Array, indices: Array, data: Array, shape: tuple[int, int]
+    ) -> None:
+        super().__init__(backend, shape, backend.is_complex(data))
+        self.indptr, self.indices, self.data = indptr, indices, data
+        self._pattern: dict[str, Any] = {}  # what all matrices of this pattern share
+
+    def _of_pattern(self, key: str, compute: Any) -> Any:
+        if key not in self._pattern:
+            self._pattern[key] = compute()
+        return self._pattern[key]
+
+    def with_data(self, data: Array) -> Sparse:
+        """A matrix of the same pattern."""
+        twin = self.backend.sparse(self.indptr, self.indices, data, self.shape)
+        twin._pattern, twin.tally = self._pattern, self.tally
+        return twin
+
+    @property
+    def entries(self) -> int:
+        return self.data.shape[0]
+
+    @property
+    def lengths(self) -> Array:
+        """The number of entries in each row."""
+        return self.backend.as_index(self.indptr[1:] - self.indptr[:-1])
+
+    @property
+    def rows(self) -> Array:
+        """The row of each entry."""
+        return self._of_pattern("rows", lambda: self.backend.expand(self.indptr, self.entries))
+
+    def _padded_groups(self) -> tuple[list[tuple[Array, Array]], Array]:
+        """Rows of like length side by side, so that a product is gathers and sums."""
+        backend, xp = self.backend, self.backend.xp
+        lengths, starts = self.lengths, backend.as_index(self.indptr[:-1])
+        groups, members, below, width = [], [], -1, 4
+        while sum(rows.shape[0] for rows in members) < self.shape[0]:
+            rows = backend.nonzero((lengths > below) & (lengths <= width))
+            slots = backend.arange(width)
+            used = slots < xp.take(lengths, rows)[:, None]
+            entries = xp.where(used, xp.take(starts, rows)[:, None] + slots, self.entries)
+            groups.append((xp.reshape(entries, (-1,)), width))
+            members.append(rows)
+            below, width = width, 4 * width
+        return groups, xp.argsort(xp.concat(members))
+
+    def _forward(self, x: Array) -> Array:
+        backend, xp, batch = self.backend, self.backend.xp, x.shape[:-1]
+        groups, order = self._of_pattern("groups", self._padded_groups)
+        terms = xp.take(x, self.indices, axis=-1) * xp.astype(self.data, x.dtype, copy=False)
+        terms = xp.concat([terms, backend.zeros((*batch, 1), x.dtype)], axis=-1)
+        sums = [
+            xp.sum(xp.reshape(xp.take(terms, at, axis=-1), (*batch, at.shape[0] // w, w)), axis=-1)
+            for at, w in groups
+        ]
+        return xp.take(xp.concat(sums, axis=-1), order, axis=-1)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self.T._forward(y)
+
+    def _transposed_pattern(self) -> tuple[Sparse, Array]:
+        return from_entries(self.backend, self.indices, self.rows, self.data, self.shape[::-1])
+
+    def _transpose(self) -> Sparse:
+        pattern, order = self._of_pattern("transpose", self._transposed_pattern)
+        return pattern.with_data(self.backend.conj(self.backend.xp.take(self.data, order)))
+
+    @property
+    def T(self) -> Sparse:
+        return self.remember("T", self._transpose).counted(self.tally)
+
+    def scaled(self, rows: Array | None, columns: Array | None) -> Sparse:
+        xp, data = self.backend.xp, self.data
+        data = data if rows is None else data * xp.take(rows, self.rows)
+        return self.with_data(data if columns is None else data * xp.take(columns, self.indices))
+
+    def take_rows(self, index: Array) -> Sparse:
+        backend, xp = self.backend, self.backend.xp
+        indptr, _, entries = backend.ranges(
+            xp.take(self.indptr, index), xp.take(self.lengths, index)
+        )
+        indices, data = xp.take(self.indices, entries), xp.take(self.data, entries)
+        shape = (index.shape[0], self.shape[1])
+        return backend.sparse(indptr, indices, data, shape).counted(self.tally)
+
+    def take_columns(self, index: Array) -> Sparse:
+        return self.T.take_rows(index).T
+
+    def dense(self) -> Array:
+        backend, (p, n) = self.backend, self.shape
+        backend.require(8 * p * n, f"a dense {p} x {n} matrix")
+        data = backend.widen(self.data)
+        at = self.rows * n + backend.as_index(self.indices)
+        return backend.xp.reshape(backend.put(backend.zeros(p * n, data.dtype), at, data), (p, n))
+
+    def pairs(self) -> float:
+        """The multiplications that forming A'A takes."""
+        xp, backend = self.backend.xp, self.backend
+        return self._of_pattern(
+            "pairs", lambda: backend.read(xp.sum(backend.as_real(self.lengths) ** 2))[0]
+        )
+
+    def _gram_plan(self) -> tuple[Sparse, Array, Array, Sparse]:
+        """The pattern of A'A with its diagonal, the pairs of entries, and the map to sum them."""
+        backend, xp, n = self.backend, self.backend.xp, self.shape[1]
+        backend.require(int(64 * self.pairs()), "the normal equations of a sparse matrix")
+        _, left, right = backend.ranges(
+            xp.take(self.indptr, self.rows), xp.take(self.lengths, self.rows)
+        )
+        columns, every = backend.as_index(self.indices), backend.arange(n)
+        i, j = (xp.concat([xp.take(columns, side), every]) for side in (left, right))
+        pattern, total = merge_entries(backend, i, j, (n, n))
+        return pattern, left, right, total
+
+    def weighted_gram(self, weights: Array | None) -> Sparse:
+        """A' diag(weights) A, in one pattern for all values, with every diagonal entry stored."""
+        backend, xp = self.backend, self.backend.xp
+        pattern, left, right, total = self._of_pattern("gram", self._gram_plan)
+        data = backend.widen(self.data)
+        weighted = data if weights is None else data * xp.take(weights, self.rows)
+        terms = backend.conj(xp.take(weighted, left)) * xp.take(data, right)
+        padding = backend.zeros(self.shape[1], terms.dtype)
+        return pattern.with_data(total.forward(xp.concat([terms, padding])))
+
+    def sparse_gram(self) -> Sparse:
+        """A'A, where it is needed only once."""
+        return self.weighted_gram(None)
+
+    def gram(self, weights: Array | None = None) -> Array:
+        backend, (p, n) = self.backend, self.shape
+        # A pair costs about as much as a few hundred operations of a dense product.
+        if 200 * self.pairs() <= p * n * n and self.pairs() <= 8 * BLOCK:
+            return self.weighted_gram(weights).dense()
+        backend.require(8 * n * n, f"a dense matrix of order {n}")
+        count, total = max(BLOCK // max(n, 1), 1), backend.zeros((n, n))
+        if p <= count:
+            return backend.gram(self.remember("dense", self.dense), weights)
+        for start in range(0, p, count):
+            rows = start + backend.arange(min(count, p - start))
+            part = None if weights is None else backend.xp.take(weights, rows)
+            total = total + backend.gram(self.take_rows(rows).dense(), part)
+        return total
+
+    def _column_squares(self) -> Array:
+        return self.powered(2).adjoint(self.backend.full(self.shape[0], 1.0))
+
+    def powered(self, exponent: int) -> Sparse:
+        twin = self.with_data(self.backend.power(self.backend.widen(self.data), exponent))
+        twin.tally = type(self.tally)()
+        return twin
+
+    def diagonal(self) -> Array:
+        backend = self.backend
+        on_diagonal = backend.xp.where(self.rows == self.indices, backend.widen(self.data), 0.0)
+        picked = self.with_data(on_diagonal).counted(type(self.tally)())
+        return picked.forward(backend.full(self.shape[1], 1.0))
+
+
+def _sort_entries(
+    backend: Backend, rows: Array, columns: Array, width: int
+) -> tuple[Array, Array]:
+    keys = backend.as_index(rows) * width + backend.as_index(columns)
+    order = backend.xp.argsort(keys, stable=True)
+    return backend.xp.take(keys, order), order
+
+
+def _from_keys(backend: Backend, keys: Array, data: Array, shape: tuple[int, int]) -> Sparse:
+    width = max(shape[1], 1)
+    indptr = backend.xp.searchsorted(keys, backend.arange(shape[0] + 1) * width)
+    return backend.sparse(indptr, keys % width, data, shape)
+
+
+def from_entries(
+    backend: Backend, rows: Array, columns: Array, data: Array, shape: tuple[int, int]
+) -> tuple[Sparse, Array]:
+    """The matrix of entries that do not repeat, and the order in which it stores them."""
+    keys, order = _sort_entries(backend, rows, columns, max(shape[1], 1))
+    return _from_keys(backend, keys, backend.xp.take(data, order), shape), order
+
+
+def merge_entries(
+    backend: Backend, rows: Array, columns: Array, shape: tuple[int, int]
+) -> tuple[Sparse, Sparse]:
+    """The pattern of entries that may repeat, and the map that sums their values into it."""
+    xp, count = backend.xp, rows.shape[0]
+    keys, order = _sort_entries(backend, rows, columns, max(shape[1], 1))
+    edge = backend.full(1, -1, keys.dtype)
+    padded = xp.concat([edge, keys, edge - 1])
+    bounds = backend.nonzero(padded[1:] != padded[:-1])
+    distinct = xp.take(keys, bounds[:-1])
+    pattern = _from_keys(backend, distinct, backend.zeros(distinct.shape[0]), shape)
+    return pattern, backend.sparse(bounds, order, backend.full(count, 1.0), (pattern.entries, count))
+
+
+def diagonal_matrix(backend: Backend, values: Array) -> Sparse:
+    n = values.shape[0]
+    return backend.sparse(backend.arange(n + 1), backend.arange(n), values, (n, n))
+
+
+def as_sparse(A: LinearMap) -> Sparse:
+    """An explicit map in compressed rows."""
+    if isinstance(A, Sparse):
+        return A
+    backend = A.backend
+    flat = backend.xp.reshape(A.dense(), (-1,))
+    keys = backend.nonzero(flat != 0)
+    return _from_keys(backend, keys, backend.xp.take(flat, keys), A.shape).counted(A.tally)
+
+
+def stack_sparse(blocks: Sequence[Sparse]) -> Sparse:
+    """The matrices one above the other."""
+    backend, xp = blocks[0].backend, blocks[0].backend.xp
+    indptr = backend.offsets(xp.concat([block.lengths for block in blocks]))
+    indices = xp.concat([backend.as_index(block.indices) for block in blocks])
+    data = xp.concat([backend.widen(block.data) for block in blocks])
+    shape = (sum(block.shape[0] for block in blocks), blocks[0].shape[1])
+    return backend.sparse(indptr, indices, data, shape)

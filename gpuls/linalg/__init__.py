@@ -1,0 +1,1 @@
+"""Linear algebra for the methods, written against the array API."""

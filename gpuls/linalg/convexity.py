@@ -1,0 +1,45 @@
+"""Testing that a Hessian is symmetric and positive semidefinite."""
+
+from __future__ import annotations
+
+from gpuls.backends.maps import LinearMap
+from gpuls.backends.sparse import Sparse
+from gpuls.linalg.kkt import Kkt, SparseLdl, diagonal_of
+
+# Matrices printed to a few digits are indefinite by about this much, relative to their diagonal.
+SLACK = 1e-4
+LANCZOS_STEPS = 60
+
+
+def asymmetry(Q: LinearMap) -> float:
+    """|Q x - Q'x| / |Q x| for a test vector."""
+    backend = Q.backend
+    x = backend.uniform(Q.shape[1], 7) - 0.3
+    Qx, Qtx = Q.forward(x), Q.adjoint(x)
+    return backend.read(backend.ratio(backend.norm(Qx - Qtx), backend.norm(Qx) + backend.norm(Qtx)))[0]
+
+
+def is_convex(Q: LinearMap) -> bool:
+    """Decided by a factorization where there is one, and else by a search for negative curvature."""
+    backend, xp, n = Q.backend, Q.backend.xp, Q.shape[1]
+    diagonal = diagonal_of(Q)
+    top = backend.largest(xp.abs(diagonal))
+    shift = SLACK * xp.abs(diagonal) + xp.where(top > 0, 1e-12 * top, 1e-150 if backend.eps < 1e-10 else 1e-30)
+    if n == 0:
+        return True
+    if isinstance(Q, Sparse) and backend.has_ldl:
+        engine = SparseLdl()
+        engine.factor(Kkt(Q, shift, backend.dense(backend.zeros((0, n))), backend.zeros(0)))
+        return engine.ldl is not None and engine.ldl.is_definite()
+    if n <= 500 or (Q.explicit and (n <= 4000 or not isinstance(Q, Sparse))):
+        return bool(backend.read(backend.cholesky(backend.add_diagonal(Q.dense(), shift)).ok)[0])
+    # CG meets a direction of negative curvature as soon as its Krylov space holds one.
+    p = r = backend.signs(n, 3)
+    rho, lowest = backend.dot(r, r), backend.zeros(())
+    for _ in range(LANCZOS_STEPS):
+        q = Q.forward(p) + shift * p
+        curvature = backend.dot(p, q)
+        r, lowest = r - backend.ratio(rho, curvature) * q, xp.minimum(lowest, curvature)
+        rho, previous = backend.dot(r, r), rho
+        p = r + backend.ratio(rho, previous) * p
+    return backend.read(lowest)[0] >= 0

@@ -1,0 +1,54 @@
+"""Row and column scalings, in powers of two so that they cause no rounding."""
+
+from __future__ import annotations
+
+from gpuls.backends.generic import Backend
+from gpuls.backends.maps import LinearMap
+from gpuls.typing import Array
+
+PASSES = 6
+# The 4-norm stands in for Ruiz's maximum. It needs only products, which every matrix has.
+ORDER = 4
+
+
+def power_of_two(backend: Backend, v: Array) -> Array:
+    """The nearest power of two, or 1 where v is zero or not finite."""
+    xp = backend.xp
+    return 2.0 ** xp.round(xp.log2(xp.where((v > 0) & xp.isfinite(v), v, 1.0)))
+
+
+def typical(backend: Backend, *vectors: Array) -> float:
+    """The median size of the finite, non-zero entries; 0 if there are none."""
+    xp = backend.xp
+    v = xp.abs(xp.concat(list(vectors)))
+    v = xp.sort(xp.take(v, backend.nonzero((v > 0) & xp.isfinite(v))))
+    if v.shape[0] == 0:
+        return 0.0
+    # Entries that are rounding noise beside the upper quartile do not count.
+    v = xp.take(v, backend.nonzero(v > 1e-11 * v[(3 * v.shape[0]) // 4])) if v.shape[0] > 3 else v
+    return backend.read(v[(v.shape[0] - 1) // 2])[0]
+
+
+def equilibrate(C: LinearMap, curvature: Array | None) -> tuple[Array, Array]:
+    """R and D such that the rows and columns of R C D have norms near 1.
+
+    `curvature`, the diagonal of a Hessian, counts in the norm of its column.
+    """
+    backend, xp, (m, n) = C.backend, C.backend.xp, C.shape
+
+    def inverse(v: Array, exponent: float) -> Array:
+        return xp.where(v > 0, v, 1.0) ** -exponent
+
+    R, D = inverse(C.weighted_row_squares(backend.full(n, 1.0)), 0.5), backend.full(n, 1.0)
+    extra = backend.zeros(n)
+    if curvature is not None:
+        extra = xp.abs(curvature) / (typical(backend, curvature) or 1.0)
+    if not C.explicit:
+        # Estimated norms are too rough to be iterated on.
+        squares = C.weighted_squares(R * R)
+        return power_of_two(backend, R), power_of_two(backend, inverse(squares + extra * xp.mean(squares), 0.5))
+    M, rows = C.scaled(R, None).powered(ORDER), backend.full(m, 1.0)
+    for _ in range(PASSES):
+        columns = D * M.adjoint(rows) + (D * extra ** (ORDER / 2)) ** 2
+        rows, D = rows * inverse(rows * M.forward(D), 0.5), D * inverse(columns, 0.5)
+    return power_of_two(backend, R * rows ** (1 / ORDER)), power_of_two(backend, D ** (1 / ORDER))

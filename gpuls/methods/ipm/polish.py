@@ -1,0 +1,51 @@
+"""Turning an interior point into one that lies exactly on its active bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from gpuls.linalg.kkt import Accuracy
+from gpuls.methods.ipm.form import Form, Point
+from gpuls.methods.ipm.newton import Newton
+from gpuls.typing import Array
+
+STIFF, SOFT = 1e18, 1e-12  # barrier weights that pin a slack to zero, or leave it alone
+ROUNDS = 3
+
+
+def polish(form: Form, newton: Newton, v: Point, previous: Point, tol: float) -> Iterator[tuple[Array, Array]]:
+    """Candidates (w, y), each the solution with a guess of the active set held as equalities.
+
+    The first guess is Tapia's: a slack is active if it shrank faster than its multiplier. Later
+    ones take in the constraints that the last candidate broke, and release those that pulled the
+    wrong way. The solves reuse the Newton system, with extreme weights.
+    """
+    backend, xp = form.backend, form.backend.xp
+    theta, trend = v.z / v.s, (v.z / previous.z) / (v.s / previous.s)
+    active = xp.where((trend > 3) | (trend < 1 / 3), trend, theta) > 1
+    is_direct = newton.system.engine.is_direct
+    for _ in range(ROUNDS):
+        weights = xp.where(active, STIFF, xp.minimum(SOFT + 1e-4 * theta, 1e-6))
+        u = v._replace(s=xp.where(active, 0.0, v.s), z=xp.where(active, v.z, 0.0))
+        newton.factor(v._replace(s=xp.ones_like(weights), z=weights))
+        for _ in range(2):
+            u = u._replace(w=_pinned(form, u.w, active))
+            r = form.residuals(u)
+            r = r._replace(bounds=xp.where(active[: form.bounds], 0.0, r.bounds))
+            size = backend.norm(r.dual) + backend.norm(r.rows)
+            goal = 1e-6 * size + 1e-16 if is_direct else xp.maximum(1e-3 * size, 1e-3 * tol)
+            step = newton.direction(r, xp.zeros_like(weights), Accuracy(goal, goal))
+            u = u.moved(step, 1.0, 1.0)
+            u = u._replace(s=xp.where(active, 0.0, u.s), z=xp.where(active, u.z, 0.0))
+        yield _pinned(form, u.w, active), form.multipliers(u)
+        wrong = xp.where(active, u.z, u.s) < -1e-13
+        if not 0 < backend.read(xp.sum(backend.as_real(wrong)))[0] <= 10 + form.pairs / 10:
+            return
+        active = active != wrong
+
+
+def _pinned(form: Form, w: Array, active: Array) -> Array:
+    xp, on = form.backend.xp, form.backend.as_real(active[: form.bounds])
+    side = form.P.adjoint(on)
+    both = form.P.weighted_squares(on) > 1
+    return xp.where((side > 0) | both, form.lb, xp.where(side < 0, form.ub, w))

@@ -1,0 +1,227 @@
+"""The regularized primal-dual interior-point method (Dehghani and Orban; Friedlander and Orban).
+
+With the inequalities stacked as slacks s and multipliers z, it follows the central path
+
+    grad f + C'y - P'z = 0,   C x - e y + s = b,   P x - s = bound,   s z = mu,
+
+as mu falls to zero. `linalg.refinement` supplies the proximal terms.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from gpuls.linalg.kkt import Accuracy
+from gpuls.methods.ipm.certificates import NEGLIGIBLE, Solution, assess, descent_ray, farkas
+from gpuls.methods.ipm.form import Form, Point
+from gpuls.methods.ipm.newton import Newton, newton_for
+from gpuls.methods.ipm.polish import polish
+from gpuls.methods.ipm.program import Program, Units, scale
+from gpuls.methods.ipm.steps import STEP_RULES, safeguarded, starting_point
+from gpuls.progress import Monitor
+from gpuls.result import Status
+from gpuls.typing import Array
+
+MAX_ITERATIONS = 300
+PATIENCE = 25  # iterations without progress
+EXTRA = 4  # iterations past the tolerance, in the hope of a polish that works
+HUGE = 1e7  # an iterate this large, in scaled units, is tested as a certificate
+# The share of the gap that a Newton solve's residual may be worth.
+FORCING = {True: 1e-3, False: 0.3}
+
+
+@dataclass(frozen=True)
+class Settings:
+    step_rule: str = "mehrotra"
+    linear_solver: str = "auto"
+    polish: bool = True
+
+
+class Visit(NamedTuple):
+    """An iterate with estimates of its quality, in scaled units."""
+
+    v: Point
+    previous: Point
+    objective: float
+    gap: float
+    primal: float
+    dual: float
+    size: float
+    mu: float
+
+    def error(self, floor: float) -> float:
+        return max(self.gap / max(abs(self.objective), floor), self.primal, self.dual)
+
+
+def central_path(form: Form, newton: Newton, step_rule: str, start: Array | None, monitor: Monitor) -> Iterator[Visit]:
+    """The iterates, until they stop improving or the monitor says to stop."""
+    backend, xp, norm = form.backend, form.backend.xp, form.backend.norm
+    previous = v = starting_point(form, newton, start)
+    rule = STEP_RULES[step_rule](form, newton, v)
+    if form.program.phi is not None:
+        rule = safeguarded(form, newton, rule)
+    forcing, records, idle = FORCING[newton.system.engine.is_direct], [math.inf] * 3, 0
+    for _ in range(monitor.allowance(MAX_ITERATIONS) + 1):
+        r, y = form.residuals(v), form.multipliers(v)
+        sz, size_w, size_y = backend.dot(v.s, v.z), 1 + norm(v.w), 1 + norm(y)
+        gap = sz + xp.abs(backend.dot(v.w, r.dual)) + xp.abs(backend.dot(y, r.rows))
+        primal, dual = norm(r.rows) + norm(xp.maximum(-r.bounds - v.s, 0.0)), norm(r.dual)
+        figures = r.objective, gap, primal / size_w, dual / (size_y + norm(v.z)), size_w + size_y, sz
+        *figures, primal_now, dual_now = backend.read(*figures, primal, dual)
+        if not math.isfinite(sum(figures)) and v is not previous:
+            return
+        yield Visit(v, previous, *figures)
+        now = figures[1], primal_now * (figures[2] > 1e-12), dual_now * (figures[3] > 1e-12)
+        idle = 0 if any(a < 0.8 * b for a, b in zip(now, records, strict=True)) else idle + 1
+        records = [a if a < 0.8 * b else b for a, b in zip(now, records, strict=True)]
+        if idle > PATIENCE or monitor.stop:
+            return
+        worth = forcing * (sz if form.pairs else 1e-3 * (gap + primal + dual))
+        floor = backend.eps * (size_w + size_y)
+        accuracy = Accuracy(
+            xp.maximum(xp.minimum(worth / size_w, forcing * (dual + 1e-3 * size_y * xp.sqrt(sz))), floor),
+            xp.maximum(xp.minimum(worth / size_y, forcing * (primal + 1e-3 * size_w * xp.sqrt(sz))), floor),
+        )
+        newton.factor(v)
+        previous, v = v, v.moved(*rule(v, r, accuracy))
+        monitor.tally.iterations += 1
+
+
+def solve_program(
+    program: Program,
+    tol: float,
+    monitor: Monitor,
+    settings: Settings,
+    start: Array | None = None,
+    rounded: Callable[[Array], Array] = lambda x: x,
+) -> Solution:
+    """The best point found, graded on the caller's data after `rounded` has been applied to it."""
+    backend, (scaled, units) = program.backend, scale(program, start)
+    form = Form(scaled)
+    start = None if start is None else backend.ratio(start, units.x_unit)
+    newton = newton_for(form, settings.linear_solver, starting_guess(form, start), monitor)
+    monitor.uses(f"ipm/{newton.system.engine.name}")
+
+    def graded(w: Array, y: Array) -> Solution:
+        return assess(program, units, rounded(units.x(form.fold(w))), units.y(y))
+
+    best: Solution | None = None
+    nearest: Visit | None = None
+    extra, can_polish = 0, settings.polish and program.phi is None
+    for visit in central_path(form, newton, settings.step_rule, start, monitor):
+        v, error = visit.v, visit.error(NEGLIGIBLE)
+        monitor.through(lambda w: units.x(form.fold(w))).report(
+            "ipm", v.w, visit.objective * units.value_unit, error,
+            primal=visit.primal, dual=visit.dual, rho=newton.system.rho, delta=newton.system.delta,
+        )  # fmt: skip
+        nearest = visit if nearest is None or visit.error(1e-2) <= nearest.error(1e-2) else nearest
+        if visit.error(1e-2) <= tol:
+            inside = graded(v.w, form.multipliers(v))
+            best = inside if best is None or inside.error <= best.error else best
+            extra += 1
+            if can_polish and extra <= 2 * EXTRA and not monitor.interrupted:
+                for candidate in polish(form, newton, v, visit.previous, tol):
+                    if (exact := graded(*candidate)).error <= tol:
+                        return exact
+            if best.error <= tol and (not can_polish or extra > EXTRA):
+                return best
+        elif visit.size > HUGE and (proof := _proof_at(form, visit)) is not None:
+            return _diagnose(program, scaled, units, graded(v.w, form.multipliers(v)), tol, monitor, settings, proof)
+    assert nearest is not None
+    last = graded(nearest.v.w, form.multipliers(nearest.v))
+    best = last if best is None or last.error < best.error else best
+    if best.error <= tol or monitor.stop:
+        return best
+    for candidate in polish(form, newton, nearest.v, nearest.previous, tol) if can_polish else ():
+        if (exact := graded(*candidate)).error <= tol:
+            return exact
+    return _diagnose(program, scaled, units, best, tol, monitor, settings, _proof_at(form, visit) or (None, None))
+
+
+def starting_guess(form: Form, start: Array | None) -> Array:
+    from gpuls.methods.ipm.program import interior
+
+    xp, program = form.backend.xp, form.program
+    ones = xp.ones_like(program.c)
+    return interior(program, 0 * ones, ones) if start is None else interior(program, start, 1e-3 * ones)
+
+
+def _proof_at(form: Form, visit: Visit) -> tuple[Array | None, Array | None] | None:
+    """A Farkas vector or a descent ray, if the iterates are running away along one."""
+    v, previous, program = visit.v, visit.previous, form.program
+    y = form.multipliers(v)
+    if (proof := farkas(program, y)) is not None:
+        return proof, None
+    ray = descent_ray(program, form.fold(v.w - previous.w))
+    return None if ray is None else (None, ray)
+
+
+def _explore(program: Program, monitor: Monitor, settings: Settings) -> Iterator[tuple[Array, Array]]:
+    """Ever better (x, y) for an auxiliary program that has a solution and needs no scaling."""
+    form = Form(program)
+    choice = settings.linear_solver
+    newton = newton_for(form, choice, program.c, monitor)
+    for visit in central_path(form, newton, "mehrotra", None, monitor):
+        yield form.fold(visit.v.w), form.multipliers(visit.v)
+        if visit.error(1e-3) < 1e-6:
+            for w, y in polish(form, newton, visit.v, visit.previous, 1e-12):
+                yield form.fold(w), y
+        if visit.error(1e-8) < 1e-13:
+            return
+
+
+def _diagnose(
+    program: Program,
+    scaled: Program,
+    units: Units,
+    best: Solution,
+    tol: float,
+    monitor: Monitor,
+    settings: Settings,
+    proof: tuple[Array | None, Array | None],
+) -> Solution:
+    """Decide whether a solve failed because the program is infeasible or unbounded.
+
+    The multipliers of the least-squares violation prove the first. The second needs a feasible
+    point, which the same problem gives, and a ray: the steepest one in the recession cone.
+    """
+    backend, xp, (y, ray) = program.backend, program.backend.xp, proof
+    zeros, hard, feasible = xp.zeros_like(scaled.c), scaled.e == 0, None
+    bare = replace(scaled, c=zeros, q=zeros, Q=None, l1=None, phi=None, squares=0, constant=0.0)
+    if y is None:
+        relaxed = replace(bare, e=xp.where(hard, backend.full((), 1e-4), 1e12))
+        for x, multipliers in _explore(relaxed, monitor, settings):
+            x = backend.clip(x, scaled.lb, scaled.ub)
+            soft = backend.ratio(scaled.C.forward(x) - scaled.b, scaled.e)
+            if (point := assess(program, units, units.x(x), units.y(soft))).primal_residual <= tol:
+                feasible = point
+                break
+            if (y := farkas(scaled, multipliers)) is not None:
+                break
+    if y is not None:
+        y = units.y(y)
+        y = y / backend.largest(xp.abs(y))
+        return replace(best, y=y, z=program.C.adjoint(y), verdict=Status.INFEASIBLE)
+    if feasible is not None and ray is None and program.phi is None:
+        closed = scaled.q > 0
+        cone = replace(
+            bare,
+            c=scaled.c,
+            q=xp.ones_like(zeros),
+            Q=None if scaled.Q is None else scaled.Q.scaled(backend.full(zeros.shape, 1e10), None),
+            l1=scaled.l1,
+            b=xp.zeros_like(scaled.b),
+            e=xp.zeros_like(scaled.e),
+            lb=xp.where(xp.isfinite(scaled.lb) | closed, zeros, -math.inf),
+            ub=xp.where(xp.isfinite(scaled.ub) | closed, zeros, math.inf),
+        )
+        cone, cone_units = scale(cone)
+        rays = (descent_ray(scaled, cone_units.x(d)) for d, _ in _explore(cone, monitor, settings))
+        ray = next((d for d in rays if d is not None), None)
+    if feasible is not None and ray is not None:
+        ray = units.x_unit * ray
+        return replace(feasible, verdict=Status.UNBOUNDED, ray=ray / backend.largest(xp.abs(ray)))
+    return best

@@ -1,0 +1,1 @@
+"""Methods for l1-regularized least squares."""

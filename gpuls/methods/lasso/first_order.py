@@ -1,0 +1,142 @@
+"""First-order methods for the lasso, on a whole batch at once.
+
+Message passing (Donoho, Maleki and Montanari, 2009), with the threshold tied to lam:
+
+    z <- d - A x + beta z,   t <- 1 + beta t,   x <- prox(x + A'z / L, t / L),   beta <- nnz(x) / p.
+
+Its fixed point is the lasso's, and on incoherent operators nothing simple is faster, but it has no
+guarantee. FISTA (Beck and Teboulle, 2009) with backtracking and gradient restarts (O'Donoghue and
+Candes, 2015) converges on any operator.
+
+Both multiply only their steps by A'A, and keep the gradient by subtraction. Rounding errors are
+then relative to the steps, so float32 products serve as long as the gradient is recomputed in
+float64 every few digits. The gap costs no product.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from gpuls.backends.state import AmpIterate, FistaIterate, Iterate
+from gpuls.methods.lasso.problem import Lasso, Point
+from gpuls.methods.ledger import Ledger, partition, reassemble
+from gpuls.typing import Array
+
+LOOK_EVERY = 5  # iterations; a look costs a pass over x and a synchronization
+REFRESH = 1e-4  # recompute the gradient when steps have shrunk by this factor
+# The first threshold lets about this share of p variables in.
+FIRST_SUPPORT = 0.25
+
+
+class MessagePassing:
+    name = "amp"
+
+    @staticmethod
+    def start(problem: Lasso, point: Point, common: dict[str, Any]) -> AmpIterate:
+        backend, xp, (p, n) = problem.backend, problem.backend.xp, problem.A.shape
+        x, g, rr = point
+        L = xp.mean(problem.metric, axis=-1) + xp.zeros_like(rr)
+        # Enter at the fixed point of the recurrences for this support, with t raised to a high
+        # quantile of g if need be. It then decays to 1 / (1 - beta): a continuation in lam.
+        beta = xp.minimum(xp.sum(backend.as_real(x != 0), axis=-1) / p, 0.95)
+        quantile = math.sqrt(2 * math.log(max(n / (FIRST_SUPPORT * p), 2) / 2))
+        level = quantile * backend.norm(g) / math.sqrt(n)
+        cold = xp.maximum(backend.ratio(level, problem.penalty.lam * xp.mean(problem.penalty.weights)), 1.0)
+        warm = beta > 0
+        return AmpIterate(
+            **common,
+            L=L,
+            t=xp.where(warm, 1 / (1 - beta), 2 * (cold - 1)),
+            beta=xp.where(warm, beta, 0.5),
+            h=g * xp.where(warm, 1 / (1 - beta), 0.0)[:, None],
+        )
+
+    @staticmethod
+    def iterate(problem: Lasso, state: Any) -> None:
+        kernels = problem.backend.kernels
+        kernels.amp_propose(problem.penalty, state, problem.A.shape[0])
+        kernels.amp_commit(state, problem.A.normal(state.step))
+
+    @staticmethod
+    def patience(iterations: int) -> int:
+        return 30 + iterations // 4
+
+
+class Fista:
+    name = "fista"
+
+    @staticmethod
+    def start(problem: Lasso, point: Point, common: dict[str, Any]) -> FistaIterate:
+        xp = problem.backend.xp
+        return FistaIterate(
+            **common,
+            L=2 * xp.ones_like(point.rr),
+            t=xp.ones_like(point.rr),
+            beta=xp.zeros_like(point.rr),
+            trial=xp.zeros_like(common["x"]),
+            last_step=xp.zeros_like(common["step"]),
+            last_image=xp.zeros_like(common["step"]),
+        )
+
+    @staticmethod
+    def iterate(problem: Lasso, state: Any) -> None:
+        kernels = problem.backend.kernels
+        kernels.fista_propose(problem.penalty, problem.metric, state)
+        kernels.fista_commit(problem.metric, state, problem.A.normal(state.step))
+
+    @staticmethod
+    def patience(iterations: int) -> int:
+        return 500 + iterations
+
+
+Method = type[MessagePassing] | type[Fista]
+
+
+def _start(method: Method, problem: Lasso, point: Point) -> Iterate:
+    backend, (x, g, rr) = problem.backend, point
+    common = {
+        "x": backend.copy(x),
+        "g": backend.copy(g),
+        "rr": backend.copy(rr),
+        "step": backend.zeros(x.shape, backend.single(x) if problem.single else x.dtype),
+        "moved": backend.zeros(rr.shape),
+    }
+    return method.start(problem, point, common)
+
+
+def descend(method: Method, problem: Lasso, point: Point, tol: float, ledger: Ledger, limit: int) -> Array:
+    """Iterate until each problem's estimated gap is under tol, or it stalls, or `limit` is reached."""
+    backend, xp, monitor = problem.backend, problem.backend.xp, ledger.monitor
+    state, finished, count = _start(method, problem, point), [], 0
+    # Per problem: the best error and objective, when one last improved, and the longest step.
+    best, lowest, improved, stride = (backend.full(point.rr.shape, v) for v in (math.inf, math.inf, 0, 0))
+    stride = point.rr + 0.0
+    while True:
+        for _ in range(min(LOOK_EVERY, limit - count, monitor.allowance(limit))):
+            method.iterate(problem, state)
+            count, monitor.tally.iterations = count + 1, monitor.tally.iterations + 1
+        grade = problem.grade(Point(state.x, state.g, state.rr))
+        better = (grade.error < 0.9 * best) | (grade.objective < (1 - 1e-3 * best) * lowest)
+        best = xp.where(better, grade.error, best)
+        lowest = xp.minimum(lowest, grade.objective)
+        improved = xp.where(better, float(count), improved)
+        lost = ~(grade.objective <= 4 * lowest) | (improved < count - method.patience(count))
+        leaves = lost | (grade.error <= 0.9 * tol)
+        drift = xp.any(state.moved < REFRESH**2 * stride)
+        leaving, is_stale, objective, error = backend.read(
+            xp.sum(backend.as_real(leaves)), drift, xp.max(grade.objective), xp.max(grade.error)
+        )
+        stop = monitor.report(method.name, state.x, objective, error)
+        if stop or count >= limit or leaving == leaves.shape[0]:
+            ledger.charge(problem.ids)
+            return reassemble(backend, [*finished, (problem.ids, state.x)])
+        if leaving:
+            ledger.charge(problem.ids)
+            gone, kept = partition(backend, leaves, int(leaving))
+            finished.append((xp.take(problem.ids, gone), xp.take(state.x, gone, axis=0)))
+            problem, state = problem.take(kept), state.take(xp, kept)
+            best, lowest, improved, stride = (xp.take(a, kept) for a in (best, lowest, improved, stride))
+        if is_stale and problem.single:
+            _, state.g, state.rr = problem.point(state.x)
+            stride = state.moved + 0.0

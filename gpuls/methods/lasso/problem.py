@@ -1,0 +1,103 @@
+"""The lasso and its certificate:
+
+    minimize  |A x - d|^2 / 2 + lam sum(weights |x|) + l2 |x|^2 / 2  over  lb <= x <= ub.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from gpuls.backends.generic import Backend
+from gpuls.backends.maps import Dense, LinearMap
+from gpuls.backends.state import Penalty
+from gpuls.typing import Array
+
+# No duality gap covers an unpenalised variable, so its slope must be this far under tol.
+SLOPE_MARGIN = 10
+
+
+class Point(NamedTuple):
+    """x with g = A'(d - A x) and rr = |d - A x|^2."""
+
+    x: Array
+    g: Array
+    rr: Array
+
+
+class Grade(NamedTuple):
+    """How good a point is. It is optimal if `error` is at most tol."""
+
+    objective: Array
+    gap: Array
+    slope: Array
+    error: Array
+    support: Array
+
+
+@dataclass(frozen=True)
+class Lasso:
+    """A batch of problems, a row of d each."""
+
+    A: LinearMap
+    d: Array
+    penalty: Penalty
+    metric: Array
+    """The squared column norms, made positive: (1 or k, 1 or n)."""
+    noise: Array
+    """The rounding level of A'r for a unit column."""
+    single: bool
+    """Whether steps may be multiplied in float32."""
+    ids: Array
+    """The problems' places in the caller's batch."""
+
+    @classmethod
+    def build(cls, A: LinearMap, d: Array, penalty: Penalty) -> Lasso:
+        backend, xp = A.backend, A.backend.xp
+        squares = xp.reshape(A.column_squares(), (d.shape[0] if A.stacked else 1, -1))
+        typical = xp.max(squares, axis=-1, keepdims=True)
+        metric = xp.where(squares > 0, squares, xp.where(typical > 0, typical, 1.0))
+        size = backend.norm(d)
+        live = xp.where(size > 0, size, 1.0)
+        low, high, faint, loud = backend.read(xp.min(metric), xp.max(metric), xp.min(live), xp.max(live))
+        # Far from unit size, float32 products could overflow or flush to zero.
+        single = A.has_single and 1e-14 < low <= high < 1e14 and 1e-10 < faint <= loud < 1e10
+        noise = 8 * backend.eps * size
+        return cls(A, d, penalty, backend.contiguous(metric), noise, single, backend.arange(d.shape[0]))
+
+    @property
+    def backend(self) -> Backend:
+        return self.A.backend
+
+    def take(self, rows: Array) -> Lasso:
+        """Some of the problems."""
+
+        def pick(a: Array) -> Array:
+            return self.backend.xp.take(a, rows, axis=0)
+
+        A = self.A.select(rows)
+        return replace(
+            self,
+            A=A.alone() if isinstance(A, Dense) and A.stacked and rows.shape[0] == 1 else A,
+            d=pick(self.d),
+            penalty=self.penalty._replace(lam=pick(self.penalty.lam)),
+            metric=pick(self.metric) if self.A.stacked else self.metric,
+            noise=pick(self.noise),
+            ids=pick(self.ids),
+        )
+
+    def with_lam(self, lam: Array) -> Lasso:
+        return replace(self, penalty=self.penalty._replace(lam=lam))
+
+    def point(self, x: Array, r: Array | None = None) -> Point:
+        """x with its gradient, recomputed from the data; r is its residual, if that is known."""
+        r = self.d - self.A.forward(x) if r is None else r
+        return Point(x, self.backend.contiguous(self.A.adjoint(r)), self.backend.dot(r, r))
+
+    def grade(self, point: Point) -> Grade:
+        backend, xp = self.backend, self.backend.xp
+        parts = backend.kernels.lasso_gap(self.penalty, self.metric, *point, self.noise)
+        # The objective is never negative, so it bounds the gap too.
+        gap = xp.minimum(backend.ratio(parts.gap, parts.objective), 1.0)
+        slope = backend.ratio(parts.slope, xp.sqrt(2 * parts.objective))
+        return Grade(parts.objective, gap, slope, xp.maximum(gap, SLOPE_MARGIN * slope), parts.support)

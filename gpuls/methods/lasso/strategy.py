@@ -1,0 +1,166 @@
+"""Choosing among the lasso's methods, and handing unsolved problems from one to the next."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from gpuls.backends.maps import Dense
+from gpuls.backends.sparse import Sparse
+from gpuls.methods.ipm.program import Program
+from gpuls.methods.ipm.solver import Settings, solve_program
+from gpuls.methods.lasso import working_set
+from gpuls.methods.lasso.first_order import Fista, MessagePassing, Method, descend
+from gpuls.methods.lasso.problem import Grade, Lasso, Point
+from gpuls.methods.ledger import Ledger, partition
+from gpuls.methods.pivoting import pivot_batch, shared_gram
+from gpuls.operators.stack import stack
+from gpuls.typing import Array
+
+METHODS = ("auto", "amp", "fista", "working-set", "ipm")
+Stage = Callable[[Lasso, Point], Array]
+
+MAX_SHARED_GRAM = 4096  # columns
+MAX_PIVOTS = 400  # in a batch; whole-batch products are faster for larger supports
+FIRST_FISTA = 400  # iterations before an exact method may be thought cheaper
+LONG = 100_000
+
+
+class Strategy:
+    """Solves batches of lassos that share one A, or one stack."""
+
+    def __init__(self, method: str, settings: Settings, ledger: Ledger, batch_size: int) -> None:
+        self.method, self.settings, self.batch_size = method, settings, batch_size
+        self.ledger, self.monitor = ledger, ledger.monitor
+        self._sets: working_set.WorkingSet | None = None
+        self._support = 0.0
+
+    def solve(self, problem: Lasso, point: Point, tol: float) -> tuple[Point, Grade]:
+        """The best points found, with gradients and grades recomputed from the data."""
+        backend, xp, self.tol = problem.backend, problem.backend.xp, tol
+        count, grade = point.x.shape[0], problem.grade(point)
+        stages = self._stages(problem)
+        while True:
+            is_open = ~(grade.error <= tol)
+            left, self._support, objective, error = backend.read(
+                xp.sum(backend.as_real(is_open)),
+                xp.max(xp.where(is_open, grade.support, 0.0)),
+                xp.max(grade.objective),
+                xp.max(grade.error),
+            )
+            if not self.monitor.tally.iterations and left:
+                self.monitor.report("start", point.x, objective, error)
+            if not left or self.monitor.stop or (stage := next(stages, None)) is None:
+                return point, grade
+            self.ledger.charge(problem.ids)
+            rows = partition(backend, is_open, int(left))[0] if left < count else None
+            part = problem if rows is None else problem.take(rows)
+            old, before = ((t if rows is None else type(t)(*(xp.take(a, rows, axis=0) for a in t))) for t in (point, grade))
+            new = stage(part, old)
+            new = new if isinstance(new, Point) else part.point(new)
+            after = part.grade(new)
+            self.ledger.charge(part.ids)
+            # A method with no guarantee may have gone astray.
+            keep = (after.error <= tol) | (after.objective <= before.objective * (1 + 1e-12))
+            if not backend.read(xp.all(keep))[0]:
+                new = Point(*(xp.where(keep if a.ndim == 1 else keep[:, None], a, b) for a, b in zip(new, old, strict=True)))
+                after = Grade(*(xp.where(keep, a, b) for a, b in zip(after, before, strict=True)))
+            if rows is not None:
+                new = Point(*(backend.put(a, rows, b) for a, b in zip(point, new, strict=True)))
+                after = Grade(*(backend.put(a, rows, b) for a, b in zip(grade, after, strict=True)))
+            point, grade = new, after
+
+    def _stages(self, problem: Lasso) -> Iterator[Stage]:
+        """The methods to try, in order. Later choices see the support that earlier stages left."""
+        A, backend, (p, n) = problem.A, problem.backend, problem.A.shape
+        amp, fista = partial(self._first_order, MessagePassing, LONG), partial(self._first_order, Fista)
+        is_real = not backend.is_complex(problem.d)
+        if self.method != "auto":
+            first = {"amp": [amp, amp], "working-set": [self._working_set], "ipm": [self._ipm]}
+            yield from first.get(self.method, [])
+            yield from [partial(fista, LONG)] * 2
+            return
+        if is_real and A.explicit and backend.compiled and self._pivots_pay(problem):
+            yield self._pivots
+        if is_real and A.explicit and backend.sequential and problem.ids.shape[0] == 1:
+            yield self._working_set
+        elif self._may_be_incoherent(problem):
+            yield amp
+        # An exact method needs two products for each column of the support, so FISTA is given
+        # about as many first.
+        spent = 0
+        while spent < 8 * FIRST_FISTA and (spent == 0 or not is_real or spent < self._exact_cost(problem)):
+            yield partial(fista, FIRST_FISTA + spent)
+            spent += FIRST_FISTA + spent
+        if is_real:
+            if self._support < working_set.MAX_SIZE:
+                yield self._working_set
+            if not A.explicit:
+                yield partial(fista, 20 * FIRST_FISTA)
+            yield self._ipm
+        yield partial(fista, LONG)
+
+    def _exact_cost(self, problem: Lasso) -> float:
+        """What the working set would cost, in first-order iterations."""
+        m = self._support
+        return (0 if problem.A.explicit else m) + m**3 / (problem.A.entries + 1e5)
+
+    def _pivots_pay(self, problem: Lasso) -> bool:
+        """Whether the whole Gram matrix costs less than a few products for each problem."""
+        A, (p, n) = problem.A, problem.A.shape
+        if A.stacked:
+            return n <= 256
+        is_small = p * n * n <= 3e7 and n <= 300
+        return is_small or (n <= MAX_SHARED_GRAM and p * n * n <= 400 * self.batch_size * (A.entries + 1e5) and self.batch_size > 1)
+
+    @staticmethod
+    def _may_be_incoherent(problem: Lasso) -> bool:
+        """Message passing takes one step length for all columns, so their norms must be alike."""
+        xp = problem.backend.xp
+        spread = xp.max(xp.max(problem.metric, axis=-1) / xp.mean(problem.metric, axis=-1))
+        return problem.backend.read(spread)[0] < 3
+
+    def _first_order(self, method: Method, limit: int, problem: Lasso, point: Point) -> Array:
+        self.monitor.uses(method.name)
+        return descend(method, problem, point, self.tol, self.ledger, max(limit, self.monitor.allowance(0) * (limit == LONG)))
+
+    def _pivots(self, problem: Lasso, point: Point) -> Array:
+        backend, penalty, G = problem.backend, problem.penalty, shared_gram(problem.A)
+        self.monitor.uses("pivoting")
+        G, g = (backend.add_diagonal(G, penalty.l2), point.g - penalty.l2 * point.x) if penalty.l2 else (G, point.g)
+        return pivot_batch(penalty, G, point.x, g, problem.noise, problem.ids, self.ledger, MAX_PIVOTS)
+
+    def _each(self, problem: Lasso, point: Point, solve: Callable[[Lasso, Point], Point]) -> Point:
+        backend, xp = problem.backend, problem.backend.xp
+        if problem.ids.shape[0] == 1:
+            return solve(problem, point)
+
+        def one(i: int) -> Point:
+            own = Point(*(a[i : i + 1, ...] for a in point))
+            return own if self.monitor.interrupted else solve(problem.take(i + backend.arange(1)), own)
+
+        return Point(*map(xp.concat, zip(*self.ledger.one_by_one(problem.ids, one), strict=True)))
+
+    def _working_set(self, problem: Lasso, point: Point) -> Point:
+        self.monitor.uses("working-set")
+
+        def solve(one: Lasso, own: Point) -> Point:
+            # Along a path the same set serves one lam after another.
+            if self._sets is None or self._sets.columns.A is not one.A or self.batch_size > 1:
+                self._sets = working_set.WorkingSet(one.A, self.monitor)
+            return self._sets.solve(one, own, self.tol)
+
+        return self._each(problem, point, solve)
+
+    def _ipm(self, problem: Lasso, point: Point) -> Point:
+        def solve(one: Lasso, own: Point) -> Point:
+            backend, (lam, weights, l2, lb, ub), (p, n) = one.backend, one.penalty, one.A.shape
+            zeros = backend.zeros(n)
+            program = Program(
+                c=zeros, q=zeros + l2, l1=zeros + lam * weights, lb=zeros + lb, ub=zeros + ub,
+                C=stack([one.A]), b=one.d[0, :], e=backend.full(p, 1.0), squares=p,
+            )  # fmt: skip
+            return one.point(solve_program(program, self.tol, self.monitor, self.settings).x[None, :])
+
+        return self._each(problem, point, solve)

@@ -1,0 +1,181 @@
+"""The lasso by a growing working set, for one problem at a time.
+
+Each round prices every column with one product, admits the worst violators, and solves the
+problem on the set: by coordinate sweeps while they make headway, and else exactly, by pivoting on
+the set's Gram matrix. The target lam is approached in stages, which keeps the set near the size of
+the final support. Subproblems are posed as corrections to a gradient that was computed in float64
+from A itself, so a float32 Gram matrix costs no accuracy.
+"""
+
+from __future__ import annotations
+
+import math
+
+from gpuls.backends.maps import Dense, LinearMap
+from gpuls.backends.sparse import Sparse
+from gpuls.backends.state import Penalty
+from gpuls.methods.lasso.problem import Lasso, Point
+from gpuls.progress import Monitor
+from gpuls.typing import Array
+
+STAGE = 0.3  # each stage's lam, over the largest slope outside the set
+MIN_GROWTH = 40
+MAX_SIZE = 6000  # of a Gram matrix: 288 MB
+SINGLE_FROM = 1e8  # operations for a Gram matrix, from which float32 is tried
+MAX_ROUNDS = 300
+
+
+class Columns:
+    """Some columns of A, and their Gram matrix once it is asked for."""
+
+    def __init__(self, A: LinearMap) -> None:
+        self.A, self.backend = A, A.backend
+        self.index = self.backend.arange(0)
+        self.part = A.take_columns(self.index)
+        self._blocks: list[Array] = []  # of a dense A, so that growing copies nothing
+        self._gram: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return self.index.shape[0]
+
+    def keep(self, places: Array) -> None:
+        xp = self.backend.xp
+        self.index = xp.take(self.index, places)
+        if self._gram is not None:
+            known = places[: int(self.backend.read(xp.sum(xp.astype(places < self._gram.shape[0], xp.int32)))[0])]
+            self._gram = xp.take(xp.take(self._gram, known, axis=0), known, axis=1)
+        if self._blocks:
+            self._blocks = [self.backend.take_columns(xp.concat(self._blocks, axis=1), places)]
+
+    def add(self, index: Array) -> None:
+        if index.shape[0]:
+            self.index = self.backend.xp.concat([self.index, index])
+            if isinstance(self.A, Dense):
+                self._blocks.append(self.backend.take_columns(self.A.matrix, index))
+        if not isinstance(self.A, Dense):
+            self.part = self.A.take_columns(self.index)
+
+    def forward(self, x: Array) -> Array:
+        """A x, for x given on these columns."""
+        if not self._blocks:
+            return self.part.forward(x)
+        total, start = 0.0, 0
+        for block in self._blocks:
+            total = total + self.backend.dense(block).forward(x[start : start + block.shape[1]])
+            start += block.shape[1]
+        self.A.tally.products += 1
+        return total
+
+    def gram(self, single: bool) -> Array:
+        """The Gram matrix, in float32 if `single` and it is not yet known in float64."""
+        backend, xp, G = self.backend, self.backend.xp, self._gram
+        if G is not None and backend.is_single(G.dtype) and not single and backend.real != G.dtype:
+            G = None
+        known = 0 if G is None else G.shape[0]
+        if known < self.size:
+            rows = self._gram_rows(known, xp.float32 if single else backend.real)
+            if G is not None:
+                G = xp.concat([xp.astype(G, rows.dtype, copy=False), rows[:, :known].T], axis=1)
+            self._gram = rows if G is None else xp.concat([G, rows])
+        return self._gram
+
+    def _gram_rows(self, known: int, dtype: object) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        if isinstance(self.A, Dense):
+            blocks = [xp.astype(block, dtype, copy=False) for block in self._blocks]
+            whole = blocks[0] if len(blocks) == 1 else xp.concat(blocks, axis=1)
+            new = whole[:, known:]
+            return xp.concat([new.T @ whole[:, :known], new.T @ new], axis=1)
+        if isinstance(self.A, Sparse):
+            return self.part.gram()[known:, :]
+        every, count = backend.arange(self.size), max((1 << 20) // max(self.A.shape), 1)
+        units = (every[j : min(j + count, self.size), None] == every for j in range(known, self.size, count))
+        return xp.concat([self.part.normal(backend.as_real(unit)) for unit in units])
+
+
+class WorkingSet:
+    """The solver, which keeps its set from one lam to the next along a path."""
+
+    def __init__(self, A: LinearMap, monitor: Monitor) -> None:
+        self.columns, self.monitor = Columns(A), monitor
+        self.exact = not (A.backend.sequential and A.explicit)
+
+    def solve(self, problem: Lasso, point: Point, tol: float) -> Point:
+        """Improve the point until its gap is under tol, it stalls, or the set grows too large."""
+        backend, xp, monitor, W = problem.backend, problem.backend.xp, self.monitor, self.columns
+        best, idle, lowest = math.inf, 0, math.inf
+        objective, error = self._grade(problem, point)
+        for _ in range(MAX_ROUNDS):
+            x, g = point.x[0, :], point.g[0, :]
+            lam, inner_tol = self._grow(problem, x, g, tol)
+            if W.size > MAX_SIZE and (self.exact or not isinstance(W.A, Sparse)):
+                break
+            x_set = self._solve_set(problem, lam, xp.take(x, W.index), g, inner_tol)
+            x = backend.put(xp.zeros_like(x), W.index, x_set)
+            point = problem.point(x[None, :], problem.d - W.forward(x_set))
+            objective, error = self._grade(problem, point)
+            monitor.tally.iterations += 1
+            stop = monitor.report("working-set", point.x, objective, error, columns=W.size)
+            idle = 0 if error < 0.5 * best or objective < (1 - 1e-6) * lowest else idle + 1
+            best, lowest = min(best, error), min(lowest, objective)
+            self.exact |= idle >= 2 and W.size <= MAX_SIZE
+            if stop or not error > tol or idle > 5:
+                break
+        return point
+
+    @staticmethod
+    def _grade(problem: Lasso, point: Point) -> list[float]:
+        grade = problem.grade(point)
+        return problem.backend.read(grade.objective, grade.error)
+
+    def _grow(self, problem: Lasso, x: Array, g: Array, tol: float) -> tuple[float, float]:
+        """Update the set; return this round's lam, and the slope to solve its subproblem to."""
+        backend, xp, W, (p, n) = problem.backend, problem.backend.xp, self.columns, problem.A.shape
+        (_, weights, l2, lb, ub), [target] = problem.penalty, backend.read(problem.penalty.lam)
+        pull = g - l2 * x if l2 else g
+        pull = xp.abs(xp.where(((x >= ub) & (pull > 0)) | ((x <= lb) & (pull < 0)), 0.0, pull))
+        support, steepest = backend.read(
+            xp.sum(backend.as_real(x != 0)), backend.largest(backend.ratio(pull, weights))
+        )
+        lam = max(target, STAGE * steepest)
+        score = xp.where(x != 0, math.inf, (pull - lam * weights) / xp.sqrt(problem.metric[0, :]))
+        if W.size > 2 * support + 4 * MIN_GROWTH:
+            keep = int(1.3 * support) + MIN_GROWTH
+            W.keep(backend.top(xp.take(score, W.index), keep))
+        score = backend.put(score, W.index, backend.full(W.size, -math.inf))
+        violators, missing = backend.read(xp.sum(backend.as_real(score > 0)), xp.sum(backend.as_real(score == math.inf)))
+        # Near misses come along, as they tend to be next round's violators.
+        wanted = min(1.5 * violators + 10 * (violators > 0), missing + max(MIN_GROWTH, support, p / 8))
+        W.add(backend.top(score, min(int(wanted), n - W.size)))
+        floor = 0.1 * tol * lam
+        return lam, max(0.03 * (steepest - lam), floor) if violators else floor
+
+    def _solve_set(self, problem: Lasso, lam: float, x: Array, g: Array, tol: float) -> Array:
+        backend, xp, W = problem.backend, problem.backend.xp, self.columns
+        kernels, m = backend.kernels, W.size
+        if m == 0:
+            return x
+        weights, lb, ub = (
+            v if v.shape[0] == 1 else xp.take(v, W.index)
+            for v in (problem.penalty.weights, problem.penalty.lb, problem.penalty.ub)
+        )
+        penalty, g = Penalty(backend.full(1, lam), weights, problem.penalty.l2, lb, ub), xp.take(g, W.index)
+        if not self.exact:
+            # Sweeps get about the time that an exact solve would take.
+            if isinstance(W.part, Sparse):
+                sweeps = int(min(max(m**3 / (20 * W.part.entries + 1), 20), 300))
+                r = problem.d[0, :] - W.forward(x)
+                x, _, settled = kernels.column_sweeps(penalty, W.part.T, x, r, sweeps, tol)
+                self.exact = not settled and m <= MAX_SIZE and sweeps < 300
+                return x
+            single = problem.single and problem.A.shape[0] ** 3 > SINGLE_FROM and problem.A.entries > 1 << 20
+            new, slopes, settled = kernels.gram_sweeps(penalty, W.gram(single), x, g, 20 + m // 2, tol)
+            if settled:
+                return new
+            self.exact = True
+            x, g = new, g - W.gram(False) @ (new - x) if single else slopes
+        G = backend.add_diagonal(W.gram(False), penalty.l2) if penalty.l2 else W.gram(False)
+        self.monitor.tally.factorizations += 1
+        slopes = (g - penalty.l2 * x)[None, :]
+        return kernels.pivot(penalty, G[None, ...], x[None, :], slopes, problem.noise, 5 * m + 50)[0][0, :]

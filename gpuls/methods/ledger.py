@@ -1,0 +1,62 @@
+"""Accounts for a batch whose problems finish at different times."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import astuple
+from typing import Any
+
+from gpuls.backends.generic import Backend
+from gpuls.progress import Monitor
+from gpuls.typing import Array
+
+
+class Ledger:
+    """Each problem's iterations, products and factorizations, as the columns of `work`."""
+
+    def __init__(self, backend: Backend, monitor: Monitor, count: int) -> None:
+        self.backend, self.monitor = backend, monitor
+        self.work = backend.zeros((count, 3))
+        self._charged = 0, 0, 0
+
+    def charge(self, ids: Array, iterations: Array | None = None) -> None:
+        """Charge the work since the last call to the problems that shared it."""
+        backend, xp, count = self.backend, self.backend.xp, ids.shape[0]
+        now = astuple(self.monitor.tally)
+        steps, products, factorizations = (a - b for a, b in zip(now, self._charged, strict=True))
+        columns = [
+            backend.full(count, steps) if iterations is None else iterations,
+            backend.full(count, products / count),
+            backend.full(count, factorizations),
+        ]
+        total = xp.take(self.work, ids, axis=0) + xp.stack(columns, axis=1)
+        self.work, self._charged = backend.put(self.work, ids, total), now
+
+    def one_by_one(self, ids: Array, solve: Callable[[int], Any]) -> list[Any]:
+        """solve(i) for each problem in turn, each with the same allowance of iterations."""
+        tally = self.monitor.tally
+        self.charge(ids)
+        start = longest = tally.iterations
+        answers = []
+        for i in range(ids.shape[0]):
+            answers.append(solve(i))
+            self.charge(ids[i : i + 1])
+            longest = max(longest, tally.iterations)
+            tally.iterations = start if i + 1 < ids.shape[0] else longest
+            self._charged = astuple(tally)
+        return answers
+
+
+def partition(backend: Backend, mask: Array, count: int) -> tuple[Array, Array]:
+    """The places where mask holds, of which there are `count`, and the others; with no sync."""
+    order = backend.xp.argsort(backend.xp.astype(~mask, backend.xp.int8), stable=True)
+    return order[:count], order[count:] if count < mask.shape[0] else order[:0]
+
+
+def reassemble(backend: Backend, pieces: Sequence[tuple[Array, Array]]) -> Array:
+    """The rows of the (ids, rows) pieces, in order of id."""
+    if len(pieces) == 1:
+        return pieces[0][1]
+    xp = backend.xp
+    ids, rows = (xp.concat(list(parts)) for parts in zip(*pieces, strict=True))
+    return xp.take(rows, xp.argsort(ids), axis=0)

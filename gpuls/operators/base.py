@@ -1,0 +1,151 @@
+"""The public operator: a description of a linear map that can be bound to any backend."""
+
+from __future__ import annotations
+
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from gpuls.backends import arrays
+from gpuls.backends.generic import Backend
+from gpuls.backends.maps import Functions, LinearMap
+from gpuls.backends.placement import Home, home_of
+from gpuls.typing import Array
+
+
+class Operator:
+    """A p x n linear operator. `A @ x` takes a vector, an (n, k) batch or another operator."""
+
+    __array_ufunc__ = None  # so that NumPy leaves `matrix @ operator` to us
+    _parts: tuple[Operator, ...] = ()
+
+    def __init__(self, shape: tuple[int, int], is_complex: bool = False) -> None:
+        self.shape = (int(shape[0]), int(shape[1]))
+        self.dtype = np.dtype(np.complex128 if is_complex else np.float64)
+
+    def _bind(self, backend: Backend, home: Home) -> LinearMap:
+        """This operator on a backend. The caller's own functions get arrays from `home`."""
+        raise NotImplementedError
+
+    def _leaves(self) -> list[Operator]:
+        return [leaf for part in self._parts for leaf in part._leaves()] or [self]
+
+    def __matmul__(self, other: Any) -> Any:
+        from gpuls.operators.adapters import as_operator, is_operator
+
+        if is_operator(other) or arrays.is_sparse(other):
+            return _Product(self, as_operator(other))
+        x, home = arrays.as_numeric("x", other), home_of(other)
+        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+            raise ValueError(f"x of shape {tuple(x.shape)} does not fit an operator of {self.shape}")
+        backend = home.backend()
+        with backend.active():
+            x, A = arrays.to_backend(backend, x), self._bind(backend, home)
+            y = A.forward(x) if x.ndim == 1 else A.forward(backend.contiguous(x.T)).T
+            return home.give(backend, y)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        from gpuls.operators.adapters import as_operator
+
+        if getattr(other, "ndim", 2) == 1:
+            return self.T @ other
+        return _Product(as_operator(other), self)
+
+    def __mul__(self, factor: Any) -> Operator:
+        if not isinstance(factor, Number):
+            return NotImplemented
+        return _Multiple(self, complex(factor) if np.iscomplexobj(factor) else float(factor))  # type: ignore[arg-type,call-overload]
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Operator:
+        return -1 * self
+
+    @property
+    def H(self) -> Operator:
+        """The adjoint: the conjugate transpose."""
+        return _Transpose(self, conjugate=True)
+
+    @property
+    def T(self) -> Operator:
+        """The transpose."""
+        return _Transpose(self, conjugate=False)
+
+    def matvec(self, x: Array) -> Array:
+        """`A @ x`, under the name that SciPy and PyLops look for."""
+        return self @ x
+
+    def rmatvec(self, y: Array) -> Array:
+        """`A.H @ y`, likewise."""
+        return self.H @ y
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]}x{self.shape[1]} {type(self).__name__.lstrip('_')} operator>"
+
+
+class Planned(Operator):
+    """An operator that keeps its tables on each backend that it has run on."""
+
+    def _plan(self, backend: Backend) -> LinearMap:
+        raise NotImplementedError
+
+    def _bind(self, backend: Backend, home: Home) -> LinearMap:
+        plans = self.__dict__.setdefault("_plans", {})
+        if backend not in plans:
+            plans[backend] = self._plan(backend)
+        return plans[backend]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_plans"}
+
+
+def combined(shape: tuple[int, int], parts: list[LinearMap], forward: Any, adjoint: Any) -> LinearMap:
+    """The map whose products are made of those of `parts`."""
+    A = Functions(parts[0].backend, shape, forward, adjoint)
+    A.is_complex = any(part.is_complex for part in parts)
+    A.has_single = all(part.has_single for part in parts)
+    return A
+
+
+class _Product(Operator):
+    def __init__(self, left: Operator, right: Operator) -> None:
+        if left.shape[1] != right.shape[0]:
+            raise ValueError(f"operators of shape {left.shape} and {right.shape} do not compose")
+        is_complex = arrays.is_complex(left) or arrays.is_complex(right)
+        super().__init__((left.shape[0], right.shape[1]), is_complex)
+        self._parts = left, right
+
+    def _bind(self, backend: Backend, home: Home) -> LinearMap:
+        L, R = (part._bind(backend, home) for part in self._parts)
+        return combined(
+            self.shape, [L, R], lambda x: L.forward(R.forward(x)), lambda y: R.adjoint(L.adjoint(y))
+        )
+
+
+class _Multiple(Operator):
+    def __init__(self, inner: Operator, factor: complex) -> None:
+        super().__init__(inner.shape, arrays.is_complex(inner) or isinstance(factor, complex))
+        self._parts, self._factor = (inner,), factor
+
+    def _bind(self, backend: Backend, home: Home) -> LinearMap:
+        A, a = self._parts[0]._bind(backend, home), self._factor
+        multiple = combined(
+            self.shape, [A], lambda x: a * A.forward(x), lambda y: a.conjugate() * A.adjoint(y)
+        )
+        multiple.is_complex = arrays.is_complex(self)
+        return multiple
+
+
+class _Transpose(Operator):
+    def __init__(self, inner: Operator, conjugate: bool) -> None:
+        super().__init__(inner.shape[::-1], arrays.is_complex(inner))
+        self._parts, self._conjugate = (inner,), conjugate
+
+    def _bind(self, backend: Backend, home: Home) -> LinearMap:
+        A, conj = self._parts[0]._bind(backend, home), backend.conj
+        if self._conjugate or not A.is_complex:
+            return combined(self.shape, [A], A.adjoint, A.forward)
+        return combined(
+            self.shape, [A], lambda x: conj(A.adjoint(conj(x))), lambda y: conj(A.forward(conj(y)))
+        )

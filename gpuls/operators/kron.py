@@ -1,0 +1,58 @@
+"""The Kronecker product, never formed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from gpuls.backends import arrays
+from gpuls.backends.generic import Backend
+from gpuls.backends.maps import LinearMap
+from gpuls.backends.placement import Home
+from gpuls.operators.adapters import as_operator
+from gpuls.operators.base import Operator
+from gpuls.typing import Array
+
+Product = Callable[[Array], Array]
+
+
+class Kron(Operator):
+    """`numpy.kron(A, B)`: maps F, flattened by rows, to A F B^T. For K1 F K2, pass (K1, K2.T)."""
+
+    def __init__(self, A: Any, B: Any) -> None:
+        self._parts = A, B = as_operator(A), as_operator(B)
+        shape = (A.shape[0] * B.shape[0], A.shape[1] * B.shape[1])
+        super().__init__(shape, arrays.is_complex(A) or arrays.is_complex(B))
+
+    def _bind(self, backend: Backend, home: Home) -> LinearMap:
+        return _KronMap(*(part._bind(backend, home) for part in self._parts))
+
+
+class _KronMap(LinearMap):
+    def __init__(self, A: LinearMap, B: LinearMap) -> None:
+        shape = (A.shape[0] * B.shape[0], A.shape[1] * B.shape[1])
+        super().__init__(A.backend, shape, A.is_complex or B.is_complex)
+        self.A, self.B = A, B
+        self.has_single = A.has_single and B.has_single
+
+    def _two_sided(self, v: Array, left: Product, right: Product, side: int) -> Array:
+        xp, out = self.backend.xp, v
+        # Each pass multiplies along the last axis and then swaps the two axes.
+        for product, factor, other in (
+            (right, self.B.shape[side], self.A.shape[side]),
+            (left, self.A.shape[side], self.B.shape[1 - side]),
+        ):
+            rows = product(xp.reshape(out, (-1, factor)))
+            out = xp.matrix_transpose(xp.reshape(rows, (-1, other, rows.shape[-1])))
+        return xp.reshape(out, (*v.shape[:-1], -1))
+
+    def _forward(self, x: Array) -> Array:
+        return self._two_sided(x, self.A.forward, self.B.forward, 1)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._two_sided(y, self.A.adjoint, self.B.adjoint, 0)
+
+    def _column_squares(self) -> Array:
+        xp = self.backend.xp
+        a, b = (xp.broadcast_to(M.column_squares(), M.shape[1:]) for M in (self.A, self.B))
+        return xp.reshape(a[:, None] * b, (-1,))

@@ -1,0 +1,154 @@
+"""Transforms of 1-D and N-D signals. A signal is flattened in row-major order."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuls.backends import arrays
+from gpuls.backends.generic import Backend, to_numpy
+from gpuls.backends.maps import Functions, LinearMap, Selection
+from gpuls.operators.base import Planned, combined
+from gpuls.options import check_choice
+from gpuls.typing import Array
+
+Shape = int | Sequence[int]
+
+
+def _signal_shape(shape: Any) -> tuple[int, ...]:
+    try:
+        sizes = tuple(map(operator.index, shape if np.ndim(shape) else [shape]))
+    except TypeError:
+        sizes = ()
+    if not sizes or min(sizes) < 1:
+        raise ValueError(f"shape must be one or more positive integers, not {shape!r}")
+    return sizes
+
+
+def _row_indices(rows: Any, n: int) -> np.ndarray:
+    rows = to_numpy(rows)
+    if rows.dtype == bool and rows.size == n:
+        return np.flatnonzero(rows)
+    if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+        raise ValueError(f"rows must be a vector of integers, or a mask of {n} booleans")
+    if rows.size and not 0 <= rows.min() <= rows.max() < n:
+        raise ValueError(f"rows must lie between 0 and {n - 1}")
+    return rows.astype(np.int64)
+
+
+class _Sampled(Planned):
+    """Some rows of a square transform."""
+
+    def __init__(self, shape: Shape, rows: Any = None, is_complex: bool = False) -> None:
+        self._signal = _signal_shape(shape)
+        n = math.prod(self._signal)
+        self._rows = None if rows is None else _row_indices(rows, n)
+        super().__init__((n if self._rows is None else self._rows.size, n), is_complex)
+
+    def _distinct(self, backend: Backend, rows: np.ndarray | None) -> LinearMap:
+        raise NotImplementedError
+
+    def _plan(self, backend: Backend) -> LinearMap:
+        rows = self._rows
+        if rows is None or (np.diff(np.sort(rows)) > 0).all():
+            return self._distinct(backend, rows)
+        distinct, source = np.unique(rows, return_inverse=True)
+        A = self._distinct(backend, distinct)
+        entries = backend.arange(rows.size + 1), backend.upload(source), backend.full(rows.size, 1.0)
+        R = backend.sparse(*entries, (rows.size, distinct.size))
+        return combined(
+            self.shape, [A], lambda x: R.forward(A.forward(x)), lambda y: A.adjoint(R.adjoint(y))
+        )
+
+
+class Sampling(_Sampled):
+    """Keeps `rows` of a signal: indices into the flattened signal, or a boolean mask."""
+
+    def __init__(self, shape: Shape, rows: Any) -> None:
+        super().__init__(shape, np.asarray(None) if rows is None else rows)
+
+    def _distinct(self, backend: Backend, rows: Any) -> LinearMap:
+        return Selection(backend, backend.upload(rows), self.shape[1])
+
+
+class DCT(_Sampled):
+    """The orthonormal DCT-II of a 1-D or N-D signal, flattened, keeping `rows`."""
+
+    def __init__(self, shape: Shape, rows: Any = None) -> None:
+        super().__init__(shape, rows)
+
+    def _distinct(self, backend: Backend, rows: np.ndarray | None) -> LinearMap:
+        return backend.dct(self._signal, rows)
+
+
+def _fft(backend: Backend, x: Array, signal: tuple[int, ...], inverse: bool = False) -> Array:
+    xp, transform = backend.xp, backend.fft.ifftn if inverse else backend.fft.fftn
+    axes = tuple(range(1, len(signal) + 1))
+    return xp.reshape(transform(xp.reshape(x, (-1, *signal)), axes=axes, norm="ortho"), x.shape)
+
+
+class FFT(_Sampled):
+    """The unitary discrete Fourier transform of a 1-D or N-D signal, flattened, keeping `rows`."""
+
+    def __init__(self, shape: Shape, rows: Any = None) -> None:
+        super().__init__(shape, rows, is_complex=True)
+
+    def _distinct(self, backend: Backend, rows: np.ndarray | None) -> LinearMap:
+        n, signal = self.shape[1], self._signal
+        F = Functions(
+            backend, (n, n), lambda x: _fft(backend, x, signal), lambda y: _fft(backend, y, signal, True)
+        )
+        F.is_complex = F.has_single = True
+        return F if rows is None else F.take_rows(backend.upload(rows))
+
+
+class Convolution(Planned):
+    """Convolution of a 1-D or N-D signal with `kernel`, by FFT.
+
+    `mode` is "same" or "full", with zeros beyond the edges as in `scipy.signal.convolve`, or
+    "circular", which is "same" for a periodic signal.
+    """
+
+    def __init__(self, shape: Shape, kernel: Any, *, mode: str = "same") -> None:
+        from scipy.fft import next_fast_len
+
+        check_choice("mode", mode, ("same", "full", "circular"))
+        signal, kernel = _signal_shape(shape), to_numpy(arrays.as_numeric("kernel", kernel))
+        if kernel.ndim != len(signal) or kernel.size == 0 or not np.isfinite(kernel).all():
+            raise ValueError(f"kernel must be finite, with {len(signal)} dimensions like the signal")
+        full = tuple(n + k - 1 for n, k in zip(signal, kernel.shape, strict=True))
+        self._signal, self._output = signal, full if mode == "full" else signal
+        self._grid = signal if mode == "circular" else tuple(next_fast_len(n, True) for n in full)
+        # The kernel is wrapped so that the wanted outputs start at the grid's origin.
+        wrapped = np.zeros(self._grid, np.result_type(kernel, np.float64))
+        places = [
+            (np.arange(k) - (0 if mode == "full" else (k - 1) // 2)) % n
+            for k, n in zip(kernel.shape, self._grid, strict=True)
+        ]
+        np.add.at(wrapped, np.ix_(*places), kernel)
+        is_complex = arrays.is_complex(kernel)
+        self._spectrum = np.fft.fftn(wrapped) if is_complex else np.fft.rfftn(wrapped)
+        super().__init__((math.prod(self._output), math.prod(signal)), is_complex)
+
+    def _plan(self, backend: Backend) -> LinearMap:
+        xp, fft, is_complex = backend.xp, backend.fft, arrays.is_complex(self)
+        there, back = (fft.fftn, fft.ifftn) if is_complex else (fft.rfftn, fft.irfftn)
+        over = {"s": self._grid, "axes": tuple(range(1, len(self._grid) + 1))}
+        spectrum = backend.upload(self._spectrum)
+
+        def product(gain: Array, source: tuple[int, ...], target: tuple[int, ...]) -> Any:
+            def apply(v: Array) -> Array:
+                waves = there(xp.reshape(v, (-1, *source)), **over)
+                out = back(waves * xp.astype(gain, waves.dtype, copy=False), **over)
+                return xp.reshape(out[(..., *map(slice, target))], (*v.shape[:-1], -1))
+
+            return apply
+
+        forward = product(spectrum, self._signal, self._output)
+        A = Functions(backend, self.shape, forward, product(xp.conj(spectrum), self._output, self._signal))
+        A.is_complex, A.has_single = is_complex, True
+        return A

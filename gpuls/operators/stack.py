@@ -1,0 +1,52 @@
+"""Bound maps one above the other: the rows of an optimization problem."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+from gpuls.backends.maps import LinearMap
+from gpuls.backends.sparse import Sparse, as_sparse, stack_sparse
+from gpuls.typing import Array
+
+
+class Stack(LinearMap):
+    """Blocks of which at least one is an operator."""
+
+    def __init__(self, blocks: Sequence[LinearMap]) -> None:
+        edges = [0, *itertools.accumulate(block.shape[0] for block in blocks)]
+        super().__init__(blocks[0].backend, (edges[-1], blocks[0].shape[1]))
+        self.blocks = list(blocks)
+        self.spans = [slice(*pair) for pair in itertools.pairwise(edges)]
+
+    def _forward(self, x: Array) -> Array:
+        parts = [block.forward(x) for block in self.blocks]
+        return parts[0] if len(parts) == 1 else self.backend.xp.concat(parts, axis=-1)
+
+    def _adjoint(self, y: Array) -> Array:
+        parts = [block.adjoint(y[..., rows]) for block, rows in zip(self.blocks, self.spans, strict=True)]
+        return sum(parts[1:], parts[0])
+
+    def weighted_squares(self, weights: Array) -> Array:
+        pairs = zip(self.blocks, self.spans, strict=True)
+        return sum(block.weighted_squares(weights[rows]) for block, rows in pairs)
+
+    def weighted_row_squares(self, weights: Array) -> Array:
+        return self.backend.xp.concat([block.weighted_row_squares(weights) for block in self.blocks])
+
+
+def stack(blocks: Sequence[LinearMap]) -> LinearMap:
+    """The blocks as one map: sparse if that is much the smaller, else dense, if all are explicit."""
+    backend, n = blocks[0].backend, blocks[0].shape[1]
+    blocks = [block for block in blocks if block.shape[0]]
+    if not blocks:
+        return backend.dense(backend.zeros((0, n)))
+    if not all(block.explicit for block in blocks):
+        return Stack(blocks)
+    if len(blocks) == 1:
+        return blocks[0]
+    is_sparse = any(isinstance(block, Sparse) for block in blocks)
+    if is_sparse and 2 * sum(A.entries for A in blocks) < n * sum(A.shape[0] for A in blocks):
+        return stack_sparse([as_sparse(block) for block in blocks]).counted(blocks[0].tally)
+    matrix = backend.xp.concat([block.dense() for block in blocks])
+    return backend.dense(matrix).counted(blocks[0].tally)

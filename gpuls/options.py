@@ -1,0 +1,43 @@
+"""The options that every solver shares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+Callback: TypeAlias = Callable[[Any], object]
+
+DOUBLE_TOL = 1e-8
+SINGLE_TOL = 1e-4
+
+
+@dataclass(frozen=True)
+class Options:
+    """The caller's settings, checked."""
+
+    device: str | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+    time_limit: float | None = None
+    verbose: bool = False
+    callback: Callback | None = None
+
+    def __post_init__(self) -> None:
+        tol, count, seconds = self.tol, self.max_iter, self.time_limit
+        if tol is not None and not (isinstance(tol, Real) and 0 < tol < math.inf):
+            raise ValueError(f"tol must be a positive number, not {tol!r}")
+        if count is not None and not (isinstance(count, Integral) and count >= 0):
+            raise ValueError(f"max_iter must be a non-negative integer, not {count!r}")
+        if seconds is not None and not (isinstance(seconds, Real) and seconds >= 0):
+            raise ValueError(f"time_limit must be a non-negative number, not {seconds!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise ValueError(f"callback must be callable, not {self.callback!r}")
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a keyword value that is not among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

@@ -1,0 +1,1 @@
+"""The public solvers: each checks its input, chooses a method and certifies the answer."""

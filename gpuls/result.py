@@ -1,0 +1,98 @@
+"""What every solver returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from gpuls.typing import Array
+
+
+class Status(StrEnum):
+    """How a solve ended. Members compare equal to their lower-case names."""
+
+    OPTIMAL = "optimal"
+    INACCURATE = "inaccurate"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    MAX_ITER = "max_iter"
+    TIME_LIMIT = "time_limit"
+    STOPPED = "stopped"
+    NUMERICAL_ERROR = "numerical_error"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+ADVICE = {
+    Status.OPTIMAL: "The answer is optimal to the requested tolerance.",
+    Status.INACCURATE: "Progress stopped short of the tolerance; x is the best point found. "
+    "Loosen tol, or rescale or regularize the problem.",
+    Status.INFEASIBLE: "No point meets the constraints; the multipliers hold the certificate.",
+    Status.UNBOUNDED: "The objective falls without limit along the direction in `ray`. "
+    "Variables are free unless you bound them: did you mean lb=0?",
+    Status.MAX_ITER: "The iteration limit was reached; x is the best point found. "
+    "Raise max_iter or loosen tol, and pass x as x0 to go on.",
+    Status.TIME_LIMIT: "The time limit was reached; x is the best point found. "
+    "Raise time_limit or loosen tol, and pass x as x0 to go on.",
+    Status.STOPPED: "The callback stopped the solve; pass x as x0 to go on.",
+    Status.NUMERICAL_ERROR: "The arithmetic broke down; x is the best point found. "
+    "Check that operators and functions return finite values, and rescale extreme data.",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """A solution with the evidence for it.
+
+    Vectors come back in the caller's array type and place. Figures are Python numbers, or for a
+    batch NumPy arrays with an entry per problem. `gap` and the residuals are relative. The
+    multipliers satisfy grad f + A_eq' y_eq + A_ub' y_ub - z = 0 with y_ub >= 0.
+    """
+
+    x: Array
+    status: Any
+    message: str
+    objective: Any
+    gap: Any
+    primal_residual: Any
+    dual_residual: Any
+    y_eq: Array
+    y_ub: Array
+    z: Array
+    iterations: Any
+    factorizations: Any
+    products: Any
+    method: str
+    device: str
+    seconds: float
+    dual: Array = None
+    """The dual vector of an l1 fit or of basis pursuit, an entry per row."""
+    ray: Array = None
+    """The direction that proves a problem unbounded."""
+    lams: Array = None
+    """The penalties of a path."""
+
+    @property
+    def success(self) -> bool:
+        """Whether every problem is optimal."""
+        if isinstance(self.status, str):
+            return self.status == Status.OPTIMAL
+        return bool((self.status == Status.OPTIMAL.value).all())
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, str):
+            verdict = (
+                f"{self.status}, objective={self.objective:.10g}, gap={self.gap:.1e}, "
+                f"iterations={self.iterations}"
+            )
+        elif hasattr(self.status, "compute"):
+            verdict = f"{self.status.size} problems, lazy"
+        else:
+            solved = int((self.status == Status.OPTIMAL.value).sum())
+            verdict = f"{solved} of {self.status.size} optimal"
+        return (
+            f"Result({verdict}, x: {tuple(self.x.shape)}, method={self.method!r}, "
+            f"device={self.device!r}, seconds={self.seconds:.3g})"
+        )
