@@ -234,12 +234,19 @@ class Dense(LinearMap):
         self.stacked = matrix.ndim == 3
 
     def _like(self, matrix: Array) -> Dense:
-        return Dense(self.backend, matrix).counted(self.tally)
+        return self.backend.dense(matrix).counted(self.tally)
 
     def _in(self, dtype: Any) -> Array:
         if dtype == self.matrix.dtype:
             return self.matrix
-        return self.remember(dtype, lambda: self.backend.xp.astype(self.matrix, dtype))
+        return self.remember(dtype, lambda: self._converted(dtype))
+
+    def _converted(self, dtype: Any) -> Array:
+        return self.backend.xp.astype(self.matrix, dtype)
+
+    def in_single(self) -> Dense:
+        """This matrix, rounded to float32."""
+        return self._like(self._in(self.backend.single(self.matrix)))
 
     def _row_blocks(self, dtype: Any) -> list[slice]:
         """A large float32 matrix is widened a block at a time, never kept in float64."""

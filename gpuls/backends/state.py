@@ -11,8 +11,8 @@ from gpuls.typing import Array
 # after a refused one, so that it follows the curvature on the support and not that of all of A.
 RELAX = 0.98
 TIGHTEN = 1.25
-# Message passing loses its meaning as the support nears the number of rows.
-MAX_ONSAGER = 0.98
+# A support wider than p raises the threshold by this factor an iteration, at most.
+MAX_ONSAGER = 1.05
 # Added to a Gram matrix, relative to its diagonal. A dependent column then gives a long step along
 # the null space, which the ratio test cuts: the exchange that a singular face needs.
 RIDGE = 2e-14

@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from gpuls.backends.cpu.dense import LARGE, CpuDense
 from gpuls.backends.cpu.threads import in_order, split, thread_count
 from gpuls.backends.generic import Backend, SparseFactor, Value
 from gpuls.backends.maps import LinearMap
 from gpuls.backends.portable import Kernels
 from gpuls.backends.sparse import Sparse
 from gpuls.typing import Array
-
-LARGE = 1 << 20  # entries from which a pass over a matrix is worth a second thread
 
 
 class LapackCholesky:
@@ -118,6 +117,9 @@ class CpuBackend(Backend):
         out = M.copy()
         np.einsum("...ii->...i", out)[...] += values
         return out
+
+    def dense(self, matrix: Array) -> CpuDense:
+        return CpuDense(self, matrix)
 
     def sparse(self, indptr: Array, indices: Array, data: Array, shape: tuple[int, int]) -> Sparse:
         from gpuls.backends.cpu.sparse import from_arrays

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from gpuls.backends.cpu.threads import split, thread_count
-from gpuls.backends.transforms import Dct
+from gpuls.backends.transforms import Dct, twiddles
 from gpuls.typing import Array
 
 if TYPE_CHECKING:
@@ -55,21 +55,38 @@ class SplitDct(Dct):
     def __init__(self, backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> None:
         super().__init__(backend, shape, rows)
         [n] = shape
-        self._rows = np.arange(n) if rows is None else np.array(rows, np.int64)
         self._height = math.gcd(n // 2, 128)
         self._width = n // 2 // self._height
+        # Padding keeps the entries of a column out of one cache set.
+        self._stride = self._width + 8
+        # The twiddles are products of a coarse and a fine table, which both stay in cache.
+        angle, fine = -4j * np.pi / n * np.arange(self._height)[:, None], 1 << (self._width.bit_length() // 2)
+        self._turns = np.exp(angle * np.arange(0, self._width, fine)), np.exp(angle * np.arange(fine))
+        self._plan_rows(np.arange(n) if rows is None else rows)
 
-        # Roots of unity are products of a coarse and a fine table, which both stay in cache.
-        def tables(angle: Array, size: int) -> tuple[Array, Array]:
-            fine = 1 << (size.bit_length() // 2)
-            return np.exp(angle * np.arange(0, size, fine)), np.exp(angle * np.arange(fine))
+    def _plan_rows(self, k: np.ndarray) -> None:
+        """Coefficient k is Re(alpha Z[k] + beta conj(Z[-k])), for Z the half-length FFT.
 
-        self._turns = tables(-4j * np.pi / n * np.arange(self._height)[:, None], self._width)
-        self._quarter_turns = tables(-0.5j * np.pi / n, n)
+        Z[k] and Z[-k] lie in mirrored rows of the grid. The coefficients are grouped by that pair
+        of rows, so that the grid is walked in order and threads never write to the same row.
+        """
+        n, height = self.shape[1], self._height
+        pair = np.minimum(k % height, -k % height).astype(np.uint8)
+        order = np.argsort(pair, kind="stable")
+        k, self._starts = k[order], np.searchsorted(pair[order], np.arange(height // 2 + 2))
+        self._places = np.empty((k.size, 3), np.uint32 if n < 1 << 31 else np.uint64)
+        self._places[:, 0] = order
+        for column, entry in ((1, k % (n // 2)), (2, -k % (n // 2))):
+            self._places[:, column] = entry % height * self._stride + entry // height
+        half = twiddles(n, k) / 2
+        odd = 1j * half * np.exp(-2j * np.pi / n * k)
+        self._weights = np.stack([(half - odd).conj(), half + odd], axis=1).view(np.float64)
 
     def _grid(self, dtype: np.dtype) -> Array:
-        # Padding keeps the entries of a column out of one cache set.
-        return np.empty((self._height, self._width + 8), np.result_type(dtype, np.complex64))
+        return np.empty((self._height, self._stride), np.result_type(dtype, np.complex64))
+
+    def _tables(self, dtype: np.dtype) -> tuple[Array, Array]:
+        return self._places, self.remember(dtype, lambda: self._weights.astype(dtype, copy=False))
 
     def _fft(self, grid: Array, inverse: bool) -> None:
         from gpuls.backends.cpu.dct_loops import turn
@@ -90,8 +107,9 @@ class SplitDct(Dct):
             run(grid[:, start:stop], 0)
 
         def rows(start: int, stop: int) -> None:
-            for i in range(start, stop, 8):  # a few rows at a time, while they are in cache
-                end = min(i + 8, stop)
+            count = max(LONG // self._width, 8)  # rows at a time, while they are in cache
+            for i in range(start, stop, count):
+                end = min(i + count, stop)
                 if not inverse:
                     turn(i, end, grid, self._width, coarse, fine)
                 run(grid[i:end, : self._width], 1)
@@ -108,15 +126,21 @@ class SplitDct(Dct):
         grid, threaded = self._grid(x.dtype), self.shape[1] > LONG
         split(lambda i, j: reorder(i, j, x, grid.view(x.dtype)), self._height // 2, threaded)
         self._fft(grid, inverse=False)
-        tables = self._rows, self.shape[1], *self._quarter_turns
-        split(lambda i, j: sample(i, j, grid, y, *tables), y.size, threaded)
+        tables = self._tables(x.dtype)
+        split(lambda i, j: sample(i, j, grid.ravel(), y, *tables), y.size, threaded)
 
     def _adjoint_one(self, y: Array, x: Array) -> None:
         from gpuls.backends.cpu.dct_loops import spread, unreorder
 
         grid, threaded = self._grid(y.dtype), self.shape[1] > LONG
-        split(lambda i, j: grid[i:j].fill(0), self._height, threaded)
-        spread(grid, y, self._rows, self.shape[1], *self._quarter_turns)
+        pairs, tables = grid.view(y.dtype).reshape(-1, 2), self._tables(y.dtype)
+
+        def fill(start: int, stop: int) -> None:
+            for rows in (slice(start, stop), slice(self._height + 1 - stop, self._height + 1 - start)):
+                grid[rows].view(np.uint8).fill(0)
+            spread(self._starts[start], self._starts[stop], pairs, y, *tables)
+
+        split(fill, self._height // 2 + 1, threaded)
         self._fft(grid, inverse=True)
         split(lambda i, j: unreorder(i, j, x, grid.view(x.dtype)), self._height // 2, threaded)
 

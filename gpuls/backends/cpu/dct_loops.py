@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
+import numpy as np
 
-from gpuls.backends.cpu.jit import jit
+from gpuls.backends.cpu.jit import jit, ordered
 from gpuls.typing import Array
 
 
@@ -42,32 +42,20 @@ def turn(start: int, stop: int, grid: Array, width: int, coarse: Array, fine: Ar
                 part[j] *= factor * factors[j]
 
 
-@jit
-def terms(k: int, n: int, bits: int, coarse: Array, fine: Array) -> tuple[int, int, complex, complex]:
-    """Coefficient k is Re(alpha Z[a] + beta conj(Z[b])), for Z the half-length FFT."""
-    root = coarse[k >> bits] * fine[k & (fine.size - 1)]
-    square = root * root
-    odd = 1j * root * (square * square)
-    scale = math.sqrt((0.5 if k else 0.25) / n)
-    a = k if k < n // 2 else k - n // 2
-    return a, n // 2 - a if a else 0, scale * (root - odd), scale * (root + odd)
+@ordered
+def sample(start: int, stop: int, grid: Array, y: Array, places: Array, weights: Array) -> None:
+    """Each coefficient is a combination of the real and imaginary parts of two grid entries."""
+    for i in range(np.uint64(start), np.uint64(stop)):
+        a, b = grid[places[i, 1]], grid[places[i, 2]]
+        first = weights[i, 0] * a.real + weights[i, 1] * a.imag
+        y[places[i, 0]] = first + (weights[i, 2] * b.real + weights[i, 3] * b.imag)
 
 
-@jit
-def sample(
-    start: int, stop: int, grid: Array, y: Array, rows: Array, n: int, coarse: Array, fine: Array
-) -> None:
-    mask, shift, bits = grid.shape[0] - 1, round(math.log2(grid.shape[0])), round(math.log2(fine.size))
-    for i in range(start, stop):
-        a, b, alpha, beta = terms(rows[i], n, bits, coarse, fine)
-        y[i] = (alpha * grid[a & mask, a >> shift] + beta.conjugate() * grid[b & mask, b >> shift]).real
-
-
-@jit
-def spread(grid: Array, y: Array, rows: Array, n: int, coarse: Array, fine: Array) -> None:
-    """The adjoint of `sample`."""
-    mask, shift, bits = grid.shape[0] - 1, round(math.log2(grid.shape[0])), round(math.log2(fine.size))
-    for i in range(y.size):
-        a, b, alpha, beta = terms(rows[i], n, bits, coarse, fine)
-        grid[a & mask, a >> shift] += alpha.conjugate() * y[i]
-        grid[b & mask, b >> shift] += beta * y[i]
+@ordered
+def spread(start: int, stop: int, grid: Array, y: Array, places: Array, weights: Array) -> None:
+    """The adjoint of `sample`, on the grid seen as pairs of reals."""
+    for i in range(np.uint64(start), np.uint64(stop)):
+        value, a, b = y[places[i, 0]], places[i, 1], places[i, 2]
+        w0, w1, w2, w3 = weights[i, 0], weights[i, 1], weights[i, 2], weights[i, 3]
+        grid[a, 0], grid[a, 1] = grid[a, 0] + w0 * value, grid[a, 1] + w1 * value
+        grid[b, 0], grid[b, 1] = grid[b, 0] + w2 * value, grid[b, 1] + w3 * value

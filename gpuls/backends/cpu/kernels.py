@@ -13,6 +13,7 @@ from gpuls.backends.sparse import Sparse
 from gpuls.backends.state import AmpIterate, FistaIterate, Gap, Penalty
 from gpuls.typing import Array
 
+TINY = 512  # entries; too few to be worth compiling for
 THREADED = 1 << 17  # entries; below this, waking a thread costs more than it saves
 
 
@@ -29,10 +30,22 @@ def _run(loop: Any, shape: tuple[int, int], outputs: int, *args: Any, merge: Any
     return parts[0] if len(parts) == 1 else merge.reduce(parts)
 
 
+def _terms(penalty: Penalty) -> tuple[Any, ...]:
+    """The penalty for a loop: weights and bounds as three numbers, or else three whole vectors."""
+    lam, weights, l2, lb, ub = penalty
+    size = max(weights.size, lb.size, ub.size)
+    w, lb, ub = (v if v.size == size > 1 else np.full(size, v) if size > 1 else float(v[0]) for v in (weights, lb, ub))
+    return lam, w, l2, lb, ub
+
+
+def _metric(metric: Array) -> Any:
+    return metric.item() if metric.size == 1 else metric
+
+
 class CpuKernels(Kernels):
     def _amp_move(self, penalty: Penalty, s: AmpIterate) -> Array:
         state = s.x, s.g, s.h, s.step, s.L, s.t, s.beta
-        return _run(vector_loops.amp_move, s.x.shape, 1, *penalty, *state)[0]
+        return _run(vector_loops.amp_move, s.x.shape, 1, *_terms(penalty), *state)[0]
 
     def _descend(self, s: AmpIterate, image: Array) -> tuple[Array, ...]:
         image = np.ascontiguousarray(image)
@@ -40,11 +53,11 @@ class CpuKernels(Kernels):
 
     def fista_propose(self, penalty: Penalty, metric: Array, s: FistaIterate) -> None:
         state = s.x, s.g, s.trial, s.step, s.last_step, s.last_image, s.L, s.beta
-        _run(vector_loops.fista_propose, s.x.shape, 0, *penalty, metric, *state)
+        _run(vector_loops.fista_propose, s.x.shape, 0, *_terms(penalty), _metric(metric), *state)
 
     def _fista_sums(self, metric: Array, s: FistaIterate, image: Array) -> tuple[Array, ...]:
         state = s.g, s.step, np.ascontiguousarray(image), s.last_step, s.last_image, s.beta
-        return tuple(_run(vector_loops.fista_sums, s.x.shape, 5, metric, *state))
+        return tuple(_run(vector_loops.fista_sums, s.x.shape, 5, _metric(metric), *state))
 
     def _fista_accept(self, s: FistaIterate, image: Array, accept: Array) -> None:
         state = s.x, s.g, s.trial, s.step, np.ascontiguousarray(image), s.last_step, s.last_image
@@ -53,7 +66,9 @@ class CpuKernels(Kernels):
     def lasso_gap(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
     ) -> Gap:
-        args = *penalty, metric, np.ascontiguousarray(x), np.ascontiguousarray(g), noise
+        if x.size <= TINY:
+            return super().lasso_gap(penalty, metric, x, g, rr, noise)
+        args = *_terms(penalty), _metric(metric), np.ascontiguousarray(x), np.ascontiguousarray(g), noise
         excess, slope = _run(vector_loops.gap_excess, x.shape, 2, *args, merge=np.maximum)
         alpha = 1 / np.maximum(excess * (1 + 4 * self.backend.eps), 1.0)
         value, scaled, whole, support = _run(vector_loops.gap_sums, x.shape, 4, *args, alpha)
@@ -65,7 +80,7 @@ class CpuKernels(Kernels):
     ) -> tuple[Array, Array, bool]:
         x, g, scratch = x.copy(), g.astype(G.dtype), np.empty(1, G.dtype)
         settled = sweep_loops.gram_sweeps(
-            penalty.lam[0], *penalty[1:], np.ascontiguousarray(G), x, g, scratch, sweeps, tol
+            penalty.lam[0], *_terms(penalty)[1:], np.ascontiguousarray(G), x, g, scratch, sweeps, tol
         )
         return x, g.astype(np.float64), settled
 
@@ -73,7 +88,7 @@ class CpuKernels(Kernels):
         self, penalty: Penalty, At: Sparse, x: Array, r: Array, sweeps: int, tol: float
     ) -> tuple[Array, Array, bool]:
         x, r, columns = x.copy(), r.copy(), (At.indptr, At.indices, self.backend.widen(At.data))
-        settled = sweep_loops.column_sweeps(penalty.lam[0], *penalty[1:], *columns, x, r, sweeps, tol)
+        settled = sweep_loops.column_sweeps(penalty.lam[0], *_terms(penalty)[1:], *columns, x, r, sweeps, tol)
         return x, r, settled
 
     def pivot(
@@ -88,16 +103,16 @@ class CpuKernels(Kernels):
     ) -> tuple[Array, Array]:
         k, n = x.shape
         x, pivots = np.array(x, order="C"), np.zeros(k)
-        a = np.zeros(n) if row is None else np.array(row)
         lam, weights, _, lb, ub = penalty
         G, g = np.ascontiguousarray(G), np.ascontiguousarray(g)
-        data = lam, weights, lb, ub, G, x, g, a, noise, limit, pivots
+        units = self.backend.ratio(1.0, np.sqrt(np.einsum("kii->ki", G)))
+        data = lam, np.zeros(n) + weights, G, units, x, g, noise, limit, pivots
 
         def solve(start: int, stop: int) -> None:
             capacity = min(n, 2048)
             while start < stop:
-                start = pivot_loops.pivot(start, stop, *data, *pivot_loops.workspace(n, capacity))
-                capacity = min(n, 2 * capacity)
+                scratch = pivot_loops.workspace(lb, ub, 0.0 if row is None else row, n, capacity)
+                start, capacity = pivot_loops.pivot(start, stop, *data, *scratch), min(n, 2 * capacity)
 
         split(solve, k, k * n >= 2048)
-        return x, pivots
+        return np.clip(x, lb, ub, out=x), pivots

@@ -1,191 +1,262 @@
 """The Numba form of `Kernels.pivot`: an active-set method with an updated Cholesky factor.
 
-The face holds the m free variables. With L L' their Gram matrix, the rows of Y hold L^-1 times
+The face holds the m free variables, and L L' is their Gram matrix. Two rows of Y hold L^-1 times
 their slopes and L^-1 times the equality row, so that a Newton step costs one back substitution.
+The functions are small and take few arrays, because compile time grows fast with either.
 """
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from gpuls.backends.cpu.jit import jit
-from gpuls.backends.cpu.vector_loops import at
+from gpuls.backends.cpu.jit import helper, jit
 from gpuls.backends.state import RIDGE
 from gpuls.typing import Array
 
 # Beyond this many variables, pivots price only a short list of candidates between full passes.
 FULL_PRICING = 192
-CANDIDATES = 24
-BOUND, FREE, BARRED = 0, 1, 2
+CANDIDATES = 32
+
+# Rows of V, which has an entry for each variable. SYNCED is the x at which SLOPE was exact.
+X, SLOPE, LAM, LOW, HIGH, ROW, UNIT, SYNCED, SIGN, OPEN = range(10)
+# Rows of Y, which has an entry for each variable on the face.
+SOLVED, SOLVED_ROW, STEP, PIVOT = range(4)
 
 
-@jit
-def inner(a: Array, i: int, b: Array, j: int, size: int) -> float:
-    total = 0.0
-    for c in range(size):
-        total += a[i, c] * b[j, c]
-    return total
-
-
-@jit
-def append(L: Array, Y: Array, face: Array, m: int, G: Array, slope: float, a: float) -> None:
+@helper
+def append(L: Array, Y: Array, V: Array, face: Array, m: int, G: Array, slope: float) -> None:
     """Extend the factor by the variable face[m]."""
     j = face[m]
+    square, slope, row = G[j, j], slope - V[LAM, j] * V[SIGN, j], V[ROW, j]
     for i in range(m):
-        L[m, i] = G[j, face[i]]
-    for i in range(m):
-        L[m, i] = (L[m, i] - inner(L, i, L, m, i)) * Y[3, i]
-    L[m, m] = math.sqrt(max(G[j, j] - inner(L, m, L, m, m), 0.0) + RIDGE * G[j, j])
-    Y[3, m] = 1 / L[m, m]
-    Y[0, m] = (slope - inner(L, m, Y, 0, m)) * Y[3, m]
-    Y[1, m] = (a - inner(L, m, Y, 1, m)) * Y[3, m]
+        total = G[j, face[i]]
+        for c in range(i):
+            total -= L[i, c] * L[m, c]
+        total *= Y[PIVOT, i]
+        L[m, i] = total
+        square -= total * total
+        slope -= total * Y[SOLVED, i]
+        row -= total * Y[SOLVED_ROW, i]
+    root = np.sqrt(square * (square > 0) + RIDGE * G[j, j])
+    L[m, m] = root
+    Y[PIVOT, m] = 1 / root
+    Y[SOLVED, m] = slope / root
+    Y[SOLVED_ROW, m] = row / root
+    V[OPEN, j] = 0.0
 
 
-@jit
+@helper
 def remove(L: Array, Y: Array, face: Array, m: int, out: int) -> None:
-    """Drop face[out], and restore the triangle by Givens rotations."""
-    for i in range(out, m - 1):
+    """Drop face[out] from a face of m + 1, and restore the triangle by Givens rotations."""
+    for i in range(out, m):
         face[i] = face[i + 1]
         for c in range(i + 2):
             L[i, c] = L[i + 1, c]
-    for c in range(out, m - 1):
-        Y[3, c] = 1 / math.sqrt(L[c, c] ** 2 + L[c, c + 1] ** 2)
-        cos, sin = L[c, c] * Y[3, c], L[c, c + 1] * Y[3, c]
-        for i in range(c, m - 1):
-            L[i, c], L[i, c + 1] = cos * L[i, c] + sin * L[i, c + 1], cos * L[i, c + 1] - sin * L[i, c]
+    for c in range(out, m):
+        u, v = L[c, c], L[c, c + 1]
+        scale = 1 / np.sqrt(u * u + v * v)
+        cos, sin = u * scale, v * scale
+        Y[PIVOT, c] = scale
+        for i in range(c, m):
+            u, v = L[i, c], L[i, c + 1]
+            L[i, c] = cos * u + sin * v
+            L[i, c + 1] = cos * v - sin * u
         for i in range(2):
-            Y[i, c], Y[i, c + 1] = cos * Y[i, c] + sin * Y[i, c + 1], cos * Y[i, c + 1] - sin * Y[i, c]
+            u, v = Y[i, c], Y[i, c + 1]
+            Y[i, c] = cos * u + sin * v
+            Y[i, c + 1] = cos * v - sin * u
 
 
-@jit
-def gain(x: float, slope: float, lam: float, lb: float, ub: float) -> float:
-    """The rate of descent from moving a fixed variable, negative if it should move down."""
-    up = slope - (lam if x >= 0 else -lam) if x < ub else 0.0
-    down = -slope - (lam if x <= 0 else -lam) if x > lb else 0.0
-    return up if up > 0 else -down if down > 0 else 0.0
+@helper
+def newton(L: Array, Y: Array, m: int) -> float:
+    """Put the Newton step on the face in Y[STEP], and return the equality's multiplier."""
+    along = square = 0.0
+    for i in range(m):
+        along += Y[SOLVED, i] * Y[SOLVED_ROW, i]
+        square += Y[SOLVED_ROW, i] * Y[SOLVED_ROW, i]
+    nu = along / (square + (square == 0))
+    for i in range(m):
+        Y[STEP, i] = Y[SOLVED, i] - nu * Y[SOLVED_ROW, i]
+    for i in range(m - 1, -1, -1):
+        e = Y[STEP, i] * Y[PIVOT, i]
+        Y[STEP, i] = e
+        for c in range(i):
+            Y[STEP, c] -= e * L[i, c]
+    return nu
 
 
-@jit
-def pivot_one(
-    lam: Array, lb: Array, ub: Array, G: Array, x: Array, g: Array, a: Array, noise: float,
-    limit: int, L: Array, Y: Array, V: Array, marks: Array,
-) -> int:  # fmt: skip
-    n, capacity = x.size, L.shape[0]
-    face, role, listed = marks[0], marks[1], marks[2]
-    sign, synced, unit, slope, score = V[0], V[1], V[2], V[3], V[4]
-    m = pivots = calm = count = 0
-    for j in range(n):
-        synced[j], role[j] = x[j], BOUND if unit[j] > 0 else BARRED
-        if x[j] != 0 and lb[j] < x[j] < ub[j] and unit[j] > 0:
-            if m == capacity:
-                return -1
-            face[m], role[j], sign[j] = j, FREE, 1.0 if x[j] > 0 else -1.0
-            append(L, Y, face, m, G, g[j] - lam[j] * sign[j], a[j])
+@helper
+def advance(Y: Array, V: Array, face: Array, m: int, nu: float) -> tuple[float, int]:
+    """Step as far as the nearest bound or kink; return the length, and the variable that blocks."""
+    alpha, out, stop = 1.0, m, 0.0
+    for i in range(m):
+        e, j = Y[STEP, i], face[i]
+        wall = V[HIGH if e > 0 else LOW, j]
+        if (V[LAM, j] > 0) & (e * V[SIGN, j] < 0) & (wall * V[SIGN, j] < 0):
+            wall = 0.0
+        room = (wall - V[X, j]) / e
+        if (e != 0) & (room < alpha):
+            alpha, out, stop = room * (room > 0), i, wall
+    for i in range(m):
+        V[X, face[i]] += alpha * Y[STEP, i]
+        Y[SOLVED, i] -= alpha * (Y[SOLVED, i] - nu * Y[SOLVED_ROW, i])
+    if out < m:
+        V[X, face[out]] = stop
+        # A variable that is thrown out as it enters was let in by rounding, and stays out.
+        V[OPEN, face[out]] = (alpha > 0) | (out < m - 1)
+    return alpha, out
+
+
+@helper
+def gain(V: Array, j: int, slope: float) -> float:
+    """The rate of descent from freeing variable j, negative if it should move down."""
+    x, lam = V[X, j], V[LAM, j]
+    up, down = slope - (lam if x >= 0 else -lam), slope + (lam if x <= 0 else -lam)
+    rate = up * ((up > 0) & (x < V[HIGH, j])) + down * ((down < 0) & (x > V[LOW, j]))
+    return rate * V[UNIT, j] * V[OPEN, j]
+
+
+@helper
+def refresh(V: Array, G: Array) -> None:
+    """Bring all slopes up to date."""
+    for j in range(G.shape[0]):
+        e = V[X, j] - V[SYNCED, j]
+        if e != 0:
+            V[SYNCED, j] = V[X, j]
+            for c in range(G.shape[0]):
+                V[SLOPE, c] -= e * G[j, c]
+
+
+@helper
+def shortlist(V: Array, listed: Array, C: Array, size: int, nu: float, noise: float) -> int:
+    """List the `size` steepest violators, with their slopes in C[0]; return how many there are."""
+    count = 0
+    for j in range(V.shape[1]):
+        C[1, j] = abs(gain(V, j, V[SLOPE, j] - nu * V[ROW, j]))
+    for j in range(V.shape[1]):
+        rate = C[1, j]
+        if rate > noise:
+            count += count < size
+            c = count - 1
+            while c > 0 and C[2, c - 1] < rate:
+                C[2, c] = C[2, c - 1]
+                listed[c] = listed[c - 1]
+                c -= 1
+            C[2, c] = rate
+            listed[c] = j
+            if count == size:
+                noise = C[2, size - 1]
+    for c in range(count):
+        C[0, c] = V[SLOPE, listed[c]]
+    return count
+
+
+@helper
+def steepest(V: Array, listed: Array, C: Array, count: int, nu: float, noise: float) -> int:
+    """The place in the list of the variable to free, with its sign set; or `count`."""
+    best, way = count, noise
+    for c in range(count):
+        rate = gain(V, listed[c], C[0, c] - nu * V[ROW, listed[c]])
+        if abs(rate) > abs(way):
+            best, way = c, rate
+    if best < count:
+        x = V[X, listed[best]]
+        V[SIGN, listed[best]] = 1 - 2 * (x + way * (x == 0) < 0)
+    return best
+
+
+@helper
+def follow(C: Array, listed: Array, count: int, Y: Array, face: Array, m: int, G: Array, alpha: float) -> None:
+    """Update the candidates' slopes after a step."""
+    for c in range(count):
+        total = 0.0
+        for i in range(m):
+            total += Y[STEP, i] * G[face[i], listed[c]]
+        C[0, c] -= alpha * total
+
+
+@helper
+def resolve(L: Array, Y: Array, V: Array, face: Array, m: int, nu: float, noise: float) -> bool:
+    """Take the face's slopes afresh; return whether rounding and the ridge left any."""
+    is_left = False
+    for i in range(m):
+        j = face[i]
+        total = V[SLOPE, j] - V[LAM, j] * V[SIGN, j]
+        is_left |= abs(total - nu * V[ROW, j]) * V[UNIT, j] > noise
+        for c in range(i):
+            total -= L[i, c] * Y[SOLVED, c]
+        Y[SOLVED, i] = total * Y[PIVOT, i]
+    return is_left
+
+
+@helper
+def load(V: Array, face: Array, x: Array, g: Array, lam: float, w: Array) -> int:
+    """Set V for one problem, and list the variables that start on the face."""
+    m = 0
+    for j in range(x.size):
+        V[X, j] = V[SYNCED, j] = x[j]
+        V[SLOPE, j] = g[j]
+        V[LAM, j] = lam * w[j]
+        V[OPEN, j] = 1.0
+        if x[j] != 0 and (V[LOW, j] < x[j]) & (x[j] < V[HIGH, j]) & (V[UNIT, j] > 0):
+            V[SIGN, j] = 1 - 2 * (x[j] < 0)
+            face[m] = j
             m += 1
-    while pivots < limit:
-        # The Newton step on the face, in Y[2], as far as the nearest bound or kink.
-        aa = inner(Y, 1, Y, 1, m)
-        nu = inner(Y, 0, Y, 1, m) / aa if aa > 0 else 0.0
-        for i in range(m):
-            Y[2, i] = Y[0, i] - nu * Y[1, i]
-        alpha, out, stop = 1.0, -1, 0.0
-        for i in range(m - 1, -1, -1):
-            e, j = Y[2, i] * Y[3, i], face[i]
-            Y[2, i] = e
-            for c in range(i):
-                Y[2, c] -= e * L[i, c]
-            wall = ub[j] if e > 0 else lb[j]
-            if lam[j] > 0 and e * sign[j] < 0 and wall * sign[j] < 0:
-                wall = 0.0
-            if abs(wall - x[j]) < alpha * abs(e):
-                alpha, out, stop = abs((wall - x[j]) / e), i, wall
-        for i in range(m):
-            j = face[i]
-            x[j] = min(max(x[j] + alpha * Y[2, i], lb[j]), ub[j])
-            if lam[j] > 0 and x[j] * sign[j] < 0:
-                x[j] = 0.0
-            Y[0, i] -= alpha * (Y[0, i] - nu * Y[1, i])
-            for c in range(count):
-                slope[c] -= alpha * Y[2, i] * G[j, listed[c]]
-        if out >= 0:
-            x[face[out]], role[face[out]] = stop, BOUND if alpha > 0 or out < m - 1 else BARRED
-            remove(L, Y, face, m, out)
-            m, pivots, calm = m - 1, pivots + 1, 0
-            continue
-        # The face is solved: free the steepest candidate, or else price every variable.
-        best, top, pull = -1, noise, 0.0
-        for c in range(count):
-            j = listed[c]
-            rate = gain(x[j], slope[c] - nu * a[j], lam[j], lb[j], ub[j]) * unit[j]
-            if role[j] == BOUND and abs(rate) > top:
-                best, top, pull = j, abs(rate), slope[c]
-        if best < 0:
-            for j in range(n):
-                if x[j] != synced[j]:
-                    e, synced[j] = x[j] - synced[j], x[j]
-                    for c in range(n):
-                        g[c] -= e * G[j, c]
-            count = 0
-            for j in range(n):
-                rate = abs(gain(x[j], g[j] - nu * a[j], lam[j], lb[j], ub[j])) * unit[j]
-                if role[j] == BOUND and rate > noise:
-                    if rate > top:
-                        best, top, pull = j, rate, g[j]
-                    if n > FULL_PRICING and (count < CANDIDATES or rate > score[count - 1]):
-                        count = min(count + 1, CANDIDATES)
-                        c = count - 1
-                        while c > 0 and score[c - 1] < rate:
-                            score[c], listed[c], slope[c] = score[c - 1], listed[c - 1], slope[c - 1]
-                            c -= 1
-                        score[c], listed[c], slope[c] = rate, j, g[j]
-        if best >= 0:
-            if m == capacity:
-                return -1
-            way = x[best] or gain(0.0, pull - nu * a[best], lam[best], lb[best], ub[best])
-            face[m], role[best], sign[best] = best, FREE, 1.0 if way > 0 else -1.0
-            append(L, Y, face, m, G, pull - lam[best] * sign[best], a[best])
-            m, pivots, calm = m + 1, pivots + 1, 0
-            continue
-        # Rounding and the ridge leave slopes on the face; solve for them once more.
-        top = 0.0
-        for i in range(m):
-            j = face[i]
-            rate = g[j] - lam[j] * sign[j]
-            Y[0, i] = (rate - inner(L, i, Y, 0, i)) * Y[3, i]
-            top = max(top, abs(rate - nu * a[j]) * unit[j])
-        calm += 1
-        if top <= noise or calm > 1:
-            break
-    return pivots
+    return m
 
 
 @jit
 def pivot(
-    start: int, stop: int, lam: Array, w: Array, lb: Array, ub: Array, G: Array, x: Array,
-    g: Array, a: Array, noise: Array, limit: int, pivots: Array, L: Array, Y: Array, V: Array,
-    marks: Array,
+    start: int, stop: int, lam: Array, w: Array, Gs: Array, units: Array, x: Array, g: Array,
+    noise: Array, limit: int, pivots: Array, V: Array, L: Array, Y: Array, C: Array, face: Array,
+    listed: Array, size: int,
 ) -> int:  # fmt: skip
     """Solve problems start:stop in place; return the first one whose face outgrew L, or stop."""
-    for i in range(start, stop):
-        Gi = G[min(i, G.shape[0] - 1)]
+    for k in range(start, stop):
+        G = Gs[k % Gs.shape[0]]
         for j in range(x.shape[1]):
-            V[5, j] = lam[i] * at(w, j)
-            if i == start or G.shape[0] > 1:
-                V[2, j] = 1 / math.sqrt(Gi[j, j]) if Gi[j, j] > 0 else 0.0
-                V[6, j], V[7, j] = at(lb, j), at(ub, j)
-            V[8, j], V[9, j] = x[i, j], g[i, j]
-        count = pivot_one(V[5], V[6], V[7], Gi, V[8], V[9], a, noise[i], limit, L, Y, V, marks)
-        if count < 0:
-            return i
-        pivots[i] = count
+            V[UNIT, j] = units[k % Gs.shape[0], j]
+        first = load(V, face, x[k], g[k], lam[k], w)
+        m = count = steps = calm = 0 * k
+        while (steps < limit) & (calm < 2):
+            if m < first:
+                slope = V[SLOPE, face[m]]
+            else:
+                nu = newton(L, Y, m)
+                alpha, out = advance(Y, V, face, m, nu)
+                first = 0 * k
+                follow(C, listed, count, Y, face, m, G, alpha)
+                if out < m:
+                    m -= 1
+                    remove(L, Y, face, m, out)
+                    steps += 1
+                    continue
+                best = steepest(V, listed, C, count, nu, noise[k])
+                if best == count:
+                    refresh(V, G)
+                    count = shortlist(V, listed, C, size, nu, noise[k])
+                    best = steepest(V, listed, C, count, nu, noise[k])
+                if best == count:
+                    calm += 2 - resolve(L, Y, V, face, m, nu, noise[k])
+                    continue
+                face[m], slope = listed[best], C[0, best]
+                count *= size > 1
+                steps += 1
+                calm = 0 * k
+            if m == L.shape[0]:
+                return k
+            append(L, Y, V, face, m, G, slope)
+            m += 1
+        pivots[k] = steps
         for j in range(x.shape[1]):
-            x[i, j] = V[8, j]
+            x[k, j] = V[X, j]
     return stop
 
 
-def workspace(n: int, capacity: int) -> tuple[Array, ...]:
+def workspace(lb: Array, ub: Array, row: Array, n: int, capacity: int) -> tuple[Array, ...]:
+    V = np.zeros((10, n))
+    V[LOW], V[HIGH], V[ROW] = lb, ub, row
     # An odd row length keeps a column of L out of one cache set.
-    L = np.empty((capacity, capacity | 1))
-    return L, np.empty((4, capacity)), np.empty((10, n)), np.empty((3, n), np.uint32)
+    factor = np.empty((capacity, capacity | 1)), np.empty((4, capacity))
+    lists = np.empty((3, n)), np.empty(n + 1, np.uint32), np.empty(n, np.uint32)
+    return V, *factor, *lists, CANDIDATES if n > FULL_PRICING else 1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuls.backends.cpu.jit import jit
+from gpuls.backends.cpu.jit import jit, ordered
 from gpuls.backends.cpu.vector_loops import at, prox
 from gpuls.typing import Array
 
@@ -33,7 +33,7 @@ def gram_sweeps(
     return False
 
 
-@jit
+@ordered
 def column_sweeps(
     lam: float, w: Array, l2: float, lb: Array, ub: Array, indptr: Array, indices: Array,
     data: Array, x: Array, r: Array, sweeps: int, tol: float,

@@ -6,33 +6,43 @@ import math
 
 import numpy as np
 
-from gpuls.backends.cpu.jit import jit
+from gpuls.backends.cpu.jit import helper, jit, ordered
 from gpuls.typing import Array
 
 Block = tuple[int, int, int, int]
 Number = complex
 
 
-@jit
-def at(v: Array, j: int) -> float:
-    return v[j] if v.size > 1 else v[0]
+@helper
+def at(v: Array, j: int) -> Array:
+    """Entry j of an array, or a constant. Deciding by type keeps gathers out of vector code."""
+    if isinstance(v, float):
+        return v
+    return v[j]
 
 
-@jit
+@helper
+def norm_at(metric: Array, i: int, j: int) -> Array:
+    if isinstance(metric, float):
+        return metric
+    return metric[min(i, metric.shape[0] - 1), j]
+
+
+@helper
 def dot(a: Number, b: Number) -> float:
     if isinstance(a, complex):
         return a.real * b.real + a.imag * b.imag
     return a * b
 
 
-@jit
+@helper
 def magnitude(a: Number) -> float:
     if isinstance(a, complex):
-        return math.sqrt(dot(a, a))
+        return np.sqrt(dot(a, a))
     return abs(a)
 
 
-@jit
+@helper
 def prox(v: Array, threshold: float, shrink: float, lb: float, ub: float) -> tuple[Array, float]:
     """The prox of one entry, and its share of the divergence."""
     if isinstance(v, complex):
@@ -49,17 +59,14 @@ def amp_move(
     x: Array, g: Array, h: Array, step: Array, L: Array, t: Array, beta: Array,
 ) -> None:  # fmt: skip
     i0, i1, j0, j1 = block
-    plain, w0, lb0, ub0 = w.size == 1 and lb.size == 1 and ub.size == 1, w[0], lb[0], ub[0]
     for i in range(i0, i1):
         s, b, total = 1 / L[i], beta[i], 0.0
         threshold, shrink = s * t[i] * lam[i], 1 / (1 + s * t[i] * l2)
-        xi, gi, hi, si = x[i, j0:j1], g[i, j0:j1], h[i, j0:j1], step[i, j0:j1]
-        for j in range(j1 - j0):
-            wj, low, high = (w0, lb0, ub0) if plain else (at(w, j0 + j), at(lb, j0 + j), at(ub, j0 + j))
-            hi[j] = gi[j] + b * hi[j]
-            new, share = prox(xi[j] + s * hi[j], threshold * wj, shrink, low, high)
-            si[j] = new - xi[j]
-            xi[j] = new
+        for j in range(np.uint64(j0), np.uint64(j1)):
+            h[i, j] = g[i, j] + b * h[i, j]
+            new, share = prox(x[i, j] + s * h[i, j], threshold * at(w, j), shrink, at(lb, j), at(ub, j))
+            step[i, j] = new - x[i, j]
+            x[i, j] = new
             total += share
         sums[0, i] = total
 
@@ -86,9 +93,9 @@ def fista_propose(
 ) -> None:  # fmt: skip
     i0, i1, j0, j1 = block
     for i in range(i0, i1):
-        m, b = metric[min(i, metric.shape[0] - 1)], beta[i]
+        b = beta[i]
         for j in range(np.uint64(j0), np.uint64(j1)):
-            s = 1 / (L[i] * at(m, j))
+            s = 1 / (L[i] * norm_at(metric, i, j))
             v = x[i, j] + b * last_step[i, j] + s * (g[i, j] - b * last_image[i, j])
             shrink = 1 / (1 + s * l2) if l2 else 1.0
             trial[i, j], _ = prox(v, s * lam[i] * at(w, j), shrink, at(lb, j), at(ub, j))
@@ -102,7 +109,7 @@ def fista_sums(
 ) -> None:  # fmt: skip
     i0, i1, j0, j1 = block
     for i in range(i0, i1):
-        m, b = metric[min(i, metric.shape[0] - 1)], beta[i]
+        b = beta[i]
         moved = slope = bend = length = along = 0.0
         for j in range(np.uint64(j0), np.uint64(j1)):
             wide = step[i, j] * 1.0
@@ -110,8 +117,8 @@ def fista_sums(
             moved += dot(wide, image[i, j])
             slope += dot(wide, g[i, j])
             bend += dot(e, image[i, j] - b * last_image[i, j])
-            length += at(m, j) * dot(e, e)
-            along += at(m, j) * dot(e, wide)
+            length += norm_at(metric, i, j) * dot(e, e)
+            along += norm_at(metric, i, j) * dot(e, wide)
         sums[0, i], sums[1, i], sums[2, i], sums[3, i], sums[4, i] = moved, slope, bend, length, along
 
 
@@ -129,16 +136,16 @@ def fista_accept(
                 last_step[i, j], last_image[i, j] = step[i, j], image[i, j]
 
 
-@jit
+@helper
 def pull(x: Array, g: Array, l2: float, lb: float, ub: float) -> float:
     """The size of the smooth slope, unless a bound holds it."""
     v = g - l2 * x
     if isinstance(x, complex):
         return magnitude(v)
-    return 0.0 if (x >= ub and v > 0) or (x <= lb and v < 0) else abs(v)
+    return 0.0 if ((x >= ub) & (v > 0)) | ((x <= lb) & (v < 0)) else abs(v)
 
 
-@jit
+@helper
 def fenchel_young(x: Array, v: Array, lam: float, l2: float, lb: float, ub: float) -> float:
     size, over = magnitude(x), magnitude(v) - lam
     reach = 0.0 if over <= 0 else over / l2
@@ -157,38 +164,38 @@ def gap_excess(
 ) -> None:  # fmt: skip
     i0, i1, j0, j1 = block
     for i in range(i0, i1):
-        m, excess, slope = metric[min(i, metric.shape[0] - 1)], 1.0 - 1e-15, 0.0
+        excess, slope = 1.0 - 1e-15, 0.0
         for j in range(np.uint64(j0), np.uint64(j1)):
             size, level = pull(x[i, j], g[i, j], l2, at(lb, j), at(ub, j)), lam[i] * at(w, j)
             if size > excess * level:
                 if level > 0:
                     excess = size / level
                 else:
-                    slope = max(slope, size / math.sqrt(at(m, j)) - noise[i])
+                    slope = max(slope, size / np.sqrt(norm_at(metric, i, j)) - noise[i])
         peaks[0, i], peaks[1, i] = excess, slope
 
 
-@jit
+@ordered
 def gap_sums(
     block: Block, sums: Array, lam: Array, w: Array, l2: float, lb: Array, ub: Array,
     metric: Array, x: Array, g: Array, noise: Array, alpha: Array,
 ) -> None:  # fmt: skip
     i0, i1, j0, j1 = block
     for i in range(i0, i1):
-        m = metric[min(i, metric.shape[0] - 1)]
         value = scaled = whole = support = 0.0
         for j in range(np.uint64(j0), np.uint64(j1)):
             level, size = lam[i] * at(w, j), magnitude(x[i, j])
-            if size == 0 and magnitude(g[i, j]) <= level:
+            if (size == 0) & (magnitude(g[i, j]) <= level):
                 continue
             low, high = at(lb, j), at(ub, j)
             value += level * size + l2 / 2 * size * size
             support += size != 0
             if level > 0:
                 scaled += fenchel_young(x[i, j], alpha[i] * g[i, j], level, l2, low, high)
-                whole += fenchel_young(x[i, j], g[i, j], level, l2, low, high)
+                if whole < math.inf:
+                    whole += fenchel_young(x[i, j], g[i, j], level, l2, low, high)
             else:
-                loose = pull(x[i, j], g[i, j], l2, low, high) - noise[i] * math.sqrt(at(m, j))
+                loose = pull(x[i, j], g[i, j], l2, low, high) - noise[i] * np.sqrt(norm_at(metric, i, j))
                 scaled += max(loose, 0.0) * size
                 whole += max(loose, 0.0) * size
         sums[0, i], sums[1, i], sums[2, i], sums[3, i] = value, scaled, whole, support

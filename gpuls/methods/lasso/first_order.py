@@ -16,6 +16,7 @@ float64 every few digits. The gap costs no product.
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 from typing import Any
 
 from gpuls.backends.state import AmpIterate, FistaIterate, Iterate
@@ -25,8 +26,9 @@ from gpuls.typing import Array
 
 LOOK_EVERY = 5  # iterations; a look costs a pass over x and a synchronization
 REFRESH = 1e-4  # recompute the gradient when steps have shrunk by this factor
-# The first threshold lets about this share of p variables in.
-FIRST_SUPPORT = 0.25
+# The first threshold lets about this share of p variables in; fewer make the iteration ring.
+FIRST_SUPPORT = 0.92
+ASTRAY = 30  # an objective this many times the lowest seen means divergence
 
 
 class MessagePassing:
@@ -40,7 +42,7 @@ class MessagePassing:
         # Enter at the fixed point of the recurrences for this support, with t raised to a high
         # quantile of g if need be. It then decays to 1 / (1 - beta): a continuation in lam.
         beta = xp.minimum(xp.sum(backend.as_real(x != 0), axis=-1) / p, 0.95)
-        quantile = math.sqrt(2 * math.log(max(n / (FIRST_SUPPORT * p), 2) / 2))
+        quantile = NormalDist().inv_cdf(1 - min(FIRST_SUPPORT * p / n, 1) / 2)
         level = quantile * backend.norm(g) / math.sqrt(n)
         cold = xp.maximum(backend.ratio(level, problem.penalty.lam * xp.mean(problem.penalty.weights)), 1.0)
         warm = beta > 0
@@ -93,7 +95,8 @@ class Fista:
 Method = type[MessagePassing] | type[Fista]
 
 
-def _start(method: Method, problem: Lasso, point: Point) -> Iterate:
+def start(method: Method, problem: Lasso, point: Point) -> Any:
+    """A method's state at a point."""
     backend, (x, g, rr) = problem.backend, point
     common = {
         "x": backend.copy(x),
@@ -105,30 +108,31 @@ def _start(method: Method, problem: Lasso, point: Point) -> Iterate:
     return method.start(problem, point, common)
 
 
-def descend(method: Method, problem: Lasso, point: Point, tol: float, ledger: Ledger, limit: int) -> Array:
+def descend(method: Method, problem: Lasso, state: Iterate, tol: float, ledger: Ledger, limit: int) -> Array:
     """Iterate until each problem's estimated gap is under tol, or it stalls, or `limit` is reached."""
     backend, xp, monitor = problem.backend, problem.backend.xp, ledger.monitor
-    state, finished, count = _start(method, problem, point), [], 0
-    # Per problem: the best error and objective, when one last improved, and the longest step.
-    best, lowest, improved, stride = (backend.full(point.rr.shape, v) for v in (math.inf, math.inf, 0, 0))
-    stride = point.rr + 0.0
+    finished: list[tuple[Array, Array]] = []
+    count, stride = 0, backend.zeros(state.rr.shape)
+    best, improved = backend.full(stride.shape, math.inf), backend.zeros(stride.shape)
+    lowest = problem.grade(Point(state.x, state.g, state.rr)).objective
     while True:
         for _ in range(min(LOOK_EVERY, limit - count, monitor.allowance(limit))):
             method.iterate(problem, state)
             count, monitor.tally.iterations = count + 1, monitor.tally.iterations + 1
+            stride = state.moved + 0.0 if count == 1 else stride
         grade = problem.grade(Point(state.x, state.g, state.rr))
         better = (grade.error < 0.9 * best) | (grade.objective < (1 - 1e-3 * best) * lowest)
         best = xp.where(better, grade.error, best)
         lowest = xp.minimum(lowest, grade.objective)
         improved = xp.where(better, float(count), improved)
-        lost = ~(grade.objective <= 4 * lowest) | (improved < count - method.patience(count))
+        lost = ~(grade.objective <= ASTRAY * lowest) | (improved < count - method.patience(count))
         leaves = lost | (grade.error <= 0.9 * tol)
         drift = xp.any(state.moved < REFRESH**2 * stride)
         leaving, is_stale, objective, error = backend.read(
             xp.sum(backend.as_real(leaves)), drift, xp.max(grade.objective), xp.max(grade.error)
         )
         stop = monitor.report(method.name, state.x, objective, error)
-        if stop or count >= limit or leaving == leaves.shape[0]:
+        if stop or count >= limit or (is_stale and not problem.can_refresh) or leaving == leaves.shape[0]:
             ledger.charge(problem.ids)
             return reassemble(backend, [*finished, (problem.ids, state.x)])
         if leaving:

@@ -50,6 +50,8 @@ class Lasso:
     """Whether steps may be multiplied in float32."""
     ids: Array
     """The problems' places in the caller's batch."""
+    can_refresh: bool = True
+    """False if A is only a rounded copy, from which no better gradient can be had."""
 
     @classmethod
     def build(cls, A: LinearMap, d: Array, penalty: Penalty) -> Lasso:
@@ -85,6 +87,16 @@ class Lasso:
             noise=pick(self.noise),
             ids=pick(self.ids),
         )
+
+    def on_columns(self, index: Array) -> Lasso:
+        """The penalty and metric of some variables; the caller supplies their columns of A."""
+
+        def pick(v: Array) -> Array:
+            return v if v.shape[-1] == 1 else self.backend.xp.take(v, index, axis=-1)
+
+        lam, weights, l2, lb, ub = self.penalty
+        penalty = Penalty(lam, pick(weights), l2, pick(lb), pick(ub))
+        return replace(self, penalty=penalty, metric=pick(self.metric))
 
     def with_lam(self, lam: Array) -> Lasso:
         return replace(self, penalty=self.penalty._replace(lam=lam))

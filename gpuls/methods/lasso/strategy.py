@@ -10,8 +10,8 @@ from gpuls.backends.maps import Dense
 from gpuls.backends.sparse import Sparse
 from gpuls.methods.ipm.program import Program
 from gpuls.methods.ipm.solver import Settings, solve_program
-from gpuls.methods.lasso import working_set
-from gpuls.methods.lasso.first_order import Fista, MessagePassing, Method, descend
+from gpuls.methods.lasso import screening, working_set
+from gpuls.methods.lasso.first_order import Fista, MessagePassing, Method, descend, start
 from gpuls.methods.lasso.problem import Grade, Lasso, Point
 from gpuls.methods.ledger import Ledger, partition
 from gpuls.methods.pivoting import pivot_batch, shared_gram
@@ -40,7 +40,7 @@ class Strategy:
         """The best points found, with gradients and grades recomputed from the data."""
         backend, xp, self.tol = problem.backend, problem.backend.xp, tol
         count, grade = point.x.shape[0], problem.grade(point)
-        stages = self._stages(problem)
+        stages = self._stages(problem, point)
         while True:
             is_open = ~(grade.error <= tol)
             left, self._support, objective, error = backend.read(
@@ -71,7 +71,7 @@ class Strategy:
                 after = Grade(*(backend.put(a, rows, b) for a, b in zip(grade, after, strict=True)))
             point, grade = new, after
 
-    def _stages(self, problem: Lasso) -> Iterator[Stage]:
+    def _stages(self, problem: Lasso, point: Point) -> Iterator[Stage]:
         """The methods to try, in order. Later choices see the support that earlier stages left."""
         A, backend, (p, n) = problem.A, problem.backend, problem.A.shape
         amp, fista = partial(self._first_order, MessagePassing, LONG), partial(self._first_order, Fista)
@@ -84,6 +84,8 @@ class Strategy:
         if is_real and A.explicit and backend.compiled and self._pivots_pay(problem):
             yield self._pivots
         if is_real and A.explicit and backend.sequential and problem.ids.shape[0] == 1:
+            if self._support == 0 and screening.suits(problem, point) and self._may_be_incoherent(problem):
+                yield from (partial(self._screened, i == 0) for i in range(5))
             yield self._working_set
         elif self._may_be_incoherent(problem):
             yield amp
@@ -123,7 +125,10 @@ class Strategy:
 
     def _first_order(self, method: Method, limit: int, problem: Lasso, point: Point) -> Array:
         self.monitor.uses(method.name)
-        return descend(method, problem, point, self.tol, self.ledger, max(limit, self.monitor.allowance(0) * (limit == LONG)))
+        return descend(method, problem, start(method, problem, point), self.tol, self.ledger, max(limit, self.monitor.allowance(0) * (limit == LONG)))
+
+    def _screened(self, is_first: bool, problem: Lasso, point: Point) -> Array:
+        return screening.screened_descent(problem, point, self.tol, self.ledger, is_first)
 
     def _pivots(self, problem: Lasso, point: Point) -> Array:
         backend, penalty, G = problem.backend, problem.penalty, shared_gram(problem.A)

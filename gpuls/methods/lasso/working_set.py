@@ -13,7 +13,6 @@ import math
 
 from gpuls.backends.maps import Dense, LinearMap
 from gpuls.backends.sparse import Sparse
-from gpuls.backends.state import Penalty
 from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.progress import Monitor
 from gpuls.typing import Array
@@ -156,11 +155,7 @@ class WorkingSet:
         kernels, m = backend.kernels, W.size
         if m == 0:
             return x
-        weights, lb, ub = (
-            v if v.shape[0] == 1 else xp.take(v, W.index)
-            for v in (problem.penalty.weights, problem.penalty.lb, problem.penalty.ub)
-        )
-        penalty, g = Penalty(backend.full(1, lam), weights, problem.penalty.l2, lb, ub), xp.take(g, W.index)
+        penalty, g = problem.on_columns(W.index).penalty._replace(lam=backend.full(1, lam)), xp.take(g, W.index)
         if not self.exact:
             # Sweeps get about the time that an exact solve would take.
             if isinstance(W.part, Sparse):

@@ -1,0 +1,59 @@
+"""First-order steps on a large dense matrix, confined to the columns that matter.
+
+A few iterations of message passing on the whole matrix show which variables are near their
+threshold. The rest run on those columns alone, which stay in cache. FISTA does the last digits:
+on a few thousand columns, message passing's momentum often misses the slowest mode.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from gpuls.backends.maps import Dense, Selection
+from gpuls.methods.lasso.first_order import Fista, MessagePassing, Method, descend, start
+from gpuls.methods.lasso.problem import Lasso, Point
+from gpuls.methods.ledger import Ledger
+from gpuls.typing import Array
+
+SURVEY = 15  # iterations on the whole matrix
+FIRST_GAP = 0.2  # at which the columns are chosen again
+MARGIN = {True: 1.6, False: 1.15}  # columns kept over the support, at first and later
+SAMPLE = 64  # columns tested for coherence
+LARGE = 1 << 22
+
+
+def suits(problem: Lasso, point: Point) -> bool:
+    """Whether the support will be large, and the most promising columns look independent."""
+    A, backend, xp, (p, n) = problem.A, problem.backend, problem.backend.xp, problem.A.shape
+    if not (isinstance(A, Dense) and problem.single and A.entries >= LARGE and n >= max(2 * p, SAMPLE)):
+        return False
+    pull = xp.abs(point.g[0, :])
+    G = A.take_columns(backend.top(pull, SAMPLE)).gram()
+    cosines = xp.abs(backend.ratio(G, xp.linalg.diagonal(G)) - backend.eye(SAMPLE))
+    crowd = xp.sum(backend.as_real(pull > problem.penalty.lam * problem.penalty.weights))
+    coherence, violators = backend.read(xp.mean(xp.max(cosines, axis=1)), crowd)
+    return coherence < 4 / math.sqrt(p) and violators > p
+
+
+def screened_descent(problem: Lasso, point: Point, tol: float, ledger: Ledger, is_first: bool) -> Array:
+    """Gain a few digits. The caller recomputes the gradient, which reveals any missed column."""
+    A, backend, xp, monitor = problem.A, problem.backend, problem.backend.xp, ledger.monitor
+    assert isinstance(A, Dense)
+    method: Method = MessagePassing if is_first else Fista
+    state = start(method, problem, point)
+    if is_first:
+        x = descend(method, problem, state, tol, ledger, SURVEY)
+        if monitor.stop:
+            return x
+    [support] = backend.read(xp.sum(backend.as_real(state.x != 0)))
+    slope = xp.abs(state.h if is_first else state.g) / (problem.penalty.weights + 1e-30)
+    closeness = xp.where(state.x != 0, math.inf, slope)[0, :]
+    columns = Selection(backend, backend.top(closeness, int(MARGIN[is_first] * support) + SAMPLE), A.shape[1])
+    part = replace(problem.on_columns(columns.index), A=A.in_single().take_columns(columns.index), can_refresh=False)
+    state = replace(state, **{name: columns.forward(a) for name, a in vars(state).items() if a.ndim == 2})
+    monitor.uses(method.name)
+    ledger.monitor = monitor.through(columns.adjoint)
+    x = descend(method, part, state, max(tol, FIRST_GAP * is_first), ledger, 60 if is_first else 500)
+    ledger.monitor = monitor
+    return columns.adjoint(x)
