@@ -36,6 +36,10 @@ class Sparse(LinearMap):
         twin._pattern, twin.tally = self._pattern, self.tally
         return twin
 
+    def shares_pattern(self, other: Sparse) -> bool:
+        """Whether one was made from the other by a change of values."""
+        return self._pattern is other._pattern
+
     @property
     def entries(self) -> int:
         return self.data.shape[0]
@@ -171,10 +175,12 @@ class Sparse(LinearMap):
         return twin
 
     def diagonal(self) -> Array:
-        backend = self.backend
-        on_diagonal = backend.xp.where(self.rows == self.indices, backend.widen(self.data), 0.0)
-        picked = self.with_data(on_diagonal).counted(type(self.tally)())
-        return picked.forward(backend.full(self.shape[1], 1.0))
+        backend, xp = self.backend, self.backend.xp
+        places = self._of_pattern("diagonal", lambda: backend.nonzero(self.rows == self.indices))
+        values = backend.widen(xp.take(self.data, places))
+        if places.shape[0] == self.shape[0]:
+            return values
+        return backend.put(backend.zeros(self.shape[0]), xp.take(self.rows, places), values)
 
 
 def _sort_entries(

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from gpuls.backends.maps import LinearMap
 from gpuls.backends.sparse import Sparse
-from gpuls.linalg.kkt import Kkt, SparseLdl, diagonal_of
+from gpuls.linalg.kkt import diagonal_of
+from gpuls.linalg.sparse_kkt import BlockLdl
+from gpuls.typing import Array
 
 # Matrices printed to a few digits are indefinite by about this much, relative to their diagonal.
 SLACK = 1e-4
@@ -19,6 +21,12 @@ def asymmetry(Q: LinearMap) -> float:
     return backend.read(backend.ratio(backend.norm(Qx - Qtx), backend.norm(Qx) + backend.norm(Qtx)))[0]
 
 
+def is_diagonal(Q: Sparse, diagonal: Array) -> bool:
+    """Whether Q is diagonal, and `diagonal` positive: the common case, which needs no analysis."""
+    xp = Q.backend.xp
+    return bool(Q.backend.read(xp.all(Q.rows == Q.indices) & xp.all(diagonal > 0))[0])
+
+
 def is_convex(Q: LinearMap) -> bool:
     """Decided by a factorization where there is one, and else by a search for negative curvature."""
     backend, xp, n = Q.backend, Q.backend.xp, Q.shape[1]
@@ -28,9 +36,7 @@ def is_convex(Q: LinearMap) -> bool:
     if n == 0:
         return True
     if isinstance(Q, Sparse) and backend.has_ldl:
-        engine = SparseLdl()
-        engine.factor(Kkt(Q, shift, backend.dense(backend.zeros((0, n))), backend.zeros(0)))
-        return engine.ldl is not None and engine.ldl.is_definite()
+        return is_diagonal(Q, diagonal + shift) or BlockLdl(backend).factor(shift, Q).is_definite()
     if n <= 500 or (Q.explicit and (n <= 4000 or not isinstance(Q, Sparse))):
         return bool(backend.read(backend.cholesky(backend.add_diagonal(Q.dense(), shift)).ok)[0])
     # CG meets a direction of negative curvature as soon as its Krylov space holds one.

@@ -17,16 +17,14 @@ def power_of_two(backend: Backend, v: Array) -> Array:
     return 2.0 ** xp.round(xp.log2(xp.where((v > 0) & xp.isfinite(v), v, 1.0)))
 
 
-def typical(backend: Backend, *vectors: Array) -> float:
-    """The median size of the finite, non-zero entries; 0 if there are none."""
+def typical(backend: Backend, *vectors: Array, beside: float = 0.0) -> float:
+    """The median size of the finite entries, or 0 if there are none. Entries that are rounding
+    noise beside the largest, or beside a given size, do not count."""
     xp = backend.xp
     v = xp.abs(xp.concat(list(vectors)))
-    v = xp.sort(xp.take(v, backend.nonzero((v > 0) & xp.isfinite(v))))
-    if v.shape[0] == 0:
-        return 0.0
-    # Entries that are rounding noise beside the upper quartile do not count.
-    v = xp.take(v, backend.nonzero(v > 1e-11 * v[(3 * v.shape[0]) // 4])) if v.shape[0] > 3 else v
-    return backend.read(v[(v.shape[0] - 1) // 2])[0]
+    v = xp.where(xp.isfinite(v), v, 0.0)
+    v = xp.sort(xp.take(v, backend.nonzero(v > 1e-12 * xp.maximum(backend.largest(v), beside))))
+    return backend.read(v[(v.shape[0] - 1) // 2])[0] if v.shape[0] else 0.0
 
 
 def equilibrate(C: LinearMap, curvature: Array | None) -> tuple[Array, Array]:

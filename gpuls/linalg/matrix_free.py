@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from gpuls.backends.maps import LinearMap
-from gpuls.linalg.kkt import Accuracy, Kkt, diagonal_of
+from gpuls.linalg.kkt import Accuracy, Engine, Kkt, diagonal_of
 from gpuls.linalg.krylov import conjugate_gradient, lsmr
 from gpuls.progress import Monitor
 from gpuls.typing import Array
@@ -12,7 +12,7 @@ FEW_ROWS = 100  # constraints; this few go into the preconditioner exactly
 WORST_REDUCTION = 0.3
 
 
-class MatrixFree:
+class MatrixFree(Engine):
     """CG, or LSMR on the least-squares form, for (Q + diag(a) + B' diag(w) B) v = rhs.
 
     B is C for the primal equations, or C' for the dual ones. The preconditioner is the diagonal.
@@ -21,7 +21,6 @@ class MatrixFree:
     """
 
     is_direct = False
-    effort = 0.0
 
     def __init__(self, name: str, is_dual: bool, constant: int, monitor: Monitor) -> None:
         self.name, self.is_dual, self.constant, self.monitor = name, is_dual, constant, monitor

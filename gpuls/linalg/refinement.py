@@ -13,6 +13,7 @@ from gpuls.typing import Array
 FIRST = 1e-8
 FIRST_ITERATIVE = 1e-3  # CG needs far more
 LOWEST, HIGHEST = 1e-15, 1e-3
+UNSTABLE = 10  # times the residual allowed
 MAX_STEPS = 6
 MAX_RETRIES = 4
 
@@ -76,6 +77,11 @@ class Regularized:
             x, y, left = self._refine(x, y, r, error, accuracy)
             # Rounding that refinement removes does no harm.
             rounding *= min(left / error * 10, 1)
+        if rounding > UNSTABLE and self.engine.stabilize(self.K):
+            self.floor = LOWEST * backend.eps / 2.0**-52
+            self._next = min(self.rho, FIRST), min(self.delta, FIRST)
+            self.factor(self.K)
+            return self.solve(f, g, accuracy)
         self._adapt(rounding, *bias)
         return x, y
 

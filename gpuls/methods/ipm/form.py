@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from gpuls.backends.maps import Selection
+from gpuls.linalg.kkt import cut
 from gpuls.methods.ipm.program import Program
 from gpuls.typing import Array
 
@@ -28,11 +29,6 @@ class Residuals(NamedTuple):
     rows: Array
     bounds: Array
     objective: Array
-
-
-def cut(v: Array, size: int) -> tuple[Array, Array]:
-    """v[:size] and v[size:]; the standard leaves a slice that starts at the end undefined."""
-    return v[:size], v[size:] if size < v.shape[0] else v[:0]
 
 
 class Form:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from gpuls.backends.sparse import as_sparse, stack_sparse
-from gpuls.linalg.kkt import Accuracy, DenseCholesky, Engine, Kkt, SparseLdl
+from gpuls.linalg.dense_kkt import DenseCholesky
+from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut
+from gpuls.linalg.sparse_kkt import SparseLdl
 from gpuls.linalg.matrix_free import FEW_ROWS, MatrixFree
 from gpuls.linalg.refinement import Regularized
-from gpuls.methods.ipm.form import Form, Point, Residuals, cut
+from gpuls.methods.ipm.form import Form, Point, Residuals
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -122,7 +124,7 @@ def newton_for(form: Form, choice: str, start: Array, monitor: Monitor) -> Newto
         name = "cholesky" if min(form.m, form.n) <= MAX_DENSE else "cg"
     engine: Engine
     if name.startswith("ldl"):
-        engine = SparseLdl()
+        engine = SparseLdl(backend, can_reorder=name == "ldl")
     elif name == "cholesky":
         engine = DenseCholesky(program.squares)
     else:

@@ -20,6 +20,10 @@ from gpuls.linalg.kkt import diagonal_of
 from gpuls.typing import Array
 
 
+# By custom a limit this large stands for none. It is obeyed, but says nothing of the size of x.
+NO_LIMIT = 1e19
+
+
 class Smooth(Protocol):
     """A convex function, evaluated only strictly inside the bounds."""
 
@@ -127,11 +131,13 @@ def _find_units(program: Program, start: Array | None) -> Units:
     curvature = P.q if P.Q is None else P.q + diagonal_of(P.Q)
     R, D = equilibrate(P.C, curvature if P.Q is not None else None)
     near = backend.clip(xp.zeros_like(D), P.lb, P.ub)
-    size = typical(backend, R * (P.b - P.C.forward(origin)), xp.where(fixed, 0.0, near / D))
+    lb, ub, b = (xp.where(xp.abs(v) < NO_LIMIT, v, 0.0) for v in (P.lb, P.ub, P.b))
+    b = xp.where(P.is_inequality, b, P.b)
+    box = typical(backend, xp.where(fixed, 0.0, lb / D), xp.where(fixed, 0.0, ub / D))
+    size = typical(backend, R * (b - P.C.forward(origin)), xp.where(fixed, 0.0, near / D), beside=box * (P.squares == 0))
     if start is not None and P.phi is not None:
         size = size or typical(backend, start / D)
     if not size:
-        box = typical(backend, P.lb / D, P.ub / D)
         reach = typical(backend, backend.ratio(P.c, curvature) / D)
         size = min(box, reach) or box or reach or 1.0
     size = 2.0 ** round(math.log2(size))

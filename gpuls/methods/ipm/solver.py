@@ -68,15 +68,15 @@ def central_path(form: Form, newton: Newton, step_rule: str, start: Array | None
         r, y = form.residuals(v), form.multipliers(v)
         sz, size_w, size_y = backend.dot(v.s, v.z), 1 + norm(v.w), 1 + norm(y)
         gap = sz + xp.abs(backend.dot(v.w, r.dual)) + xp.abs(backend.dot(y, r.rows))
-        primal, dual = norm(r.rows) + norm(xp.maximum(-r.bounds - v.s, 0.0)), norm(r.dual)
+        primal, dual = norm(r.rows) + norm(xp.maximum(-r.bounds - v.s[: form.bounds], 0.0)), norm(r.dual)
         figures = r.objective, gap, primal / size_w, dual / (size_y + norm(v.z)), size_w + size_y, sz
         *figures, primal_now, dual_now = backend.read(*figures, primal, dual)
         if not math.isfinite(sum(figures)) and v is not previous:
             return
         yield Visit(v, previous, *figures)
         now = figures[1], primal_now * (figures[2] > 1e-12), dual_now * (figures[3] > 1e-12)
-        idle = 0 if any(a < 0.8 * b for a, b in zip(now, records, strict=True)) else idle + 1
-        records = [a if a < 0.8 * b else b for a, b in zip(now, records, strict=True)]
+        idle = 0 if any(a < 0.9 * b for a, b in zip(now, records, strict=True)) else idle + 1
+        records = [a if a < 0.9 * b else b for a, b in zip(now, records, strict=True)]
         if idle > PATIENCE or monitor.stop:
             return
         worth = forcing * (sz if form.pairs else 1e-3 * (gap + primal + dual))

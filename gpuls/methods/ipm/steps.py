@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from gpuls.linalg.kkt import Accuracy
-from gpuls.methods.ipm.form import Form, Point, Residuals, cut
+from gpuls.linalg.kkt import Accuracy, cut
+from gpuls.methods.ipm.form import Form, Point, Residuals
 from gpuls.methods.ipm.newton import Newton
 from gpuls.methods.ipm.program import interior
 from gpuls.typing import Array
@@ -15,6 +15,7 @@ Step = tuple[Point, Array, Array]  # a direction, and the primal and dual length
 StepRule = Callable[[Point, Residuals, Accuracy], Step]
 
 TO_BOUNDARY = 0.995
+LAG = 0.1
 FAR = 1e3  # a slack this many times the size of the start is no guide to mu
 
 
@@ -81,6 +82,9 @@ def mehrotra(form: Form, newton: Newton, first: Point) -> StepRule:
         lengths = _lengths(form, v, affine, 1.0)
         mu = xp.mean(sz)
         sigma = xp.minimum(xp.mean(_products(v, affine, *lengths)) / mu, 1.0) ** 3
+        # If mu runs ahead of what the residuals are worth, the iterates jam against the bounds.
+        worth = xp.abs(backend.dot(form.multipliers(v), r.rows)) + xp.abs(backend.dot(v.w, r.dual))
+        sigma = xp.maximum(sigma, xp.minimum(LAG * (1 - xp.minimum(*lengths)) * worth / xp.sum(sz), 10.0))
         # After a short predictor its second-order term is mostly noise.
         trust = xp.minimum(10 * xp.minimum(*lengths), 1.0)
         target = sigma * mu - sz - trust * affine.s * affine.z

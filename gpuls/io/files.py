@@ -1,0 +1,97 @@
+"""Opening compressed input, and writing output whole or not at all."""
+
+from __future__ import annotations
+
+import bz2
+import contextlib
+import gzip
+import importlib
+import lzma
+import os
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from gpuls.backends.generic import host_memory
+
+_COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_WRAPPERS = (".gz", ".bz2", ".xz", ".zip")
+
+
+class InputError(ValueError):
+    """A file cannot be used; the message names it and the cause."""
+
+
+def need(module: str, extra: str) -> Any:
+    """An optional dependency."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(f"this needs {module}, which comes with gpuls's '{extra}' extra") from None
+
+
+def kind_of(path: Path) -> str:
+    """The suffix that names the format, under any that names a compression."""
+    suffix = path.suffix.lower()
+    return Path(path.stem).suffix.lower() if suffix in _WRAPPERS else suffix
+
+
+def check_size(path: Path, entries: float, what: str) -> None:
+    """Refuse a declared size that memory could not hold, before anything is allocated."""
+    if not 0 <= 8 * entries <= host_memory():
+        raise InputError(f"{path}: its header declares {what}, which would need {8 * entries / 2**30:.3g} GiB")
+
+
+@contextlib.contextmanager
+def unpacked(path: Path) -> Iterator[Path]:
+    """The file itself, or a temporary copy of its contents if it is compressed."""
+    with path.open("rb") as file:
+        magic = file.read(6)
+    opener = next((o for mark, o in _COMPRESSED.items() if magic.startswith(mark)), None)
+    if opener is None and path.suffix.lower() != ".zip":
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder) / f"input{kind_of(path)}"
+        try:
+            with (opener or _only_member)(path) as source, plain.open("wb") as target:
+                while block := source.read(1 << 24):
+                    target.write(block)
+                    if target.tell() > min(host_memory(), shutil.disk_usage(folder).total):
+                        raise InputError(f"{path}: unpacks to more than this machine can hold")
+        except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
+            raise InputError(f"{path}: cannot be unpacked: {error}") from None
+        yield plain
+
+
+@contextlib.contextmanager
+def _only_member(path: Path) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive:
+        names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
+        if len(names) != 1:
+            raise InputError(f"{path}: holds {len(names)} files, not one")
+        with archive.open(names[0]) as member:
+            yield member
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is complete."""
+    if path.exists() and not path.is_file():  # a pipe or a device
+        with path.open("wb") as file:
+            yield file
+        return
+    path = path.resolve()
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,108 @@
+"""MPS and QPS files, read by HiGHS."""
+
+from __future__ import annotations
+
+import codecs
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from gpuls.io.files import InputError, need, unpacked
+
+
+class Model(NamedTuple):
+    """Minimize x'Qx / 2 + c'x + constant. The file's own objective is `sense` times that."""
+
+    Q: Any
+    c: np.ndarray
+    constant: float
+    constraints: dict[str, Any]
+    names: list[str]
+    sense: int = 1
+
+
+def split_ranges(A: Any, low: np.ndarray, high: np.ndarray) -> dict[str, Any]:
+    """low <= A x <= high, in the solvers' keywords."""
+    A, equal = scipy.sparse.csr_array(A), low == high
+    upper, lower = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
+    return {
+        "A_eq": A[equal],
+        "b_eq": low[equal],
+        "A_ub": scipy.sparse.vstack([A[upper], -A[lower]], format="csr"),
+        "b_ub": np.concatenate([high[upper], -low[lower]]),
+    }
+
+
+def _plain_text(path: Path) -> bytes:
+    """The file as HiGHS wants it: 8-bit, with no byte-order mark and with Unix line ends."""
+    with unpacked(path) as plain:
+        text = plain.read_bytes()
+    if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = text.decode("utf-16", "replace").encode()
+    lines = text.removeprefix(codecs.BOM_UTF8).decode("utf-8", "replace").encode().splitlines()
+    if not any(line.strip().upper() == b"ENDATA" for line in lines):
+        raise InputError(f"{path}: has no ENDATA line, so it is cut short or is not an MPS file")
+    _check_numbers(path, lines)
+    return b"\n".join(line.rstrip() for line in lines if line.strip()) + b"\n"
+
+
+def _check_numbers(path: Path, lines: list[bytes]) -> None:
+    """HiGHS reads a malformed number as far as it can, so "1,5" would become 1 in silence."""
+    section = b""
+    for number, line in enumerate(lines, start=1):
+        fields = line.split()
+        if not fields or line.startswith(b"*"):
+            continue
+        if len(fields) <= 2 and not line[:1].isspace():
+            section = fields[0].upper()
+            continue
+        has_value = section in (b"COLUMNS", b"RHS", b"RANGES", b"QUADOBJ", b"QMATRIX", b"QSECTION")
+        has_value |= section == b"BOUNDS" and fields[0].upper() in (b"UP", b"LO", b"FX")
+        if not has_value or b"'MARKER'" in fields:
+            continue
+        # Five fields are a name and two pairs, unless they are fixed-column names with blanks.
+        for field in [fields[-1], *(fields[2:3] if len(fields) == 5 and b"," in fields[2] else [])]:
+            try:
+                float(field.upper().replace(b"D", b"E"))
+            except ValueError:
+                raise InputError(f"{path}: line {number}: {field.decode()!r} is not a number") from None
+
+
+def read_model(path: Path) -> Model:
+    highspy = need("highspy", "files")
+    reader, complaints = highspy.Highs(), []
+    with tempfile.TemporaryDirectory() as folder:
+        copy, log = Path(folder) / "model.mps", Path(folder) / "log"
+        copy.write_bytes(_plain_text(path))
+        reader.setOptionValue("log_to_console", False)
+        reader.setOptionValue("log_file", str(log))
+        # By default small and large entries are dropped or refused.
+        reader.setOptionValue("small_matrix_value", 1e-12)
+        reader.setOptionValue("large_matrix_value", 1e300)
+        status = reader.readModel(str(copy))
+        reader.setOptionValue("log_file", "")
+        lines = log.read_text(errors="replace").splitlines()
+        complaints = [line.strip() for line in lines if "ERROR" in line or "not defined" in line]
+    if status == highspy.HighsStatus.kError or complaints:
+        raise InputError(f"{path}: is not a valid MPS or QPS file. {' '.join(complaints[:2])}".replace(str(copy), path.name))
+    model = reader.getModel()
+    lp, hessian = model.lp_, model.hessian_
+    if lp.num_col_ == 0:
+        raise InputError(f"{path}: defines no variables")
+    if any(kind != highspy.HighsVarType.kContinuous for kind in lp.integrality_):
+        raise InputError(f"{path}: has integer variables, and gpuls solves continuous problems only")
+    sense = -1 if lp.sense_ == highspy.ObjSense.kMaximize else 1
+
+    def matrix(source: Any, rows: int) -> Any:
+        return scipy.sparse.csc_array((source.value_, source.index_, source.start_), shape=(rows, lp.num_col_), dtype=float)
+
+    Q = None
+    if hessian.dim_:
+        triangle = sense * matrix(hessian, lp.num_col_)
+        Q = triangle + scipy.sparse.tril(triangle, -1).T
+    constraints = split_ranges(matrix(lp.a_matrix_, lp.num_row_), np.array(lp.row_lower_), np.array(lp.row_upper_))
+    constraints |= {"lb": np.array(lp.col_lower_), "ub": np.array(lp.col_upper_)}
+    return Model(Q, sense * np.array(lp.col_cost_), sense * lp.offset_, constraints, list(lp.col_names_), sense)

@@ -1,0 +1,52 @@
+"""Solving the system of `kkt` by dense normal equations."""
+
+from __future__ import annotations
+
+from gpuls.backends.maps import LinearMap
+from gpuls.linalg.kkt import Accuracy, Engine, Kkt
+from gpuls.typing import Array
+
+
+class DenseCholesky(Engine):
+    """Cholesky of the smaller normal equations: Q + H + C' E^-1 C, or E + C H^-1 C'.
+
+    The first `constant` rows have an e that never changes, so their product is formed once.
+    """
+
+    name = "cholesky"
+
+    def __init__(self, constant: int) -> None:
+        self.constant, self.effort = constant, 1.0
+        self._split: tuple[Array, LinearMap] | None = None
+
+    def _primal_matrix(self, K: Kkt) -> Array:
+        backend, p, m = K.C.backend, self.constant, K.C.shape[0]
+        if p == 0:
+            M = K.C.gram(1 / K.e)
+        else:
+            if self._split is None:
+                top = K.C if p == m else K.C.take_rows(backend.arange(p))
+                self._split = top.gram(1 / K.e[:p]), K.C.take_rows(p + backend.arange(m - p))
+            M, rest = self._split
+            M = M + rest.gram(1 / K.e[p:]) if p < m else M
+        return M if K.Q is None else M + K.Q.remember("dense", K.Q.dense)
+
+    def factor(self, K: Kkt) -> None:
+        backend, xp, (m, n) = K.C.backend, K.C.backend.xp, K.C.shape
+        self.K, self.is_dual = K, K.Q is None and m < n
+        M, diagonal = (K.C.T.gram(1 / K.h), K.e) if self.is_dual else (self._primal_matrix(K), K.h)
+        self.effort = M.shape[0] * (K.C.entries + M.shape[0] ** 2 / 3) / (20 * K.C.entries + 2e6)
+        # Forming M loses what is smaller than eps times its diagonal; refinement brings that back.
+        shift = backend.eps * xp.linalg.diagonal(M)
+        for growth in (2, 1e2, 1e4, 1e7):
+            self.cholesky = backend.cholesky(backend.add_diagonal(M, diagonal + growth * shift))
+            if backend.read(self.cholesky.ok)[0]:
+                return
+
+    def solve(self, f: Array, g: Array, accuracy: Accuracy) -> tuple[Array, Array]:
+        C, h, e = self.K.C, self.K.h, self.K.e
+        if self.is_dual:
+            y = self.cholesky.solve(C.forward(f / h) - g)
+            return (f - C.adjoint(y)) / h, y
+        x = self.cholesky.solve(f + C.adjoint(g / e))
+        return x, (C.forward(x) - g) / e

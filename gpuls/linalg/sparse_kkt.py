@@ -1,0 +1,113 @@
+"""Solving the system of `kkt` by a sparse LDL' factorization."""
+
+from __future__ import annotations
+
+from gpuls.backends.generic import Backend, SparseFactor
+from gpuls.backends.maps import LinearMap, Selection
+from gpuls.backends.sparse import Sparse, as_sparse, from_entries
+from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut, diagonal_of
+from gpuls.typing import Array
+
+DENSE_COLUMN = 100  # entries; such a column is never eliminated early
+
+
+def _sparse_form(A: LinearMap) -> Sparse:
+    return A if isinstance(A, Sparse) else A.remember("sparse", lambda: as_sparse(A))
+
+
+class BlockLdl:
+    """Factors [Q + diag(h), C'; C, -N - diag(e)], and analyses anew only if Q's pattern changes."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+        self._ldl: SparseFactor | None = None
+        self._Q: Sparse | None = None
+
+    def _analyse(self, size: int, blocks: list[tuple[Sparse, int, int]]) -> Sparse:
+        backend, xp, every = self.backend, self.backend.xp, self.backend.arange(size)
+        i = xp.concat([every, *(M.rows + top for M, top, _ in blocks)])
+        j = xp.concat([every, *(backend.as_index(M.indices) + left for M, _, left in blocks)])
+        used = backend.nonzero((i > j) | (backend.arange(i.shape[0]) < size))
+        entries = xp.take(i, used), xp.take(j, used), backend.zeros(used.shape[0])
+        lower, order = from_entries(backend, *entries, (size, size))
+        self._order = xp.take(used, order)
+        return lower
+
+    def _keeps_pattern(self, Q: Sparse | None) -> bool:
+        old, xp = self._Q, self.backend.xp
+        if Q is None or old is None or Q.shares_pattern(old):
+            return (Q is None) == (old is None)
+        if Q.entries != old.entries:
+            return False
+        return bool(self.backend.read(xp.all((Q.indices == old.indices) & (Q.rows == old.rows)))[0])
+
+    def factor(
+        self, h: Array, Q: Sparse | None, e: Array | None = None, C: Sparse | None = None, N: Sparse | None = None
+    ) -> SparseFactor:
+        backend, xp, n = self.backend, self.backend.xp, h.shape[0]
+        e = h[:0] if e is None else e
+        diagonals = [h if Q is None else h + diagonal_of(Q), -e if N is None else -e - N.diagonal()]
+        values = [backend.widen(M.data) for M in (Q, C) if M is not None] + ([] if N is None else [-N.data])
+        if self._ldl is not None and self._keeps_pattern(Q):
+            self._ldl.refactor(xp.take(xp.concat(diagonals + values), self._order))
+            return self._ldl
+        blocks = [(M, *corner) for M, corner in ((Q, (0, 0)), (C, (n, 0)), (N, (n, n))) if M is not None]
+        lower = self._analyse(n + e.shape[0], blocks).with_data(xp.take(xp.concat(diagonals + values), self._order))
+        self._Q, self._ldl = Q, backend.ldl(lower, xp.concat([xp.ones_like(h), -xp.ones_like(e)]))
+        return self._ldl
+
+
+class SparseLdl(Engine):
+    """Any pivot order works for a quasi-definite matrix, so it is chosen for sparsity alone; it
+    leaves dense rows and columns until last, where they cause no fill.
+
+    But a constraint's tiny pivot, if taken early, wipes out the entries of h under eps / delta.
+    When that shows, `stabilize` puts the sparse columns first, as normal equations do.
+    """
+
+    name = "ldl"
+
+    def __init__(self, backend: Backend, can_reorder: bool = True) -> None:
+        self.backend, self._blocks = backend, BlockLdl(backend)
+        self._can_reorder = can_reorder
+        self._early: Selection | None = None
+
+    def stabilize(self, K: Kkt) -> bool:
+        if not self._can_reorder:
+            return False
+        self._can_reorder = False
+        backend, xp, Ct, n = self.backend, self.backend.xp, _sparse_form(K.C).T, K.h.shape[0]
+        is_early = Ct.lengths <= DENSE_COLUMN
+        if K.Q is not None:
+            Q = _sparse_form(K.Q)
+            is_early = is_early & (Q.lengths == xp.astype(diagonal_of(Q) != 0, Q.lengths.dtype))
+        early, late = (Selection(backend, backend.nonzero(mask), n) for mask in (is_early, ~is_early))
+        self._early_rows = Ct.take_rows(early.index)
+        if self._early_rows.pairs() > 4 * self._ldl.cost + 1e6 or early.shape[0] == 0:
+            return False
+        self._early, self._late, self._blocks = early, late, BlockLdl(backend)
+        self._late_columns = Ct.take_rows(late.index).T
+        return True
+
+    def factor(self, K: Kkt) -> None:
+        Q, early = None if K.Q is None else _sparse_form(K.Q), self._early
+        if early is None:
+            self._ldl = self._blocks.factor(K.h, Q, K.e, _sparse_form(K.C))
+        else:
+            late = self._late.index
+            self._w = 1 / early.forward(K.h if Q is None else K.h + diagonal_of(Q))
+            N = self._early_rows.weighted_gram(self._w)
+            if Q is not None:
+                Q = Q.remember("late", lambda: Q.take_rows(late).take_columns(late))
+            e = K.e + 4 * self.backend.eps * N.diagonal()
+            self._ldl = self._blocks.factor(self._late.forward(K.h), Q, e, self._late_columns, N)
+        self.effort = self._ldl.cost / (4 * self._ldl.size + 20 * sum(K.C.shape) + 1e5)
+
+    def solve(self, f: Array, g: Array, accuracy: Accuracy) -> tuple[Array, Array]:
+        xp, early = self.backend.xp, self._early
+        if early is None:
+            return cut(self._ldl.solve(xp.concat([f, g])), f.shape[0])
+        late, rows, f_early = self._late, self._early_rows, early.forward(f)
+        rhs = xp.concat([late.forward(f), g - rows.adjoint(self._w * f_early)])
+        x, y = cut(self._ldl.solve(rhs), late.shape[0])
+        return late.adjoint(x) + early.adjoint(self._w * (f_early - rows.forward(y))), y
