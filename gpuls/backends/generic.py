@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -262,6 +263,23 @@ class Backend:
         csr = matrix.tocsr()
         indptr, indices, data = map(self.upload, (csr.indptr, csr.indices, csr.data))
         return self.sparse(indptr, indices, data, csr.shape)
+
+    def colour(self, pattern: Sparse) -> tuple[Array, int]:
+        """A colour for each column, such that no row has two alike; and how many there are.
+
+        Greedy colouring is sequential, so it runs on the host, once, with a bit for each colour.
+        """
+        indptr, rows = (self.download(a).tolist() for a in (pattern.T.indptr, pattern.T.indices))
+        seen, colours = [0] * pattern.shape[0], []
+        for start, stop in itertools.pairwise(indptr):
+            taken = 0
+            for i in rows[start:stop]:
+                taken |= seen[i]
+            bit = ~taken & (taken + 1)
+            for i in rows[start:stop]:
+                seen[i] |= bit
+            colours.append(bit.bit_length() - 1)
+        return self.as_index(self.upload(np.array(colours))), max(colours) + 1
 
     def dct(self, shape: tuple[int, ...], rows: np.ndarray | None) -> LinearMap:
         """The orthonormal DCT-II of a flattened signal, keeping `rows`."""

@@ -287,10 +287,6 @@ class Dense(LinearMap):
             return self
         return self._like(self.backend.xp.take(self.matrix, problems, axis=0))
 
-    def alone(self) -> Dense:
-        """A stack of one as a plain matrix."""
-        return self._like(self.matrix[0, ...])
-
     def scaled(self, rows: Array | None, columns: Array | None) -> Dense:
         matrix = self.matrix if rows is None else self.matrix * rows[:, None]
         return self._like(matrix if columns is None else matrix * columns)
@@ -314,3 +310,8 @@ class Dense(LinearMap):
 
     def powered(self, exponent: int) -> Dense:
         return Dense(self.backend, self.backend.power(self.dense(), exponent))
+
+
+def alone(A: LinearMap, i: int) -> LinearMap:
+    """The matrix of problem i."""
+    return A._like(A.matrix[i, ...]) if isinstance(A, Dense) and A.stacked else A

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from gpuls.backends.maps import BLOCK, LinearMap
@@ -137,15 +137,21 @@ class Sparse(LinearMap):
         pattern, total = merge_entries(backend, i, j, (n, n))
         return pattern, left, right, total
 
-    def weighted_gram(self, weights: Array | None) -> Sparse:
-        """A' diag(weights) A, in one pattern for all values, with every diagonal entry stored."""
-        backend, xp = self.backend, self.backend.xp
+    def over_pairs(self, terms: Callable[[Array, Array], Array]) -> Sparse:
+        """The matrix that sums terms(left, right) over the pairs of entries that share a row.
+
+        It has one pattern for all values, that of A'A with every diagonal entry stored.
+        """
         pattern, left, right, total = self._of_pattern("gram", self._gram_plan)
-        data = backend.widen(self.data)
-        weighted = data if weights is None else data * xp.take(weights, self.rows)
-        terms = backend.conj(xp.take(weighted, left)) * xp.take(data, right)
-        padding = backend.zeros(self.shape[1], terms.dtype)
-        return pattern.with_data(total.forward(xp.concat([terms, padding])))
+        values = terms(left, right)
+        padding = self.backend.zeros(self.shape[1], values.dtype)
+        return pattern.with_data(total.forward(self.backend.xp.concat([values, padding])))
+
+    def weighted_gram(self, weights: Array | None) -> Sparse:
+        """A' diag(weights) A."""
+        xp, data = self.backend.xp, self.backend.widen(self.data)
+        weighted = self.backend.conj(data if weights is None else data * xp.take(weights, self.rows))
+        return self.over_pairs(lambda left, right: xp.take(weighted, left) * xp.take(data, right))
 
     def sparse_gram(self) -> Sparse:
         """A'A, where it is needed only once."""
@@ -219,9 +225,18 @@ def merge_entries(
     return pattern, backend.sparse(bounds, order, backend.full(count, 1.0), (pattern.entries, count))
 
 
-def diagonal_matrix(backend: Backend, values: Array) -> Sparse:
-    n = values.shape[0]
-    return backend.sparse(backend.arange(n + 1), backend.arange(n), values, (n, n))
+def add_sparse(A: Sparse, B: Sparse) -> Sparse:
+    """A + B. If A's pattern holds B's the sum keeps it, and with it any analysis."""
+    backend, xp = A.backend, A.backend.xp
+    same = A.shares_pattern(B) or (
+        A.entries == B.entries and backend.read(xp.all((A.rows == B.rows) & (A.indices == B.indices)))[0]
+    )
+    if same:
+        return A.with_data(A.data + B.data)
+    rows, columns = xp.concat([A.rows, B.rows]), xp.concat([backend.as_index(M.indices) for M in (A, B)])
+    pattern, total = merge_entries(backend, rows, columns, A.shape)
+    pattern = A if pattern.entries == A.entries else pattern
+    return pattern.with_data(total.forward(xp.concat([backend.widen(A.data), backend.widen(B.data)])))
 
 
 def as_sparse(A: LinearMap) -> Sparse:

@@ -27,10 +27,10 @@ class Regularized:
     Both are measured, and rho and delta move to shrink the larger.
     """
 
-    def __init__(self, engine: Engine, backend: Backend, monitor: Monitor, soft: Array) -> None:
+    def __init__(self, engine: Engine, backend: Backend, monitor: Monitor, soft: Array, first: float | None = None) -> None:
         self.engine, self.backend, self.monitor = engine, backend, monitor
         self.needs_delta = 1 - soft
-        self.rho = self.delta = max(FIRST if engine.is_direct else FIRST_ITERATIVE, 100 * backend.eps)
+        self.rho = self.delta = max(first or (FIRST if engine.is_direct else FIRST_ITERATIVE), 100 * backend.eps)
         self.floor = LOWEST * backend.eps / 2.0**-52
         self._next = self.rho, self.delta
 

@@ -27,6 +27,9 @@ class Stack(LinearMap):
         parts = [block.adjoint(y[..., rows]) for block, rows in zip(self.blocks, self.spans, strict=True)]
         return sum(parts[1:], parts[0])
 
+    def _column_squares(self) -> Array:
+        return self.weighted_squares(self.backend.full(self.shape[0], 1.0))
+
     def weighted_squares(self, weights: Array) -> Array:
         pairs = zip(self.blocks, self.spans, strict=True)
         return sum(block.weighted_squares(weights[rows]) for block, rows in pairs)

@@ -11,30 +11,15 @@ from typing import Any
 import numpy as np
 
 from gpuls.backends import arrays
-from gpuls.backends.maps import Dense, LinearMap
+from gpuls.backends.maps import LinearMap, alone
 from gpuls.errors import ConvergenceWarning
 from gpuls.methods.ledger import Ledger
 from gpuls.options import Options
 from gpuls.problems.call import Call, as_map_source, entries
+from gpuls.problems.report import Report
 from gpuls.progress import Monitor
 from gpuls.result import ADVICE, Result, Status
 from gpuls.typing import Array
-
-
-@dataclass
-class Report:
-    """A chunk's answers, on the backend with a row for each problem."""
-
-    x: Array
-    objective: Array
-    gap: Array
-    primal_residual: Array
-    dual_residual: Array
-    error: Array
-    """A problem is optimal if this is at most tol."""
-    vectors: dict[str, Array] = field(default_factory=dict)
-    """The Result's other vectors, by name. Missing multipliers are zero."""
-    verdicts: list[Status | None] | None = None
 
 
 @dataclass
@@ -222,8 +207,7 @@ class Fit(Batch):
     def data(self, chunk: Chunk) -> tuple[LinearMap, Array]:
         """A chunk's A and d."""
         A = self._A or self.call.matrix("A", self._source[chunk.span, ...], complex_ok=self.complex_ok)
-        if isinstance(A, Dense) and A.stacked and chunk.count == 1:
-            A = A.alone()
+        A = alone(A, 0) if chunk.count == 1 else A
         return A.counted(chunk.monitor.tally), self.rows("d", self._d, chunk)
 
     def title(self, name: str) -> str:
@@ -233,8 +217,3 @@ class Fit(Batch):
     def stack_bytes(self) -> int:
         """The memory that each problem's own matrices take."""
         return 8 * self.n * (2 * self.p + self.n) if self.layout == "stack" else 0
-
-
-def alone(A: LinearMap, i: int) -> LinearMap:
-    """The matrix of problem i."""
-    return A.backend.dense(A.matrix[i, ...]).counted(A.tally) if isinstance(A, Dense) and A.stacked else A

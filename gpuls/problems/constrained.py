@@ -14,7 +14,8 @@ from gpuls.methods.ipm.solver import Settings, solve_program
 from gpuls.methods.ipm.steps import STEP_RULES
 from gpuls.operators.stack import stack
 from gpuls.options import check_choice
-from gpuls.problems.batch import Chunk, Report
+from gpuls.problems.batch import Chunk
+from gpuls.problems.report import Report
 from gpuls.problems.call import Call, Constraints
 from gpuls.progress import Monitor
 from gpuls.typing import Array

@@ -10,9 +10,13 @@ from gpuls.methods.ipm.solver import Settings
 from gpuls.methods.lasso.problem import Grade, Lasso, Point
 from gpuls.methods.lasso.strategy import METHODS, Strategy
 from gpuls.options import Callback, Options, check_choice
-from gpuls.problems.batch import Chunk, Fit, Report, alone
+from gpuls.problems.batch import Chunk, Fit
+from gpuls.problems.report import Report
+from gpuls.backends.maps import alone
 from gpuls.problems.call import Call, Constraints
 from gpuls.problems.constrained import ipm_settings, pose, solve_each
+from gpuls.methods.bounded.problem import Bounded
+from gpuls.problems.lsq import LeastSquares
 from gpuls.result import Result
 from gpuls.typing import Array
 
@@ -60,6 +64,8 @@ def solve_l1(
         call.require(lam >= 0, "lam must not be negative")
         constraints = call.constraints(fit.n, *limits)
         penalty = checked_penalty(fit, lam, weights, l2, constraints, method)
+        if method == "auto" and settings != Settings() and not call.is_complex:
+            method = "ipm"
         shared, start = fit.bind(), fit.start(x0)
 
         def solve(chunk: Chunk) -> Report:
@@ -67,6 +73,11 @@ def solve_l1(
             own = penalty._replace(lam=call.backend.copy(lam[chunk.span]))
             if constraints.rows:
                 return _solve_constrained(call, chunk, A, d, own, constraints, settings)
+            if method == "auto" and not call.is_complex and call.backend.read(call.backend.xp.all(own.lam == 0))[0]:
+                # With no penalty there is no duality gap to close, and QR is the accurate way.
+                zeros = call.backend.zeros(fit.n)
+                solver = LeastSquares(call, constraints, method, settings, False, fit.count)
+                return solver.solve(Bounded(A, d, zeros, zeros + own.l2, own.lb, own.ub), x, chunk)
             problem = Lasso.build(A, d, own)
             strategy = Strategy(method, settings, chunk.ledger, fit.count)
             # Some of the tolerance is kept for the rounding to float32.

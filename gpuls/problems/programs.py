@@ -8,7 +8,8 @@ from gpuls.backends import arrays
 from gpuls.backends.maps import Dense, LinearMap
 from gpuls.linalg.convexity import asymmetry, is_convex
 from gpuls.options import Callback, Options, check_choice
-from gpuls.problems.batch import Batch, Chunk, Report
+from gpuls.problems.batch import Batch, Chunk
+from gpuls.problems.report import Report
 from gpuls.problems.call import Call, as_map_source, entries
 from gpuls.problems.constrained import ipm_settings, pose, solve_each, thinned
 from gpuls.result import Result

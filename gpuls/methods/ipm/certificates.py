@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from gpuls.methods.ipm.program import Program, Units
+from gpuls.methods.ipm.program import Program, Units, find_units
 from gpuls.result import Status
 from gpuls.typing import Array
 
@@ -79,6 +79,11 @@ def assess(program: Program, units: Units, x: Array, y: Array, eps: float | None
     full = xp.where(x == 0, pull, g + l1 * xp.sign(x))
     z = xp.where(moves, xp.where(((x == P.lb) & (full > 0)) | ((x == P.ub) & (full < 0)), full, xp.where(is_held, pull, 0.0)), g + l1 * xp.sign(x))
     return Solution(x, y, z, *backend.read(objective, xp.maximum(gap - rounding, 0.0) / scale, primal, dual))
+
+
+def regrade(program: Program, x: Array, y: Array) -> Solution:
+    """`assess` for a point that came from elsewhere."""
+    return assess(program, find_units(program, None), x, y)
 
 
 def _cleaned(program: Program, v: Array) -> list[Array]:

@@ -129,7 +129,7 @@ def newton_for(form: Form, choice: str, start: Array, monitor: Monitor) -> Newto
         engine = DenseCholesky(program.squares)
     else:
         # The dual equations suit an interior solution; a sparse one leaves them ill-conditioned.
-        is_dual = Q is None and program.phi is not None and FEW_ROWS < form.m < form.n
+        is_dual = Q is None and form.m < form.n and (program.is_dual or (program.phi is not None and form.m > FEW_ROWS))
         engine = MatrixFree(name, is_dual, program.squares, monitor)
     if name == "ldl-bounded" and form.kinks is None:
         engine.name = name

@@ -51,6 +51,8 @@ class Program:
     l1: Array | None = None
     phi: Smooth | None = None
     constant: float = 0.0
+    is_dual: bool = False
+    """Whether the caller wants y, so that y is the point that a callback sees."""
 
     @property
     def backend(self) -> Backend:
@@ -120,7 +122,7 @@ def interior(program: Program, x: Array, margin: Array) -> Array:
     return backend.clip(x, lb + margin, ub - margin)
 
 
-def _find_units(program: Program, start: Array | None) -> Units:
+def find_units(program: Program, start: Array | None) -> Units:
     """Units in which rows, columns, right-hand sides and slopes are all of typical size 1.
 
     Everything is taken from the data, so the scaled problem does not depend on the caller's units.
@@ -160,7 +162,7 @@ def _find_units(program: Program, start: Array | None) -> Units:
 def scale(program: Program, start: Array | None = None) -> tuple[Program, Units]:
     """The program in its own units. A fixed variable becomes a free one that appears nowhere."""
     backend, xp, P = program.backend, program.backend.xp, program
-    units = origin, D, rows, value = _find_units(P, start)
+    units = origin, D, rows, value = find_units(P, start)
     moves = D > 0
     constant, c = replace(P, phi=None).smooth_part(origin)
     if P.l1 is not None:

@@ -108,13 +108,15 @@ def solve_program(
     def graded(w: Array, y: Array) -> Solution:
         return assess(program, units, rounded(units.x(form.fold(w))), units.y(y))
 
+    shown = monitor.through(units.y if program.is_dual else lambda w: units.x(form.fold(w)))
+    sign = -1 if program.is_dual else 1
     best: Solution | None = None
     nearest: Visit | None = None
     extra, can_polish = 0, settings.polish and program.phi is None
     for visit in central_path(form, newton, settings.step_rule, start, monitor):
         v, error = visit.v, visit.error(NEGLIGIBLE)
-        monitor.through(lambda w: units.x(form.fold(w))).report(
-            "ipm", v.w, visit.objective * units.value_unit, error,
+        shown.report(
+            "ipm", v.y if program.is_dual else v.w, sign * visit.objective * units.value_unit, error,
             primal=visit.primal, dual=visit.dual, rho=newton.system.rho, delta=newton.system.delta,
         )  # fmt: skip
         nearest = visit if nearest is None or visit.error(1e-2) <= nearest.error(1e-2) else nearest

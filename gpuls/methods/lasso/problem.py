@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import Dense, LinearMap
+from gpuls.backends.maps import LinearMap, alone
 from gpuls.backends.state import Penalty
 from gpuls.typing import Array
 
@@ -80,7 +80,7 @@ class Lasso:
         A = self.A.select(rows)
         return replace(
             self,
-            A=A.alone() if isinstance(A, Dense) and A.stacked and rows.shape[0] == 1 else A,
+            A=alone(A, 0) if rows.shape[0] == 1 else A,
             d=pick(self.d),
             penalty=self.penalty._replace(lam=pick(self.penalty.lam)),
             metric=pick(self.metric) if self.A.stacked else self.metric,

@@ -36,13 +36,13 @@ class Strategy:
         self._sets: working_set.WorkingSet | None = None
         self._support = 0.0
 
-    def solve(self, problem: Lasso, point: Point, tol: float) -> tuple[Point, Grade]:
+    def solve(self, problem: Lasso, point: Point, tol: float, must_move: bool = False) -> tuple[Point, Grade]:
         """The best points found, with gradients and grades recomputed from the data."""
         backend, xp, self.tol = problem.backend, problem.backend.xp, tol
         count, grade = point.x.shape[0], problem.grade(point)
         stages = self._stages(problem, point)
         while True:
-            is_open = ~(grade.error <= tol)
+            is_open, must_move = ~(grade.error <= tol) | must_move, False
             left, self._support, objective, error = backend.read(
                 xp.sum(backend.as_real(is_open)),
                 xp.max(xp.where(is_open, grade.support, 0.0)),

@@ -1,0 +1,25 @@
+"""Calls to peer solvers that more than one workload, or a test, needs."""
+
+import numpy as np
+import scipy.sparse
+
+
+def piqp_solve(Q, c, *, A_eq=None, b_eq=None, A_ub=None, b_ub=None, lb=None, ub=None, eps=None):
+    """x and whether PIQP calls it solved. Set-up is part of the call."""
+    import piqp
+
+    def csc(A):
+        return None if A is None or A.shape[0] == 0 else scipy.sparse.csc_matrix(A, dtype=float)
+
+    def vector(v, size):
+        return None if v is None or size == 0 else np.zeros(size) + v
+
+    solver, n = piqp.SparseSolver(), len(c)
+    if eps is not None:
+        settings = solver.settings
+        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = eps
+    A, G = csc(A_eq), csc(A_ub)
+    b, h = (None if M is None else vector(v, M.shape[0]) for M, v in ((A, b_eq), (G, b_ub)))
+    solver.setup(scipy.sparse.csc_matrix((n, n) if Q is None else Q), c, A, b, G, None, h, vector(lb, n), vector(ub, n))
+    status = solver.solve()
+    return np.array(solver.result.x), status == piqp.PIQP_SOLVED

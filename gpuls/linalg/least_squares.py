@@ -1,0 +1,149 @@
+"""Solvers for  minimize |A e - r|^2 / 2 + sum(l2 e^2) / 2 + f'e  on chosen columns of A.
+
+Each takes the residual r and the whole descent slope g = A'r - f, and uses whichever suits it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+from gpuls.backends.generic import Backend
+from gpuls.backends.maps import Dense, LinearMap, Selection
+from gpuls.backends.sparse import Sparse, as_sparse
+from gpuls.linalg.krylov import conjugate_gradient
+from gpuls.linalg.sparse_kkt import BlockLdl
+from gpuls.progress import Monitor
+from gpuls.typing import Array
+
+MAX_GRAM = 5000  # the order of the largest dense Gram matrix formed for a sparse A
+# Above this condition number of A with unit columns, a Cholesky factor is not trusted.
+CHOLESKY_LIMIT = 1e5
+SPARSE_RIDGE = 1e-13
+
+
+class Step(Protocol):
+    def __call__(self, r: Array, f: Array, g: Array, tol: Array) -> Array:
+        """The minimizer; `tol` bounds the norm of the slopes left, for unit columns."""
+
+
+def unit_scales(backend: Backend, squares: Array) -> Array:
+    return backend.ratio(backend.xp.ones_like(squares), backend.xp.sqrt(squares))
+
+
+def orthonormal_basis(backend: Backend, A: Array) -> tuple[Array, Array]:
+    """Q and T with A T = Q, where Q has orthonormal columns, as many as the rank of A."""
+    xp, (p, n) = backend.xp, A.shape
+    scales = unit_scales(backend, backend.column_squares(A))
+    Q, R = backend.qr(A * scales) if p >= n else (None, A * scales)
+    if Q is not None and backend.read(xp.min(xp.abs(xp.linalg.diagonal(R))))[0] > 1e5 * backend.eps:
+        inverse = xp.linalg.inv(R)
+        if backend.read(xp.max(xp.abs(inverse)))[0] * backend.eps < 1e-4:
+            return Q, scales[:, None] * inverse
+    U, sigma, Vt = xp.linalg.svd(R, full_matrices=False)
+    cutoff = backend.eps * min(max(p, n), 50) * sigma[0]
+    rank = int(backend.read(xp.sum(backend.as_real(sigma > cutoff)))[0])
+    U, T = U[:, :rank], scales[:, None] * (Vt[:rank, :].T / sigma[:rank])
+    return U if Q is None else Q @ U, T
+
+
+def trusted_cholesky(backend: Backend, G: Array, limit: float) -> Callable[[Array], Array] | None:
+    """A solve with the Gram matrix G, unless inverse iteration finds A worse than `limit`."""
+    xp = backend.xp
+    scales = unit_scales(backend, xp.linalg.diagonal(G))
+    factor = backend.cholesky(G * scales * scales[:, None])
+    v = factor.solve(backend.uniform(G.shape[0], 5) - 0.4)
+    ok, growth = backend.read(factor.ok, backend.norm(factor.solve(v)) / backend.norm(v))
+    trusted = ok and growth < limit**2 * 2.0**-52 / backend.eps
+    return (lambda g: scales * factor.solve(scales * g)) if trusted else None
+
+
+class Faces:
+    """Factors the problem on one set of free columns after another."""
+
+    def __init__(self, A: LinearMap, l2: Array, monitor: Monitor) -> None:
+        self.A, self.l2, self.monitor, self.backend = A, l2, monitor, A.backend
+        self.squares = A.column_squares() + l2
+        self.scales = unit_scales(self.backend, self.squares)
+        self.gram: LinearMap | None = None
+        self._ldl = BlockLdl(self.backend)
+        p, n = A.shape
+        if isinstance(A, Sparse) and A.pairs() <= 100 * A.entries and A.pairs() < 5 * n * n:
+            self.gram = A.remember("sparse gram", A.sparse_gram)
+        elif A.explicit and n <= 2 * p and (isinstance(A, Dense) or n <= MAX_GRAM):
+            self.gram = self.backend.dense(A.remember("gram", A.gram))
+
+    def factor(self, is_free: Array) -> Step:
+        backend, A = self.backend, self.A
+        free = Selection(backend, backend.nonzero(is_free), A.shape[1])
+        if free.shape[0] == 0:
+            return lambda r, f, g, tol: backend.xp.zeros_like(g)
+        if isinstance(A, Dense):
+            self.monitor.tally.factorizations += 1
+            return self._dense(free)
+        inverse = self._sparse(free, backend.as_real(is_free)) if A.explicit else None
+        self.monitor.tally.factorizations += inverse is not None
+        return self._iterative(free, inverse)
+
+    def _dense_gram(self, free: Selection, ridge: Array) -> Array:
+        index = free.index
+        G = self.A.take_columns(index).gram() if self.gram is None else self.gram.take_rows(index).take_columns(index).dense()
+        return self.backend.add_diagonal(G, free.forward(ridge))
+
+    def _dense(self, free: Selection) -> Step:
+        """Cholesky where it is safe, as the caller refines against A; and else QR."""
+        backend, xp, l2 = self.backend, self.backend.xp, free.forward(self.l2)
+        [has_l2] = backend.read(xp.any(l2 > 0))
+        if has_l2 or free.shape[0] <= self.A.shape[0]:
+            solve = trusted_cholesky(backend, self._dense_gram(free, self.l2), CHOLESKY_LIMIT)
+            if solve is not None:
+                return lambda r, f, g, tol: free.adjoint(solve(free.forward(g)))
+        columns = self.A.take_columns(free.index).dense()
+        if has_l2:
+            columns = xp.concat([columns, backend.eye(free.shape[0]) * xp.sqrt(l2)])
+        Q, T = orthonormal_basis(backend, columns)
+        Q = Q[: self.A.shape[0], :]
+        return lambda r, f, g, tol: free.adjoint((r @ Q - free.forward(f) @ T) @ T.T)
+
+    def _sparse(self, free: Selection, mask: Array) -> Callable[[Array], Array] | None:
+        """An approximate inverse of the face's Gram matrix. The ridge covers a lack of rank."""
+        backend, xp, G, (p, n) = self.backend, self.backend.xp, self.gram, self.A.shape
+        ridge = self.l2 + max(SPARSE_RIDGE, 10 * backend.eps) * xp.where(self.squares > 0, self.squares, 1.0)
+        if isinstance(G, Dense) or not backend.has_ldl:
+            return backend.cholesky(self._dense_gram(free, ridge)).solve if free.shape[0] <= MAX_GRAM else None
+        if isinstance(G, Sparse) and backend.sequential:
+            part = G if free.shape[0] == n else G.take_rows(free.index).T.take_rows(free.index)
+            return BlockLdl(backend).factor(free.forward(ridge), part).solve
+        # Fixed columns are zeroed, so one analysis serves every face. Without a Gram matrix the
+        # residual stays a variable, and dense rows cause no fill.
+        if isinstance(G, Sparse):
+            ldl, padding = self._ldl.factor(ridge, G.scaled(mask, mask)), backend.zeros(0)
+        else:
+            padding = backend.zeros(p)
+            ldl = self._ldl.factor(100 * ridge - 99 * self.l2, None, padding + 1, as_sparse(self.A).scaled(None, mask))
+        return lambda g: free.forward(ldl.solve(xp.concat([free.adjoint(g), padding]))[:n])
+
+    def _iterative(self, free: Selection, inverse: Callable[[Array], Array] | None) -> Step:
+        """CG against A itself, so an inexact factorization costs iterations and not accuracy."""
+        backend, s, l2 = self.backend, free.forward(self.scales), free.forward(self.l2)
+        safe = backend.xp.where(s > 0, s, 1.0)
+
+        def K(u: Array) -> Array:
+            return s * (free.forward(self.A.normal(free.adjoint(s * u))) + l2 * s * u)
+
+        def precondition(v: Array) -> Array:
+            return v if inverse is None else inverse(v / safe) / safe
+
+        def step(r: Array, f: Array, g: Array, tol: Array) -> Array:
+            b = s * free.forward(g)
+            u, limit = backend.xp.zeros_like(b), min(4 * free.shape[0] + 20, 10_000 if inverse is None else 100)
+            if inverse is not None:
+                # A plain solve usually suffices. CG would go on to chase rounding errors along the
+                # null space, if there is one.
+                u, tol = precondition(b), backend.xp.maximum(tol, 1e-3 * backend.norm(b))
+                b = b - K(u)
+            if backend.read(backend.norm(b) > tol)[0]:
+                u = u + conjugate_gradient(backend, K, b, precondition, tol, limit, self.monitor)
+            return free.adjoint(s * u)
+
+        return step

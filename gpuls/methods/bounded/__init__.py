@@ -1,0 +1,1 @@
+"""Methods for least squares with bounds."""

@@ -1,0 +1,1 @@
+"""Methods for least absolute deviations and quantile regression."""

@@ -1,0 +1,98 @@
+"""Portnoy and Koenker's preprocessing for tall data (1997, section 5).
+
+Given a good guess of x, most residuals have a sure sign. Those above and those below are each
+summed into one observation, and only the band in between is solved for. The answer is then checked
+on all rows, and rows of the wrong sign join the band, so the result is exact.
+
+They take the guess from a subsample alone. Here a few Newton steps on the smoothed loss, at two
+passes over A each, narrow the band tenfold.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from gpuls.backends.maps import Selection
+from gpuls.methods.ipm.solver import Settings
+from gpuls.methods.quantile.dual import frisch_newton
+from gpuls.methods.quantile.problem import Fitted, Quantile
+from gpuls.operators.stack import stack
+from gpuls.progress import Monitor
+from gpuls.typing import Array
+
+ROUNDS = 8
+
+
+def band_size(p: int, n: int) -> int:
+    return int(20 * n + 0.5 * (p * n) ** 0.5 + 200)
+
+
+def is_tall(problem: Quantile) -> bool:
+    p, n = problem.A.shape
+    return problem.A.explicit and n > 0 and p >= 5 * band_size(p, n)
+
+
+def _smoothed_newton(problem: Quantile, x: Array, size: int, monitor: Monitor) -> tuple[Array, Array]:
+    """Steps on the loss with its kink rounded over a shrinking share of the rows; gives x and r."""
+    backend, xp, A = problem.backend, problem.backend.xp, problem.A
+    r, width, middle = problem.d - A.forward(x), problem.high - problem.low, (problem.high + problem.low) / 2
+    loss, count = problem.loss(r), min(8 * size, A.shape[0] // 4)
+    for _ in range(8):
+        band = backend.top(-xp.abs(r), count)
+        h = backend.largest(xp.abs(xp.take(r, band)))
+        if monitor.interrupted or not backend.read(h)[0] > 0:
+            break
+        H = A.take_rows(band).gram(xp.take(width, band) / (2 * h))
+        diagonal = xp.linalg.diagonal(H)
+        factor = backend.cholesky(backend.add_diagonal(H, 1e-8 * diagonal + 1e-3 * A.column_squares() / A.shape[0] * xp.mean(width) / h))
+        dx = factor.solve(A.adjoint(middle + width / 2 * xp.maximum(xp.minimum(r / h, 1.0), -1.0)))
+        dr = A.forward(dx)
+        for alpha in (1.0, 0.3, 0.03):
+            if backend.read((new := problem.loss(r - alpha * dr)) < loss)[0]:
+                x, r, loss = x + alpha * dx, r - alpha * dr, new
+                break
+        [shift] = backend.read(xp.mean(xp.abs(dr)) / h)
+        if count <= size // 2 and shift < 0.1:
+            break
+        count = max(count // 3, size // 2) if shift < 0.3 else count
+    return x, r
+
+
+def solve_tall(problem: Quantile, x: Array | None, tol: float, monitor: Monitor, settings: Settings) -> Fitted | None:
+    """The solution, or None if the band grew until the whole problem would be as cheap."""
+    backend, xp, A, (p, n) = problem.backend, problem.backend.xp, problem.A, problem.A.shape
+    size, width = band_size(p, n), problem.high - problem.low
+    monitor.uses("subsampling")
+    if x is None:
+        # One row from each stretch, which is fair to data in any order.
+        stride = p // size
+        rows = stride * backend.arange(size) + backend.as_index(stride * backend.uniform(size, 3)) % stride
+        x = frisch_newton(problem.take_rows(rows), 0.02, monitor, replace(settings, polish=False)).y
+    x, r = _smoothed_newton(problem, x, size, monitor)
+    doubt = -xp.abs(r)
+    in_band, best = backend.zeros(p), None
+    for _ in range(ROUNDS):
+        in_band = in_band + Selection(backend, backend.top(doubt, size), p).adjoint(backend.full(size, 1.0))
+        band = Selection(backend, backend.nonzero(in_band > 0), p)
+        shares = xp.stack([xp.where((in_band == 0) & side, width, 0.0) for side in (r > 0, r <= 0)])
+        total = xp.sum(width)
+        part, ones = problem.take_rows(band.index), backend.full(2, 1.0)
+        reduced = Quantile(
+            stack([part.A, backend.dense(A.adjoint(shares))]),
+            xp.concat([band.forward(r), shares @ r]),
+            xp.concat([part.low, ones * xp.sum(problem.low) / total]),
+            xp.concat([part.high, ones * xp.sum(problem.high) / total]),
+        )
+        inner = monitor.through(lambda dx: x + dx)
+        solution = frisch_newton(reduced, tol / 10, inner, settings)
+        u = band.adjoint(solution.x[:-2]) + solution.x[-2:] @ shares
+        now = problem.grade(x + solution.y, u)
+        best = now if best is None or now.objective <= best.objective else best
+        if now.error <= tol or monitor.stop:
+            return now if now.error <= tol else best
+        wrong = (in_band == 0) & ((problem.d - A.forward(now.x)) * r < 0)
+        [count] = backend.read(xp.sum(backend.as_real(wrong)))
+        in_band, size = in_band + backend.as_real(wrong & (count <= size)), int(size * (1.3 if 0 < count <= size / 10 else 3))
+        if size > p // 2:
+            break
+    return None
