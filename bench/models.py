@@ -10,7 +10,9 @@ from gpuls.operators import Kron
 def _pattern(columns, n):
     """A pattern from each residual's variables, as index arrays in the order of the residuals."""
     blocks = [
-        scipy.sparse.csr_array((np.ones(c.size), (np.tile(np.arange(c.shape[1]), len(c)), c.ravel())), (c.shape[1], n))
+        scipy.sparse.csr_array(
+            (np.ones(c.size), (np.tile(np.arange(c.shape[1]), len(c)), c.ravel())), (c.shape[1], n)
+        )
         for c in map(np.array, columns)
     ]
     return scipy.sparse.vstack(blocks, format="csr")
@@ -29,11 +31,22 @@ def wood(n):
 
     def fun(x):
         a, b, c, d = (x[i + k] for k in range(4))
-        parts = [10 * (a * a - b), a - 1, 90**0.5 * (c * c - d), c - 1, 10**0.5 * (b + d - 2), (b - d) / 10**0.5]
+        parts = [
+            10 * (a * a - b),
+            a - 1,
+            90**0.5 * (c * c - d),
+            c - 1,
+            10**0.5 * (b + d - 2),
+            (b - d) / 10**0.5,
+        ]
         return np.concatenate(parts)
 
     x0 = np.concatenate([[-3.0, -1, -3, -1], np.resize([-2.0, 0], n - 4)])
-    return fun, x0, _pattern([[i, i + 1], [i], [i + 2, i + 3], [i + 2], [i + 1, i + 3], [i + 1, i + 3]], n)
+    return (
+        fun,
+        x0,
+        _pattern([[i, i + 1], [i], [i + 2, i + 3], [i + 2], [i + 1, i + 3], [i + 1, i + 3]], n),
+    )
 
 
 def powell(n):
@@ -41,19 +54,33 @@ def powell(n):
 
     def fun(x):
         a, b, c, d = (x[i + k] for k in range(4))
-        return np.concatenate([a + 10 * b, 5**0.5 * (c - d), (b - 2 * c) ** 2, 10**0.5 * (a - d) ** 2])
+        return np.concatenate(
+            [a + 10 * b, 5**0.5 * (c - d), (b - 2 * c) ** 2, 10**0.5 * (a - d) ** 2]
+        )
 
-    return fun, np.resize([3.0, -1, 0, 1], n), _pattern([[i, i + 1], [i + 2, i + 3], [i + 1, i + 2], [i, i + 3]], n)
+    return (
+        fun,
+        np.resize([3.0, -1, 0, 1], n),
+        _pattern([[i, i + 1], [i + 2, i + 3], [i + 1, i + 2], [i, i + 3]], n),
+    )
 
 
 def broyden_tridiagonal(n):
     neighbours = diags_array([1.0, 2.0], offsets=[-1, 1], shape=(n, n), format="csr")
-    return lambda x: (3 - 2 * x) * x + 1 - neighbours @ x, -np.ones(n), neighbours + scipy.sparse.eye_array(n)
+    return (
+        lambda x: (3 - 2 * x) * x + 1 - neighbours @ x,
+        -np.ones(n),
+        neighbours + scipy.sparse.eye_array(n),
+    )
 
 
 def broyden_banded(n):
     band = diags_array([1.0] * 6, offsets=[-5, -4, -3, -2, -1, 1], shape=(n, n), format="csr")
-    return lambda x: x * (2 + 5 * x * x) + 1 - band @ (x * (1 + x)), -np.ones(n), band + scipy.sparse.eye_array(n)
+    return (
+        lambda x: x * (2 + 5 * x * x) + 1 - band @ (x * (1 + x)),
+        -np.ones(n),
+        band + scipy.sparse.eye_array(n),
+    )
 
 
 CHAINED = {f.__name__: f for f in (rosenbrock, wood, powell, broyden_tridiagonal, broyden_banded)}
@@ -61,7 +88,11 @@ CHAINED = {f.__name__: f for f in (rosenbrock, wood, powell, broyden_tridiagonal
 
 def decay(seed=0, points=200):
     """An exponential decay with 10% gross outliers: the residuals, a start, and the truth."""
-    rng, t, truth = np.random.default_rng(seed), np.linspace(0, 5, points), np.array([2.5, 1.3, 0.5])
+    rng, t, truth = (
+        np.random.default_rng(seed),
+        np.linspace(0, 5, points),
+        np.array([2.5, 1.3, 0.5]),
+    )
     y = truth[0] * np.exp(-truth[1] * t) + truth[2]
     y[rng.choice(points, points // 10, replace=False)] += 5 * rng.standard_normal(points // 10)
     return lambda x: x[0] * np.exp(-x[1] * t) + x[2] - y, np.array([1.0, 0.3, 0.0]), truth
@@ -100,8 +131,13 @@ def network(nodes, arcs, seed=0):
     rng, ring = np.random.default_rng(seed), np.arange(nodes)
     popularity = 1 / (ring + 10.0) ** 0.7
     tails = np.concatenate([ring, rng.integers(nodes, size=arcs - nodes)])
-    heads = np.concatenate([np.roll(ring, 1), rng.choice(nodes, arcs - nodes, p=popularity / popularity.sum())])
-    rows, columns = np.concatenate([tails, heads, np.full(arcs, nodes)]), np.tile(np.arange(arcs), 3)
+    heads = np.concatenate(
+        [np.roll(ring, 1), rng.choice(nodes, arcs - nodes, p=popularity / popularity.sum())]
+    )
+    rows, columns = (
+        np.concatenate([tails, heads, np.full(arcs, nodes)]),
+        np.tile(np.arange(arcs), 3),
+    )
     A = scipy.sparse.csr_array((np.repeat([1.0, -1.0, 1.0], arcs), (rows, columns)))
     return A, np.append(np.zeros(nodes), 1.0)
 

@@ -17,9 +17,21 @@ def piqp_solve(Q, c, *, A_eq=None, b_eq=None, A_ub=None, b_ub=None, lb=None, ub=
     solver, n = piqp.SparseSolver(), len(c)
     if eps is not None:
         settings = solver.settings
-        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = eps
+        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = (
+            settings.eps_duality_gap_rel
+        ) = eps
     A, G = csc(A_eq), csc(A_ub)
     b, h = (None if M is None else vector(v, M.shape[0]) for M, v in ((A, b_eq), (G, b_ub)))
-    solver.setup(scipy.sparse.csc_matrix((n, n) if Q is None else Q), c, A, b, G, None, h, vector(lb, n), vector(ub, n))
+    solver.setup(
+        scipy.sparse.csc_matrix((n, n) if Q is None else Q),
+        c,
+        A,
+        b,
+        G,
+        None,
+        h,
+        vector(lb, n),
+        vector(ub, n),
+    )
     status = solver.solve()
     return np.array(solver.result.x), status == piqp.PIQP_SOLVED

@@ -9,7 +9,17 @@ import numpy as np
 from gpuls.operators import DCT
 from gpuls.options import check_choice
 
-__all__ = ["Bounded", "Planted", "batch", "bounded", "correlated", "grid", "sparse", "spikes", "tall"]
+__all__ = [
+    "Bounded",
+    "Planted",
+    "batch",
+    "bounded",
+    "correlated",
+    "grid",
+    "sparse",
+    "spikes",
+    "tall",
+]
 
 
 class Planted(NamedTuple):
@@ -31,7 +41,9 @@ class Bounded(NamedTuple):
     x: np.ndarray
 
 
-def _planted(rng: np.random.Generator, A: Any, x: np.ndarray, noise: float, ratio: float) -> Planted:
+def _planted(
+    rng: np.random.Generator, A: Any, x: np.ndarray, noise: float, ratio: float
+) -> Planted:
     d = A @ x + noise * rng.standard_normal(A.shape[0])
     return Planted(A, d, ratio * float(np.abs(A.T @ d).max()), x)
 
@@ -43,7 +55,13 @@ def _scattered(rng: np.random.Generator, n: int, values: np.ndarray) -> np.ndarr
 
 
 def spikes(
-    n: int, *, kind: str = "dct", decades: float = 0, noise: float = 0.01, ratio: float = 0.01, seed: int = 0
+    n: int,
+    *,
+    kind: str = "dct",
+    decades: float = 0,
+    noise: float = 0.01,
+    ratio: float = 0.01,
+    seed: int = 0,
 ) -> Planted:
     """160 spikes in every 4096 points, seen through n/4 rows of a DCT or a Gaussian matrix.
 
@@ -57,7 +75,9 @@ def spikes(
     return _planted(rng, rng.standard_normal((p, n)) / np.sqrt(n), x, noise, ratio)
 
 
-def correlated(p: int = 500, n: int = 10_000, *, rho: float = 0.9, count: int = 50, seed: int = 0) -> Planted:
+def correlated(
+    p: int = 500, n: int = 10_000, *, rho: float = 0.9, count: int = 50, seed: int = 0
+) -> Planted:
     """Columns that form an AR(1) chain, `count` normal coefficients, and noise of size 1."""
     rng = np.random.default_rng(seed)
     columns = rng.standard_normal((n, p))
@@ -66,7 +86,9 @@ def correlated(p: int = 500, n: int = 10_000, *, rho: float = 0.9, count: int = 
     return _planted(rng, columns.T, _scattered(rng, n, rng.standard_normal(count)), 1.0, 0.01)
 
 
-def sparse(p: int = 20_000, n: int = 100_000, *, density: float = 5e-4, count: int = 1000, seed: int = 0) -> Planted:
+def sparse(
+    p: int = 20_000, n: int = 100_000, *, density: float = 5e-4, count: int = 1000, seed: int = 0
+) -> Planted:
     """A random sparse matrix of normal entries, `count` normal coefficients, and noise of size 0.1."""
     import scipy.sparse
 
@@ -97,8 +119,13 @@ def grid(k: int, *, seed: int = 0) -> Any:
     import scipy.sparse
 
     corners = np.arange(k * k, dtype=np.int32).reshape(k, k)[:-1, :-1].reshape(-1, 1, 1)
-    indices = np.broadcast_to(corners + np.array([0, 1, k, k + 1], np.int32), (corners.size, 4, 4)).ravel()
-    data, indptr = np.random.default_rng(seed).random(indices.size), np.arange(0, indices.size + 1, 4, np.int32)
+    indices = np.broadcast_to(
+        corners + np.array([0, 1, k, k + 1], np.int32), (corners.size, 4, 4)
+    ).ravel()
+    data, indptr = (
+        np.random.default_rng(seed).random(indices.size),
+        np.arange(0, indices.size + 1, 4, np.int32),
+    )
     return scipy.sparse.csr_array((data, indices, indptr), shape=(indices.size // 4, k * k))
 
 

@@ -97,7 +97,10 @@ class Kernels:
 
     def _fista_accept(self, s: FistaIterate, image: Array, accept: Array) -> None:
         xp, rows = self.xp, accept[:, None]
-        s.x, s.g = xp.where(rows, s.trial, s.x), xp.where(rows, s.g - self.backend.widen(image), s.g)
+        s.x, s.g = (
+            xp.where(rows, s.trial, s.x),
+            xp.where(rows, s.g - self.backend.widen(image), s.g),
+        )
         s.last_step = xp.where(rows, s.step, s.last_step)
         s.last_image = xp.where(rows, image, s.last_image)
 
@@ -124,7 +127,8 @@ class Kernels:
         gaps = [
             (1 - a[:, 0]) ** 2 * rr / 2
             + xp.sum(
-                xp.where(lam > 0, self._fenchel_young(penalty, lam, x, a * g), loose * size), axis=-1
+                xp.where(lam > 0, self._fenchel_young(penalty, lam, x, a * g), loose * size),
+                axis=-1,
             )
             for a in (alpha, xp.ones_like(alpha))
         ]
@@ -221,7 +225,9 @@ class Kernels:
             slope = g - nu[:, None] * a
             up = xp.where(x < ub, slope - xp.where(x >= 0, lam, -lam), 0.0)
             down = xp.where(x > lb, -slope - xp.where(x <= 0, lam, -lam), 0.0)
-            gain = xp.where(free | barred, 0.0, backend.ratio(xp.maximum(up, down), xp.sqrt(diagonal)))
+            gain = xp.where(
+                free | barred, 0.0, backend.ratio(xp.maximum(up, down), xp.sqrt(diagonal))
+            )
             enters = (every == xp.argmax(gain, axis=-1, keepdims=True)) & (gain > noise[:, None])
             enters = enters & (alpha >= 1) & busy
             sign = xp.where(enters, xp.where(x != 0, xp.sign(x), xp.sign(up - down)), sign)

@@ -150,7 +150,9 @@ class Sparse(LinearMap):
     def weighted_gram(self, weights: Array | None) -> Sparse:
         """A' diag(weights) A."""
         xp, data = self.backend.xp, self.backend.widen(self.data)
-        weighted = self.backend.conj(data if weights is None else data * xp.take(weights, self.rows))
+        weighted = self.backend.conj(
+            data if weights is None else data * xp.take(weights, self.rows)
+        )
         return self.over_pairs(lambda left, right: xp.take(weighted, left) * xp.take(data, right))
 
     def sparse_gram(self) -> Sparse:
@@ -189,9 +191,7 @@ class Sparse(LinearMap):
         return backend.put(backend.zeros(self.shape[0]), xp.take(self.rows, places), values)
 
 
-def _sort_entries(
-    backend: Backend, rows: Array, columns: Array, width: int
-) -> tuple[Array, Array]:
+def _sort_entries(backend: Backend, rows: Array, columns: Array, width: int) -> tuple[Array, Array]:
     keys = backend.as_index(rows) * width + backend.as_index(columns)
     order = backend.xp.argsort(keys, stable=True)
     return backend.xp.take(keys, order), order
@@ -222,21 +222,29 @@ def merge_entries(
     bounds = backend.nonzero(padded[1:] != padded[:-1])
     distinct = xp.take(keys, bounds[:-1])
     pattern = _from_keys(backend, distinct, backend.zeros(distinct.shape[0]), shape)
-    return pattern, backend.sparse(bounds, order, backend.full(count, 1.0), (pattern.entries, count))
+    return pattern, backend.sparse(
+        bounds, order, backend.full(count, 1.0), (pattern.entries, count)
+    )
 
 
 def add_sparse(A: Sparse, B: Sparse) -> Sparse:
     """A + B. If A's pattern holds B's the sum keeps it, and with it any analysis."""
     backend, xp = A.backend, A.backend.xp
     same = A.shares_pattern(B) or (
-        A.entries == B.entries and backend.read(xp.all((A.rows == B.rows) & (A.indices == B.indices)))[0]
+        A.entries == B.entries
+        and backend.read(xp.all((A.rows == B.rows) & (A.indices == B.indices)))[0]
     )
     if same:
         return A.with_data(A.data + B.data)
-    rows, columns = xp.concat([A.rows, B.rows]), xp.concat([backend.as_index(M.indices) for M in (A, B)])
+    rows, columns = (
+        xp.concat([A.rows, B.rows]),
+        xp.concat([backend.as_index(M.indices) for M in (A, B)]),
+    )
     pattern, total = merge_entries(backend, rows, columns, A.shape)
     pattern = A if pattern.entries == A.entries else pattern
-    return pattern.with_data(total.forward(xp.concat([backend.widen(A.data), backend.widen(B.data)])))
+    return pattern.with_data(
+        total.forward(xp.concat([backend.widen(A.data), backend.widen(B.data)]))
+    )
 
 
 def as_sparse(A: LinearMap) -> Sparse:

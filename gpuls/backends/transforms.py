@@ -44,7 +44,9 @@ class Dct(LinearMap):
 class PortableDct(Dct):
     def __init__(self, backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> None:
         super().__init__(backend, shape, rows)
-        self._sample = None if rows is None else Selection(backend, backend.upload(rows), self.shape[1])
+        self._sample = (
+            None if rows is None else Selection(backend, backend.upload(rows), self.shape[1])
+        )
 
     def _tables(self, n: int) -> list[Array]:
         order = makhoul_order(n)

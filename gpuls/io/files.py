@@ -18,7 +18,11 @@ from typing import IO, Any
 
 from gpuls.backends.generic import host_memory
 
-_COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _WRAPPERS = (".gz", ".bz2", ".xz", ".zip")
 
 
@@ -43,7 +47,9 @@ def kind_of(path: Path) -> str:
 def check_size(path: Path, entries: float, what: str) -> None:
     """Refuse a declared size that memory could not hold, before anything is allocated."""
     if not 0 <= 8 * entries <= host_memory():
-        raise InputError(f"{path}: its header declares {what}, which would need {8 * entries / 2**30:.3g} GiB")
+        raise InputError(
+            f"{path}: its header declares {what}, which would need {8 * entries / 2**30:.3g} GiB"
+        )
 
 
 @contextlib.contextmanager
@@ -71,7 +77,9 @@ def unpacked(path: Path) -> Iterator[Path]:
 @contextlib.contextmanager
 def _only_member(path: Path) -> Iterator[IO[bytes]]:
     with zipfile.ZipFile(path) as archive:
-        names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
+        names = [
+            n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")
+        ]
         if len(names) != 1:
             raise InputError(f"{path}: holds {len(names)} files, not one")
         with archive.open(names[0]) as member:

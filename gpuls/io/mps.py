@@ -68,7 +68,9 @@ def _check_numbers(path: Path, lines: list[bytes]) -> None:
             try:
                 float(field.upper().replace(b"D", b"E"))
             except ValueError:
-                raise InputError(f"{path}: line {number}: {field.decode()!r} is not a number") from None
+                raise InputError(
+                    f"{path}: line {number}: {field.decode()!r} is not a number"
+                ) from None
 
 
 def read_model(path: Path) -> Model:
@@ -87,22 +89,39 @@ def read_model(path: Path) -> Model:
         lines = log.read_text(errors="replace").splitlines()
         complaints = [line.strip() for line in lines if "ERROR" in line or "not defined" in line]
     if status == highspy.HighsStatus.kError or complaints:
-        raise InputError(f"{path}: is not a valid MPS or QPS file. {' '.join(complaints[:2])}".replace(str(copy), path.name))
+        raise InputError(
+            f"{path}: is not a valid MPS or QPS file. {' '.join(complaints[:2])}".replace(
+                str(copy), path.name
+            )
+        )
     model = reader.getModel()
     lp, hessian = model.lp_, model.hessian_
     if lp.num_col_ == 0:
         raise InputError(f"{path}: defines no variables")
     if any(kind != highspy.HighsVarType.kContinuous for kind in lp.integrality_):
-        raise InputError(f"{path}: has integer variables, and gpuls solves continuous problems only")
+        raise InputError(
+            f"{path}: has integer variables, and gpuls solves continuous problems only"
+        )
     sense = -1 if lp.sense_ == highspy.ObjSense.kMaximize else 1
 
     def matrix(source: Any, rows: int) -> Any:
-        return scipy.sparse.csc_array((source.value_, source.index_, source.start_), shape=(rows, lp.num_col_), dtype=float)
+        return scipy.sparse.csc_array(
+            (source.value_, source.index_, source.start_), shape=(rows, lp.num_col_), dtype=float
+        )
 
     Q = None
     if hessian.dim_:
         triangle = sense * matrix(hessian, lp.num_col_)
         Q = triangle + scipy.sparse.tril(triangle, -1).T
-    constraints = split_ranges(matrix(lp.a_matrix_, lp.num_row_), np.array(lp.row_lower_), np.array(lp.row_upper_))
+    constraints = split_ranges(
+        matrix(lp.a_matrix_, lp.num_row_), np.array(lp.row_lower_), np.array(lp.row_upper_)
+    )
     constraints |= {"lb": np.array(lp.col_lower_), "ub": np.array(lp.col_upper_)}
-    return Model(Q, sense * np.array(lp.col_cost_), sense * lp.offset_, constraints, list(lp.col_names_), sense)
+    return Model(
+        Q,
+        sense * np.array(lp.col_cost_),
+        sense * lp.offset_,
+        constraints,
+        list(lp.col_names_),
+        sense,
+    )

@@ -18,7 +18,9 @@ def asymmetry(Q: LinearMap) -> float:
     backend = Q.backend
     x = backend.uniform(Q.shape[1], 7) - 0.3
     Qx, Qtx = Q.forward(x), Q.adjoint(x)
-    return backend.read(backend.ratio(backend.norm(Qx - Qtx), backend.norm(Qx) + backend.norm(Qtx)))[0]
+    return backend.read(
+        backend.ratio(backend.norm(Qx - Qtx), backend.norm(Qx) + backend.norm(Qtx))
+    )[0]
 
 
 def is_diagonal(Q: Sparse, diagonal: Array) -> bool:
@@ -32,7 +34,9 @@ def is_convex(Q: LinearMap) -> bool:
     backend, xp, n = Q.backend, Q.backend.xp, Q.shape[1]
     diagonal = diagonal_of(Q)
     top = backend.largest(xp.abs(diagonal))
-    shift = SLACK * xp.abs(diagonal) + xp.where(top > 0, 1e-12 * top, 1e-150 if backend.eps < 1e-10 else 1e-30)
+    shift = SLACK * xp.abs(diagonal) + xp.where(
+        top > 0, 1e-12 * top, 1e-150 if backend.eps < 1e-10 else 1e-30
+    )
     if n == 0:
         return True
     if isinstance(Q, Sparse) and backend.has_ldl:

@@ -19,7 +19,9 @@ class Groups:
 
     def __init__(self, backend: Backend, n: int, pattern: Sparse | None) -> None:
         self.backend, self.pattern = backend, pattern
-        self.colours, self.count = (backend.arange(n), n) if pattern is None else backend.colour(pattern)
+        self.colours, self.count = (
+            (backend.arange(n), n) if pattern is None else backend.colour(pattern)
+        )
 
     def move(self, h: Array, colour: int) -> Array:
         return self.backend.xp.where(self.colours == colour, h, 0.0)
@@ -30,7 +32,9 @@ class Groups:
         if pattern is None:
             return self.backend.dense(table.T / h)
         places = xp.take(self.colours, pattern.indices) * pattern.shape[0] + pattern.rows
-        return pattern.with_data(xp.take(xp.reshape(table, (-1,)), places) / xp.take(h, pattern.indices))
+        return pattern.with_data(
+            xp.take(xp.reshape(table, (-1,)), places) / xp.take(h, pattern.indices)
+        )
 
     def jacobian(self, fun: Function, x: Array, f: Array, h: Array) -> LinearMap:
         """By central differences, or one-sided ones at the edge of the function's domain."""
@@ -41,7 +45,9 @@ class Groups:
             changes.append(xp.where(xp.isfinite(ahead - behind), (ahead - behind) / 2, sided))
         return self.assemble(changes, h)
 
-    def jacobian_changes(self, fun: Function, x: Array, f: Array, h: Array) -> Callable[[int], LinearMap]:
+    def jacobian_changes(
+        self, fun: Function, x: Array, f: Array, h: Array
+    ) -> Callable[[int], LinearMap]:
         """The change in the Jacobian as a colour moves by h, from second differences of f."""
         singles = [fun(x + self.move(h, colour)) for colour in range(self.count)]
         waiting: dict[tuple[int, int], Array] = {}
@@ -64,10 +70,16 @@ class Groups:
         colours, steps = xp.take(self.colours, pattern.indices), xp.take(h, pattern.indices)
 
         def second(moved: Array, seen: Array) -> Array:
-            return xp.take(table, xp.take(colours, moved) * pattern.entries + seen) / xp.take(steps, moved)
+            return xp.take(table, xp.take(colours, moved) * pattern.entries + seen) / xp.take(
+                steps, moved
+            )
 
         def terms(left: Array, right: Array) -> Array:
-            values = xp.take(u, xp.take(pattern.rows, left)) * (second(left, right) + second(right, left)) / 2
+            values = (
+                xp.take(u, xp.take(pattern.rows, left))
+                * (second(left, right) + second(right, left))
+                / 2
+            )
             return xp.where(xp.isfinite(values), values, 0.0)
 
         return pattern.over_pairs(terms)

@@ -44,7 +44,9 @@ def equilibrate(C: LinearMap, curvature: Array | None) -> tuple[Array, Array]:
     if not C.explicit:
         # Estimated norms are too rough to be iterated on.
         squares = C.weighted_squares(R * R)
-        return power_of_two(backend, R), power_of_two(backend, inverse(squares + extra * xp.mean(squares), 0.5))
+        return power_of_two(backend, R), power_of_two(
+            backend, inverse(squares + extra * xp.mean(squares), 0.5)
+        )
     M, rows = C.scaled(R, None).powered(ORDER), backend.full(m, 1.0)
     for _ in range(PASSES):
         columns = D * M.adjoint(rows) + (D * extra ** (ORDER / 2)) ** 2

@@ -1,18 +1,17 @@
 """The quasi-definite system of an interior-point step:
 
-    [ Q + diag(h)     C'     ] [x]   [f]
-    [      C       -diag(e)  ] [y] = [g]
+[ Q + diag(h)     C'     ] [x]   [f]
+[      C       -diag(e)  ] [y] = [g]
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from gpuls.backends.generic import SparseFactor
 from gpuls.backends.maps import LinearMap
-from gpuls.backends.sparse import Sparse, as_sparse, from_entries
+from gpuls.backends.sparse import Sparse
 from gpuls.typing import Array
 
 

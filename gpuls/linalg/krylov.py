@@ -16,7 +16,13 @@ Product = Callable[[Array], Array]
 
 
 def conjugate_gradient(
-    backend: Backend, K: Product, r: Array, precondition: Product, tol: Array, limit: int, monitor: Monitor
+    backend: Backend,
+    K: Product,
+    r: Array,
+    precondition: Product,
+    tol: Array,
+    limit: int,
+    monitor: Monitor,
 ) -> Array:
     """Solve K x = r for a positive semidefinite K, until the residual's norm is under tol."""
     x = backend.xp.zeros_like(r)
@@ -37,7 +43,13 @@ def conjugate_gradient(
 
 
 def lsmr(
-    backend: Backend, A: Product, At: Product, b: Array, reduction: Array, limit: int, monitor: Monitor
+    backend: Backend,
+    A: Product,
+    At: Product,
+    b: Array,
+    reduction: Array,
+    limit: int,
+    monitor: Monitor,
 ) -> Array:
     """Minimize |A x - b|, until |A'(A x - b)| has fallen by the factor `reduction`."""
     xp, ratio = backend.xp, backend.ratio

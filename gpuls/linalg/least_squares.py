@@ -87,7 +87,11 @@ class Faces:
 
     def _dense_gram(self, free: Selection, ridge: Array) -> Array:
         index = free.index
-        G = self.A.take_columns(index).gram() if self.gram is None else self.gram.take_rows(index).take_columns(index).dense()
+        G = (
+            self.A.take_columns(index).gram()
+            if self.gram is None
+            else self.gram.take_rows(index).take_columns(index).dense()
+        )
         return self.backend.add_diagonal(G, free.forward(ridge))
 
     def _dense(self, free: Selection) -> Step:
@@ -108,9 +112,15 @@ class Faces:
     def _sparse(self, free: Selection, mask: Array) -> Callable[[Array], Array] | None:
         """An approximate inverse of the face's Gram matrix. The ridge covers a lack of rank."""
         backend, xp, G, (p, n) = self.backend, self.backend.xp, self.gram, self.A.shape
-        ridge = self.l2 + max(SPARSE_RIDGE, 10 * backend.eps) * xp.where(self.squares > 0, self.squares, 1.0)
+        ridge = self.l2 + max(SPARSE_RIDGE, 10 * backend.eps) * xp.where(
+            self.squares > 0, self.squares, 1.0
+        )
         if isinstance(G, Dense) or not backend.has_ldl:
-            return backend.cholesky(self._dense_gram(free, ridge)).solve if free.shape[0] <= MAX_GRAM else None
+            return (
+                backend.cholesky(self._dense_gram(free, ridge)).solve
+                if free.shape[0] <= MAX_GRAM
+                else None
+            )
         if isinstance(G, Sparse) and backend.sequential:
             part = G if free.shape[0] == n else G.take_rows(free.index).T.take_rows(free.index)
             return BlockLdl(backend).factor(free.forward(ridge), part).solve
@@ -120,7 +130,9 @@ class Faces:
             ldl, padding = self._ldl.factor(ridge, G.scaled(mask, mask)), backend.zeros(0)
         else:
             padding = backend.zeros(p)
-            ldl = self._ldl.factor(100 * ridge - 99 * self.l2, None, padding + 1, as_sparse(self.A).scaled(None, mask))
+            ldl = self._ldl.factor(
+                100 * ridge - 99 * self.l2, None, padding + 1, as_sparse(self.A).scaled(None, mask)
+            )
         return lambda g: free.forward(ldl.solve(xp.concat([free.adjoint(g), padding]))[:n])
 
     def _iterative(self, free: Selection, inverse: Callable[[Array], Array] | None) -> Step:
@@ -136,7 +148,10 @@ class Faces:
 
         def step(r: Array, f: Array, g: Array, tol: Array) -> Array:
             b = s * free.forward(g)
-            u, limit = backend.xp.zeros_like(b), min(4 * free.shape[0] + 20, 10_000 if inverse is None else 100)
+            u, limit = (
+                backend.xp.zeros_like(b),
+                min(4 * free.shape[0] + 20, 10_000 if inverse is None else 100),
+            )
             if inverse is not None:
                 # A plain solve usually suffices. CG would go on to chase rounding errors along the
                 # null space, if there is one.

@@ -44,7 +44,9 @@ class MatrixFree(Engine):
             if self._rows is None:
                 self._rows = K.C.take_rows(p + backend.arange(m - p)).T.dense()
             S = backend.gram(self._rows, 1 / self.diagonal)
-            self._woodbury = backend.cholesky(backend.add_diagonal(S, K.e[p:] + 1e-10 * xp.linalg.diagonal(S)))
+            self._woodbury = backend.cholesky(
+                backend.add_diagonal(S, K.e[p:] + 1e-10 * xp.linalg.diagonal(S))
+            )
 
     def _precondition(self, r: Array) -> Array:
         z = r / self.diagonal
@@ -77,7 +79,9 @@ class MatrixFree(Engine):
         r = own + B.adjoint(w * other)
         tol = xp.minimum(tol, WORST_REDUCTION * backend.norm(r))
         if self.name == "cg":
-            v = conjugate_gradient(backend, self._normal, r, self._precondition, tol, self.limit, self.monitor)
+            v = conjugate_gradient(
+                backend, self._normal, r, self._precondition, tol, self.limit, self.monitor
+            )
         else:
             v = self._lsmr(B, r, backend.ratio(tol, backend.norm(r)))
         u = w * (B.forward(v) - other)

@@ -27,10 +27,19 @@ class Regularized:
     Both are measured, and rho and delta move to shrink the larger.
     """
 
-    def __init__(self, engine: Engine, backend: Backend, monitor: Monitor, soft: Array, first: float | None = None) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        backend: Backend,
+        monitor: Monitor,
+        soft: Array,
+        first: float | None = None,
+    ) -> None:
         self.engine, self.backend, self.monitor = engine, backend, monitor
         self.needs_delta = 1 - soft
-        self.rho = self.delta = max(first or (FIRST if engine.is_direct else FIRST_ITERATIVE), 100 * backend.eps)
+        self.rho = self.delta = max(
+            first or (FIRST if engine.is_direct else FIRST_ITERATIVE), 100 * backend.eps
+        )
         self.floor = LOWEST * backend.eps / 2.0**-52
         self._next = self.rho, self.delta
 
@@ -65,13 +74,21 @@ class Regularized:
                 return x, y
             r = b - weighed(*self.K.apply(x, y))
             size, error, rounding, *bias = backend.read(
-                backend.norm(b), backend.norm(r), backend.norm(r - weighed(pull_x, -pull_y)), *biases
+                backend.norm(b),
+                backend.norm(r),
+                backend.norm(r - weighed(pull_x, -pull_y)),
+                *biases,
             )
             if rounding <= max(0.5 * size, 1) or retry == MAX_RETRIES:
                 break
             # The factorization has broken down.
-            self.floor = min(10 * max(self.floor, min(self.rho, self.delta)), 1e-10 * backend.eps / 2.0**-52)
-            self._next = min(100 * max(self.rho, 1e-12), HIGHEST), min(100 * max(self.delta, 1e-12), HIGHEST)
+            self.floor = min(
+                10 * max(self.floor, min(self.rho, self.delta)), 1e-10 * backend.eps / 2.0**-52
+            )
+            self._next = (
+                min(100 * max(self.rho, 1e-12), HIGHEST),
+                min(100 * max(self.delta, 1e-12), HIGHEST),
+            )
             self.factor(self.K)
         if math.isfinite(error) and error > 1:
             x, y, left = self._refine(x, y, r, error, accuracy)
@@ -85,7 +102,9 @@ class Regularized:
         self._adapt(rounding, *bias)
         return x, y
 
-    def _refine(self, x: Array, y: Array, r: Array, error: float, accuracy: Accuracy) -> tuple[Array, Array, float]:
+    def _refine(
+        self, x: Array, y: Array, r: Array, error: float, accuracy: Accuracy
+    ) -> tuple[Array, Array, float]:
         """Generalized conjugate residuals, which unlike plain refinement never make things worse."""
         backend, xp, n = self.backend, self.backend.xp, x.shape[0]
         earlier: list[tuple[Array, Array, Array]] = []
@@ -96,7 +115,11 @@ class Regularized:
             image = xp.concat([top / accuracy.dual, bottom / accuracy.primal])
             for old_x, old_y, old_image in earlier:
                 overlap = backend.dot(image, old_image)
-                dx, dy, image = dx - overlap * old_x, dy - overlap * old_y, image - overlap * old_image
+                dx, dy, image = (
+                    dx - overlap * old_x,
+                    dy - overlap * old_y,
+                    image - overlap * old_image,
+                )
             length = backend.norm(image)
             dx, dy, image = dx / length, dy / length, image / length
             step = backend.dot(r, image)

@@ -42,17 +42,28 @@ class BlockLdl:
         return bool(self.backend.read(xp.all((Q.indices == old.indices) & (Q.rows == old.rows)))[0])
 
     def factor(
-        self, h: Array, Q: Sparse | None, e: Array | None = None, C: Sparse | None = None, N: Sparse | None = None
+        self,
+        h: Array,
+        Q: Sparse | None,
+        e: Array | None = None,
+        C: Sparse | None = None,
+        N: Sparse | None = None,
     ) -> SparseFactor:
         backend, xp, n = self.backend, self.backend.xp, h.shape[0]
         e = h[:0] if e is None else e
         diagonals = [h if Q is None else h + diagonal_of(Q), -e if N is None else -e - N.diagonal()]
-        values = [backend.widen(M.data) for M in (Q, C) if M is not None] + ([] if N is None else [-N.data])
+        values = [backend.widen(M.data) for M in (Q, C) if M is not None] + (
+            [] if N is None else [-N.data]
+        )
         if self._ldl is not None and self._keeps_pattern(Q):
             self._ldl.refactor(xp.take(xp.concat(diagonals + values), self._order))
             return self._ldl
-        blocks = [(M, *corner) for M, corner in ((Q, (0, 0)), (C, (n, 0)), (N, (n, n))) if M is not None]
-        lower = self._analyse(n + e.shape[0], blocks).with_data(xp.take(xp.concat(diagonals + values), self._order))
+        blocks = [
+            (M, *corner) for M, corner in ((Q, (0, 0)), (C, (n, 0)), (N, (n, n))) if M is not None
+        ]
+        lower = self._analyse(n + e.shape[0], blocks).with_data(
+            xp.take(xp.concat(diagonals + values), self._order)
+        )
         self._Q, self._ldl = Q, backend.ldl(lower, xp.concat([xp.ones_like(h), -xp.ones_like(e)]))
         return self._ldl
 
@@ -81,7 +92,9 @@ class SparseLdl(Engine):
         if K.Q is not None:
             Q = _sparse_form(K.Q)
             is_early = is_early & (Q.lengths == xp.astype(diagonal_of(Q) != 0, Q.lengths.dtype))
-        early, late = (Selection(backend, backend.nonzero(mask), n) for mask in (is_early, ~is_early))
+        early, late = (
+            Selection(backend, backend.nonzero(mask), n) for mask in (is_early, ~is_early)
+        )
         self._early_rows = Ct.take_rows(early.index)
         if self._early_rows.pairs() > 4 * self._ldl.cost + 1e6 or early.shape[0] == 0:
             return False

@@ -34,7 +34,13 @@ class Model:
         if attempt is None:
             positive = diagonal + (xp.abs(diagonal_of(G)) if G is not None and G.explicit else 0.0)
             self.solve = lambda b: conjugate_gradient(
-                backend, self.times, b, lambda r: r / positive, 1e-8 * backend.norm(b), 2 * b.shape[0] + 20, self.monitor
+                backend,
+                self.times,
+                b,
+                lambda r: r / positive,
+                1e-8 * backend.norm(b),
+                2 * b.shape[0] + 20,
+                self.monitor,
             )
         else:
             self.solve = self._shifted(attempt, diagonal)
@@ -44,7 +50,13 @@ class Model:
     def _negative_curvature(self) -> Array | None:
         """A unit direction in which the model bends down, by inverse iteration."""
         backend, s = self.backend, self._scales
-        v = self.newton + 1e-6 * (backend.norm(s * self.newton) + backend.eps) * (backend.uniform(s.shape[0], 4) - 0.5) / s
+        v = (
+            self.newton
+            + 1e-6
+            * (backend.norm(s * self.newton) + backend.eps)
+            * (backend.uniform(s.shape[0], 4) - 0.5)
+            / s
+        )
         for _ in range(12):
             for _ in range(4):
                 v = self.solve(self._size * v)
@@ -59,21 +71,35 @@ class Model:
         backend, G, J, V, n = self.backend, self._G, self._J, self._V, self._J.shape[1]
         if not (self.may_factor and J.explicit and (G is None or G.explicit)):
             return None
-        stays_sparse = isinstance(J, Sparse) and J.pairs() <= 200 * J.entries and (G is None or isinstance(G, Sparse))
+        stays_sparse = (
+            isinstance(J, Sparse)
+            and J.pairs() <= 200 * J.entries
+            and (G is None or isinstance(G, Sparse))
+        )
         if stays_sparse and backend.has_ldl:
             assert isinstance(J, Sparse)
             H = J.weighted_gram(V)
             H, self.solver = add_sparse(H, G) if isinstance(G, Sparse) else H, "ldl"
-            return lambda h: factor.solve if (factor := self._ldl.factor(h, H)).is_definite() else None
+            return lambda h: (
+                factor.solve if (factor := self._ldl.factor(h, H)).is_definite() else None
+            )
         if n > MAX_DENSE and isinstance(J, Sparse):
             return None
         M, self.solver = J.gram(V) if G is None else J.gram(V) + G.dense(), "cholesky"
-        return lambda h: factor.solve if backend.read((factor := backend.cholesky(backend.add_diagonal(M, h))).ok)[0] else None
+        return lambda h: (
+            factor.solve
+            if backend.read((factor := backend.cholesky(backend.add_diagonal(M, h))).ok)[0]
+            else None
+        )
 
     def _shifted(self, attempt: Callable[[Array], Product | None], diagonal: Array) -> Product:
         """Add the least multiple of G's size that makes the Hessian definite, to a factor of 4."""
         xp, ridge = self.backend.xp, 16 * self.backend.eps * diagonal
-        size = 0.0 * ridge if self._G is None else xp.sqrt(self._G.weighted_squares(self._scales**-2)) * self._scales
+        size = (
+            0.0 * ridge
+            if self._G is None
+            else xp.sqrt(self._G.weighted_squares(self._scales**-2)) * self._scales
+        )
         shift, self._size = 0.0, size
         for _ in range(40):
             self.monitor.tally.factorizations += 1
@@ -96,7 +122,10 @@ class Model:
         backend, s, newton = self.backend, self._scales, self.newton
         down = -self.g / (s * s)
         slope, bend, reach, length = backend.read(
-            -backend.dot(self.g, down), backend.dot(down, self.times(down)), backend.norm(s * down), backend.norm(s * newton)
+            -backend.dot(self.g, down),
+            backend.dot(down, self.times(down)),
+            backend.norm(s * down),
+            backend.norm(s * newton),
         )
         if 0 < length <= radius or reach == 0:
             return newton if self.escape is None else self._to_boundary(newton, self.escape, radius)

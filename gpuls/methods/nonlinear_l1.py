@@ -49,7 +49,11 @@ class Stationary(NamedTuple):
 
     @property
     def error(self) -> float:
-        return max(self.gap, self.dual_residual) if math.isfinite(self.gap + self.dual_residual) else math.inf
+        return (
+            max(self.gap, self.dual_residual)
+            if math.isfinite(self.gap + self.dual_residual)
+            else math.inf
+        )
 
 
 def _barrier_fall(backend: Backend, f: Array, new: Array, mu: float) -> Array:
@@ -68,10 +72,17 @@ def grade(x: Array, f: Array, J: LinearMap, u: Array, size: Array, eps: float) -
     lean = xp.abs(J.adjoint(u))
     gap = backend.ratio(xp.maximum(objective - backend.dot(u, f) - rounding, 0.0), objective)
     # A slope is nil beside the terms that it sums, or if all the way across x it gains nothing.
-    dual = xp.minimum(backend.ratio(lean, xp.sqrt(J.column_squares())), backend.ratio(lean * size, objective + xp.zeros_like(x)))
+    dual = xp.minimum(
+        backend.ratio(lean, xp.sqrt(J.column_squares())),
+        backend.ratio(lean * size, objective + xp.zeros_like(x)),
+    )
     objective, gap, dual, floor = backend.read(objective, gap, backend.largest(dual), rounding)
     # No point has a lower objective than zero.
-    return Stationary(x, 0 * u, objective, 0.0, 0.0, floor) if objective <= floor else Stationary(x, u, objective, gap, dual)
+    return (
+        Stationary(x, 0 * u, objective, 0.0, 0.0, floor)
+        if objective <= floor
+        else Stationary(x, u, objective, gap, dual)
+    )
 
 
 class Barrier:
@@ -94,7 +105,11 @@ class Barrier:
         norms = xp.sqrt(self.J.column_squares()) + xp.zeros_like(x)
         self.norms = xp.maximum(norms, self.norms / 2)
         logs = xp.log(xp.where(self.norms > 0, self.norms, 1.0))
-        logs = xp.where(self.norms > 0, logs - self.backend.ratio(xp.sum(logs), xp.sum(xp.sign(self.norms))), 0.0)
+        logs = xp.where(
+            self.norms > 0,
+            logs - self.backend.ratio(xp.sum(logs), xp.sum(xp.sign(self.norms))),
+            0.0,
+        )
         self.scales = xp.exp(logs - xp.maximum(xp.minimum(logs, ROUND), -ROUND))
         self.refit()
 
@@ -139,10 +154,16 @@ class Barrier:
 
 
 def _capped(backend: Backend, d: Array, max_step: float) -> Array:
-    return d if max_step == math.inf else d * (max_step / backend.xp.maximum(backend.norm(d), max_step))
+    return (
+        d
+        if max_step == math.inf
+        else d * (max_step / backend.xp.maximum(backend.norm(d), max_step))
+    )
 
 
-def minimize(barrier: Barrier, tol: float, max_step: float, monitor: Monitor, limit: int) -> Stationary:
+def minimize(
+    barrier: Barrier, tol: float, max_step: float, monitor: Monitor, limit: int
+) -> Stationary:
     """Their Algorithm 1. Returns the optimal point, or else the lowest one."""
     backend, model, B, m = barrier.backend, barrier.model, barrier, barrier.f.shape[0]
     [radius] = backend.read(backend.norm(B.scales * B.residuals.size(B.x)))
@@ -159,7 +180,9 @@ def minimize(barrier: Barrier, tol: float, max_step: float, monitor: Monitor, li
         # (21), with |g|^2 measured by the inverse Hessian so that it has the units of mu.
         decrement = abs(backend.read(backend.dot(model.g, model.newton))[0])
         least = max(0.1 * tol * now.objective / m, backend.eps * now.objective / m)
-        if (decrement <= TAU * B.mu and model.escape is None or refused == MAX_REFUSALS // 2) and B.mu > 2 * least:
+        if (
+            (decrement <= TAU * B.mu and model.escape is None) or refused == MAX_REFUSALS // 2
+        ) and B.mu > 2 * least:
             B.lower_mu(max(least, min(decrement, TAU * B.mu), MAX_CUT * B.mu), max_step)
             refused += refused > 0
         else:
@@ -170,7 +193,9 @@ def minimize(barrier: Barrier, tol: float, max_step: float, monitor: Monitor, li
             )
             # NaN or overflow at the trial point counts as a rise.
             ratio = fall / predicted if predicted > 0 and math.isfinite(fall) else -1.0
-            radius = length / 4 if ratio < LOW else max(radius, 2 * length) if ratio > HIGH else radius
+            radius = (
+                length / 4 if ratio < LOW else max(radius, 2 * length) if ratio > HIGH else radius
+            )
             refused = 0 if ratio > 0 else refused + 1
             if ratio > 0:
                 B.move_to(B.x + d, f)

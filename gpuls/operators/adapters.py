@@ -35,7 +35,12 @@ class Foreign(Operator):
     """The caller's code. It gets one vector at a time, since few functions say which axis is which."""
 
     def __init__(
-        self, shape: tuple[int, int], matvec: Product, rmatvec: Product, dtype: Any, library: str = ""
+        self,
+        shape: tuple[int, int],
+        matvec: Product,
+        rmatvec: Product,
+        dtype: Any,
+        library: str = "",
     ) -> None:
         super().__init__(shape)
         self.dtype = np.result_type(np.float64 if dtype is None else dtype, np.float32)
@@ -43,7 +48,13 @@ class Foreign(Operator):
 
     def _home(self, default: Home) -> Home:
         """Where the functions want their arrays."""
-        return HOST if self._library == "scipy" else cupy_home() if self._library == "cupyx" else default
+        return (
+            HOST
+            if self._library == "scipy"
+            else cupy_home()
+            if self._library == "cupyx"
+            else default
+        )
 
     def _bind(self, backend: Backend, home: Home) -> LinearMap:
         xp, home = backend.xp, self._home(home)
@@ -52,7 +63,9 @@ class Foreign(Operator):
             try:
                 out = function(home.give(backend, backend.copy(v)))
             except NotImplementedError as error:
-                raise ValueError(f"the operator A needs both matvec and rmatvec: {error}") from error
+                raise ValueError(
+                    f"the operator A needs both matvec and rmatvec: {error}"
+                ) from error
             out = arrays.to_backend(backend, arrays.as_numeric("an operator's product", out))
             if math.prod(out.shape) != size:
                 raise ValueError(f"the operator A of shape {self.shape} returned shape {out.shape}")

@@ -38,7 +38,9 @@ class Operator:
             return _Product(self, as_operator(other))
         x, home = arrays.as_numeric("x", other), home_of(other)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
-            raise ValueError(f"x of shape {tuple(x.shape)} does not fit an operator of {self.shape}")
+            raise ValueError(
+                f"x of shape {tuple(x.shape)} does not fit an operator of {self.shape}"
+            )
         backend = home.backend()
         with backend.active():
             x, A = arrays.to_backend(backend, x), self._bind(backend, home)
@@ -100,7 +102,9 @@ class Planned(Operator):
         return {name: value for name, value in self.__dict__.items() if name != "_plans"}
 
 
-def combined(shape: tuple[int, int], parts: list[LinearMap], forward: Any, adjoint: Any) -> LinearMap:
+def combined(
+    shape: tuple[int, int], parts: list[LinearMap], forward: Any, adjoint: Any
+) -> LinearMap:
     """The map whose products are made of those of `parts`."""
     A = Functions(parts[0].backend, shape, forward, adjoint)
     A.is_complex = any(part.is_complex for part in parts)

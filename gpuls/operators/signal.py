@@ -58,7 +58,11 @@ class _Sampled(Planned):
             return self._distinct(backend, rows)
         distinct, source = np.unique(rows, return_inverse=True)
         A = self._distinct(backend, distinct)
-        entries = backend.arange(rows.size + 1), backend.upload(source), backend.full(rows.size, 1.0)
+        entries = (
+            backend.arange(rows.size + 1),
+            backend.upload(source),
+            backend.full(rows.size, 1.0),
+        )
         R = backend.sparse(*entries, (rows.size, distinct.size))
         return combined(
             self.shape, [A], lambda x: R.forward(A.forward(x)), lambda y: A.adjoint(R.adjoint(y))
@@ -100,7 +104,10 @@ class FFT(_Sampled):
     def _distinct(self, backend: Backend, rows: np.ndarray | None) -> LinearMap:
         n, signal = self.shape[1], self._signal
         F = Functions(
-            backend, (n, n), lambda x: _fft(backend, x, signal), lambda y: _fft(backend, y, signal, True)
+            backend,
+            (n, n),
+            lambda x: _fft(backend, x, signal),
+            lambda y: _fft(backend, y, signal, True),
         )
         F.is_complex = F.has_single = True
         return F if rows is None else F.take_rows(backend.upload(rows))
@@ -119,7 +126,9 @@ class Convolution(Planned):
         check_choice("mode", mode, ("same", "full", "circular"))
         signal, kernel = _signal_shape(shape), to_numpy(arrays.as_numeric("kernel", kernel))
         if kernel.ndim != len(signal) or kernel.size == 0 or not np.isfinite(kernel).all():
-            raise ValueError(f"kernel must be finite, with {len(signal)} dimensions like the signal")
+            raise ValueError(
+                f"kernel must be finite, with {len(signal)} dimensions like the signal"
+            )
         full = tuple(n + k - 1 for n, k in zip(signal, kernel.shape, strict=True))
         self._signal, self._output = signal, full if mode == "full" else signal
         self._grid = signal if mode == "circular" else tuple(next_fast_len(n, True) for n in full)
@@ -149,6 +158,8 @@ class Convolution(Planned):
             return apply
 
         forward = product(spectrum, self._signal, self._output)
-        A = Functions(backend, self.shape, forward, product(xp.conj(spectrum), self._output, self._signal))
+        A = Functions(
+            backend, self.shape, forward, product(xp.conj(spectrum), self._output, self._signal)
+        )
         A.is_complex, A.has_single = is_complex, True
         return A

@@ -24,7 +24,9 @@ class Stack(LinearMap):
         return parts[0] if len(parts) == 1 else self.backend.xp.concat(parts, axis=-1)
 
     def _adjoint(self, y: Array) -> Array:
-        parts = [block.adjoint(y[..., rows]) for block, rows in zip(self.blocks, self.spans, strict=True)]
+        parts = [
+            block.adjoint(y[..., rows]) for block, rows in zip(self.blocks, self.spans, strict=True)
+        ]
         return sum(parts[1:], parts[0])
 
     def _column_squares(self) -> Array:
@@ -35,7 +37,9 @@ class Stack(LinearMap):
         return sum(block.weighted_squares(weights[rows]) for block, rows in pairs)
 
     def weighted_row_squares(self, weights: Array) -> Array:
-        return self.backend.xp.concat([block.weighted_row_squares(weights) for block in self.blocks])
+        return self.backend.xp.concat(
+            [block.weighted_row_squares(weights) for block in self.blocks]
+        )
 
 
 def stack(blocks: Sequence[LinearMap]) -> LinearMap:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,11 @@ class Batch:
         if x0 is None:
             return lambda chunk: None
         x0 = arrays.as_numeric("x0", x0)
-        whole = {"single": (self.n,), "columns": (self.n, self.count), "stack": (self.count, self.n)}
+        whole = {
+            "single": (self.n,),
+            "columns": (self.n, self.count),
+            "stack": (self.count, self.n),
+        }
         if tuple(x0.shape) not in {(self.n,), whole[self.layout]}:
             raise ValueError(f"x0 must have shape {whole[self.layout]}, not {tuple(x0.shape)}")
         return lambda chunk: self.rows("x0", x0, chunk)
@@ -71,14 +75,20 @@ class Batch:
         return backend.contiguous(backend.as_complex(part) if call.is_complex else part)
 
     def solve(
-        self, title: str, solve_chunk: Callable[[Chunk], Report], bytes_each: int = 0, threads: bool = False
+        self,
+        title: str,
+        solve_chunk: Callable[[Chunk], Report],
+        bytes_each: int = 0,
+        threads: bool = False,
     ) -> Result:
         """Solve every chunk, and gather the answers."""
         call, backend, display = self.call, self.call.backend, self.call.display
         display.say(f"gpuls {title}, {self.count} problem(s), on {backend.name}, tol {call.tol:g}")
 
         def run(span: slice) -> tuple[dict[str, Array], np.ndarray, np.ndarray]:
-            monitor = Monitor(display, lambda x: self.export(backend.copy(backend.xp.reshape(x, (-1, self.n)))))
+            monitor = Monitor(
+                display, lambda x: self.export(backend.copy(backend.xp.reshape(x, (-1, self.n))))
+            )
             chunk = Chunk(span, monitor, Ledger(backend, monitor, span.stop - span.start))
             display.in_chunks |= chunk.count < self.count
             return self._collect(solve_chunk(chunk), chunk)
@@ -96,10 +106,14 @@ class Batch:
         x = self.export(self.call.backend.zeros((0, self.n)))
         return {"x": x}, np.zeros((8, 0)), np.zeros(0, object)
 
-    def _collect(self, report: Report, chunk: Chunk) -> tuple[dict[str, Array], np.ndarray, np.ndarray]:
+    def _collect(
+        self, report: Report, chunk: Chunk
+    ) -> tuple[dict[str, Array], np.ndarray, np.ndarray]:
         call, backend, r = self.call, self.call.backend, report
         chunk.ledger.charge(backend.arange(chunk.count))
-        columns = backend.xp.stack([r.objective, r.gap, r.primal_residual, r.dual_residual, r.error])
+        columns = backend.xp.stack(
+            [r.objective, r.gap, r.primal_residual, r.dual_residual, r.error]
+        )
         figures = backend.download(backend.xp.concat([columns, chunk.ledger.work.T])).astype(float)
         objective, error, iterations = figures[0], figures[4], figures[5]
         status = np.empty(chunk.count, object)
@@ -110,28 +124,47 @@ class Batch:
         status[~np.isfinite(objective)] = [Status.NUMERICAL_ERROR]
         for i, verdict in enumerate(r.verdicts or ()):
             status[i] = verdict or status[i]
-        return {name: self.export(a) for name, a in {"x": r.x, **r.vectors}.items()}, figures, status
+        return (
+            {name: self.export(a) for name, a in {"x": r.x, **r.vectors}.items()},
+            figures,
+            status,
+        )
 
     def _result(self, parts: list[tuple[dict[str, Array], np.ndarray, np.ndarray]]) -> Result:
         call, home, is_single = self.call, self.call.home, self.layout == "single"
 
         def zeros(size: int, count: int) -> Array:
-            shape = (size,) if is_single else (count, size) if self.layout == "stack" else (size, count)
+            shape = (
+                (size,) if is_single else (count, size) if self.layout == "stack" else (size, count)
+            )
             return home.zeros(shape, parts[0][0]["x"])
 
         def joined(name: str) -> Array:
             pieces = [part[0].get(name) for part in parts]
             if all(piece is None for piece in pieces):
                 return zeros(self.empty_vectors[name], self.count)
-            pieces = [zeros(self.n, part[2].size) if a is None else a for a, part in zip(pieces, parts, strict=True)]
-            return pieces[0] if len(pieces) == 1 else home.xp.concat(pieces, axis=int(self.layout == "columns"))
+            pieces = [
+                zeros(self.n, part[2].size) if a is None else a
+                for a, part in zip(pieces, parts, strict=True)
+            ]
+            return (
+                pieces[0]
+                if len(pieces) == 1
+                else home.xp.concat(pieces, axis=int(self.layout == "columns"))
+            )
 
         names = {*self.empty_vectors, *(name for part in parts for name in part[0])}
         figures = np.concatenate([part[1] for part in parts], axis=1)
         status = np.concatenate([part[2] for part in parts])
         figures[6] += call.setup.products / max(self.count, 1)
-        fields = dict(zip(("objective", "gap", "primal_residual", "dual_residual"), figures, strict=False))
-        fields |= zip(("iterations", "products", "factorizations"), figures[5:].round().astype(int), strict=True)
+        fields = dict(
+            zip(("objective", "gap", "primal_residual", "dual_residual"), figures, strict=False)
+        )
+        fields |= zip(
+            ("iterations", "products", "factorizations"),
+            figures[5:].round().astype(int),
+            strict=True,
+        )
         result = Result(
             **{name: joined(name) for name in names},
             **{name: values.item() if is_single else values for name, values in fields.items()},
@@ -172,22 +205,30 @@ def summarize(status: np.ndarray) -> str:
 class Fit(Batch):
     """A batch that fits A x to d: one A for the columns of d, or a stack of A for its rows."""
 
-    def __init__(self, options: Options, A: Any, d: Any, others: list[Any], complex_ok: bool = False) -> None:
+    def __init__(
+        self, options: Options, A: Any, d: Any, others: list[Any], complex_ok: bool = False
+    ) -> None:
         self._source, self._d = as_map_source("A", A), arrays.as_numeric("d", d)
         shape, d_shape = tuple(self._source.shape), tuple(self._d.shape)
         if len(shape) not in (2, 3):
             raise ValueError(f"A must have two dimensions, or three for a stack, not shape {shape}")
         self.p, self.complex_ok = shape[-2], complex_ok
         if len(shape) == 3 and d_shape != shape[:2]:
-            raise ValueError(f"d must have shape {shape[:2]} for a stack A of shape {shape}, not {d_shape}")
+            raise ValueError(
+                f"d must have shape {shape[:2]} for a stack A of shape {shape}, not {d_shape}"
+            )
         if len(shape) == 2 and (len(d_shape) not in (1, 2) or d_shape[0] != self.p):
-            raise ValueError(f"d must have shape ({self.p},) or ({self.p}, k) to match A, not {d_shape}")
+            raise ValueError(
+                f"d must have shape ({self.p},) or ({self.p}, k) to match A, not {d_shape}"
+            )
         if arrays.is_complex(self._d) and not complex_ok:
             raise ValueError("d must be real: only solve_l1 and solve_bp take complex data")
         layout = "stack" if len(shape) == 3 else "columns" if len(d_shape) == 2 else "single"
         count = {"stack": shape[0], "columns": d_shape[-1], "single": 1}[layout]
         work = entries(self._source) * (count if layout == "columns" else 1)
-        super().__init__(Call(options, [self._source, self._d], others, work), shape[-1], count, layout)
+        super().__init__(
+            Call(options, [self._source, self._d], others, work), shape[-1], count, layout
+        )
         self._A: LinearMap | None = None
 
     def bind(self) -> LinearMap | None:
@@ -206,7 +247,9 @@ class Fit(Batch):
 
     def data(self, chunk: Chunk) -> tuple[LinearMap, Array]:
         """A chunk's A and d."""
-        A = self._A or self.call.matrix("A", self._source[chunk.span, ...], complex_ok=self.complex_ok)
+        A = self._A or self.call.matrix(
+            "A", self._source[chunk.span, ...], complex_ok=self.complex_ok
+        )
         A = alone(A, 0) if chunk.count == 1 else A
         return A.counted(chunk.monitor.tally), self.rows("d", self._d, chunk)
 

@@ -13,10 +13,10 @@ from gpuls.methods.lasso.pursuit import ROUNDS, Pursuit, grade, pursue
 from gpuls.methods.lasso.strategy import METHODS, Strategy
 from gpuls.options import Callback, Options, check_choice
 from gpuls.problems.batch import Chunk, Fit
-from gpuls.problems.report import Report
 from gpuls.problems.call import Call
 from gpuls.problems.constrained import pose
 from gpuls.problems.l1 import VECTORS, first_point
+from gpuls.problems.report import Report
 from gpuls.result import Result, Status
 from gpuls.typing import Array
 
@@ -53,12 +53,24 @@ def solve_bp(
 
         def solve(chunk: Chunk) -> Report:
             own = sigma[chunk.span]
-            problem = Lasso.build(*fit.data(chunk), Penalty(xp.zeros_like(own), one, 0.0, -endless, endless))
+            problem = Lasso.build(
+                *fit.data(chunk), Penalty(xp.zeros_like(own), one, 0.0, -endless, endless)
+            )
             strategy = Strategy(method, Settings(), chunk.ledger, fit.count)
             is_program = method == "ipm" and backend.read(xp.all(own == 0))[0]
             point = first_point(problem, start(chunk))
-            best = pursue(problem, own, point, strategy, call.tol / (1 + call.single), 0 if is_program else ROUNDS)
-            report, todo = _report(call, problem, own, best), backend.nonzero(~(best.error <= call.tol))
+            best = pursue(
+                problem,
+                own,
+                point,
+                strategy,
+                call.tol / (1 + call.single),
+                0 if is_program else ROUNDS,
+            )
+            report, todo = (
+                _report(call, problem, own, best),
+                backend.nonzero(~(best.error <= call.tol)),
+            )
             if todo.shape[0] == 0 or chunk.monitor.stop:
                 return report
 
@@ -67,16 +79,22 @@ def solve_bp(
                 part = Pursuit(*(xp.take(a, row, axis=0) for a in best))
                 return _last_resort(call, problem.take(row), xp.take(own, row), part, chunk)
 
-            return Report.join(backend, chunk.ledger.one_by_one(todo, again), into=report, rows=todo)
+            return Report.join(
+                backend, chunk.ledger.one_by_one(todo, again), into=report, rows=todo
+            )
 
-        return fit.solve(fit.title("solve_bp"), solve, 8 * VECTORS * (fit.n + fit.p) + fit.stack_bytes)
+        return fit.solve(
+            fit.title("solve_bp"), solve, 8 * VECTORS * (fit.n + fit.p) + fit.stack_bytes
+        )
 
 
 def _report(call: Call, problem: Lasso, sigma: Array, best: Pursuit) -> Report:
     if call.single:
         best = grade(problem.A, problem.d, sigma, call.rounded(best.x), best.y, call.eps)
     zeros = problem.backend.xp.zeros_like(best.gap)
-    return Report(best.x, best.objective, best.gap, best.excess, zeros, best.error, {"dual": best.y})
+    return Report(
+        best.x, best.objective, best.gap, best.excess, zeros, best.error, {"dual": best.y}
+    )
 
 
 def _last_resort(call: Call, problem: Lasso, sigma: Array, best: Pursuit, chunk: Chunk) -> Report:
@@ -85,7 +103,9 @@ def _last_resort(call: Call, problem: Lasso, sigma: Array, best: Pursuit, chunk:
     # d is farther than sigma from the range of A if a residual longer than that is normal to it.
     plain = replace(problem, penalty=problem.penalty._replace(lam=backend.zeros(1)))
     if A.shape[1] and backend.read(best.excess)[0] > call.tol:
-        fitted, _ = Strategy("auto", Settings(), chunk.ledger, 1).solve(plain, first_point(plain, None), 1e-3 * call.tol)
+        fitted, _ = Strategy("auto", Settings(), chunk.ledger, 1).solve(
+            plain, first_point(plain, None), 1e-3 * call.tol
+        )
         r = d - A.forward(fitted.x)
     else:
         r = d - A.forward(best.x)
@@ -97,7 +117,9 @@ def _last_resort(call: Call, problem: Lasso, sigma: Array, best: Pursuit, chunk:
         return replace(report, vectors={"dual": r / size[:, None]}, verdicts=[Status.INFEASIBLE])
     if backend.read(sigma)[0] == 0 and not call.is_complex:
         constraints = call.constraints(A.shape[1], *[None] * 6)._replace(A_eq=A, b_eq=d[0, :])
-        solution = solve_program(pose(constraints, chunk.monitor, l1=1.0), call.tol / 10, chunk.monitor, Settings())
+        solution = solve_program(
+            pose(constraints, chunk.monitor, l1=1.0), call.tol / 10, chunk.monitor, Settings()
+        )
         new = grade(A, d, sigma, solution.x[None, :], -solution.y[None, :])
         best = new if backend.read(new.error < best.error)[0] else best
     return _report(call, problem, sigma, best)

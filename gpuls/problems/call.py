@@ -93,8 +93,12 @@ class Call:
         if arrays.is_complex(source) and not complex_ok:
             raise ValueError(f"{name} must be real: only solve_l1 and solve_bp take complex data")
         if columns is not None and (len(source.shape) != 2 or source.shape[1] != columns):
-            raise ValueError(f"{name} must be a matrix with {columns} columns, not of shape {tuple(source.shape)}")
-        backend.require(64 * sum(source.shape[-2:]), f"a problem with {name} of shape {tuple(source.shape)}")
+            raise ValueError(
+                f"{name} must be a matrix with {columns} columns, not of shape {tuple(source.shape)}"
+            )
+        backend.require(
+            64 * sum(source.shape[-2:]), f"a problem with {name} of shape {tuple(source.shape)}"
+        )
         if isinstance(source, Operator):
             A = source._bind(backend, self.home).counted(self.setup)
             if any(isinstance(leaf, Foreign) for leaf in source._leaves()) and 0 not in A.shape:
@@ -109,21 +113,30 @@ class Call:
             raise ValueError(f"{name} has entries too large to square; rescale it")
         return A
 
-    def array(self, name: str, value: Any, *, finite: bool = True, complex_ok: bool = False) -> Array:
+    def array(
+        self, name: str, value: Any, *, finite: bool = True, complex_ok: bool = False
+    ) -> Array:
         backend, xp = self.backend, self.backend.xp
         a = backend.widen(arrays.to_backend(backend, arrays.as_numeric(name, value)))
         if backend.is_complex(a) and not complex_ok:
             raise ValueError(f"{name} must be real")
-        self.require(xp.isfinite(a) if finite else ~xp.isnan(a), f"{name} contains NaN" + " or infinity" * finite)
+        self.require(
+            xp.isfinite(a) if finite else ~xp.isnan(a),
+            f"{name} contains NaN" + " or infinity" * finite,
+        )
         return a
 
-    def vector(self, name: str, value: Any, size: int, *, finite: bool = True, compact: bool = False) -> Array:
+    def vector(
+        self, name: str, value: Any, size: int, *, finite: bool = True, compact: bool = False
+    ) -> Array:
         """A vector of the given size, from one or from a scalar. If `compact`, a scalar has size 1."""
         backend, xp, v = self.backend, self.backend.xp, self.array(name, value, finite=finite)
         if v.ndim == 0:
             return backend.copy(xp.broadcast_to(v, (1 if compact else size,)))
         if v.shape != (size,):
-            raise ValueError(f"{name} must be a scalar or have shape ({size},), not {tuple(v.shape)}")
+            raise ValueError(
+                f"{name} must be a scalar or have shape ({size},), not {tuple(v.shape)}"
+            )
         return backend.copy(v)
 
     def non_negative(self, name: str, value: Any, size: int, *, compact: bool = False) -> Array:
@@ -149,10 +162,14 @@ class Call:
             """So that x still obeys the bound once it is rounded to float32."""
             near = xp.astype(bound, xp.float32)
             outside = backend.widen(near) * way < bound * way
-            return backend.widen(xp.where(outside, xp.nextafter(near, xp.full_like(near, way * math.inf)), near))
+            return backend.widen(
+                xp.where(outside, xp.nextafter(near, xp.full_like(near, way * math.inf)), near)
+            )
 
         low, high = inward(lb, 1.0), inward(ub, -1.0)
-        return xp.where(low <= high, low, self.rounded(lb)), xp.where(low <= high, high, self.rounded(lb))
+        return xp.where(low <= high, low, self.rounded(lb)), xp.where(
+            low <= high, high, self.rounded(lb)
+        )
 
     def _block(self, kind: str, A: Any, b: Any, n: int) -> tuple[LinearMap, Array]:
         backend = self.backend
@@ -160,15 +177,22 @@ class Call:
             raise ValueError(f"A_{kind} and b_{kind} must be given together")
         source = None if A is None else as_map_source(f"A_{kind}", A)
         if source is None or (tuple(source.shape) == (0,) and n > 0):
-            return backend.dense(backend.zeros((0, n))), self.vector(f"b_{kind}", 0 if b is None else b, 0)
+            return backend.dense(backend.zeros((0, n))), self.vector(
+                f"b_{kind}", 0 if b is None else b, 0
+            )
         if len(source.shape) == 1:
             source = source[None, :]
         A = self.matrix(f"A_{kind}", source, columns=n)
         return A, self.vector(f"b_{kind}", b, A.shape[0], finite=kind == "eq")
 
-    def constraints(self, n: int, A_eq: Any, b_eq: Any, A_ub: Any, b_ub: Any, lb: Any, ub: Any) -> Constraints:
+    def constraints(
+        self, n: int, A_eq: Any, b_eq: Any, A_ub: Any, b_ub: Any, lb: Any, ub: Any
+    ) -> Constraints:
         backend, xp = self.backend, self.backend.xp
-        (A_eq, b_eq), (A_ub, b_ub) = self._block("eq", A_eq, b_eq, n), self._block("ub", A_ub, b_ub, n)
+        (A_eq, b_eq), (A_ub, b_ub) = (
+            self._block("eq", A_eq, b_eq, n),
+            self._block("ub", A_ub, b_ub, n),
+        )
         given, kept = A_ub.shape[0], None
         if given and not backend.read(xp.all(xp.isfinite(b_ub)))[0]:
             self.require(b_ub > -math.inf, "b_ub must not be -inf")

@@ -15,8 +15,8 @@ from gpuls.methods.ipm.steps import STEP_RULES
 from gpuls.operators.stack import stack
 from gpuls.options import check_choice
 from gpuls.problems.batch import Chunk
-from gpuls.problems.report import Report
 from gpuls.problems.call import Call, Constraints
+from gpuls.problems.report import Report
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -52,7 +52,11 @@ def pose(
     backend, xp, n = A_eq.backend, A_eq.backend.xp, A_eq.shape[1]
     if A is None:
         A, d = backend.dense(backend.zeros((0, n))), backend.zeros(0)
-    e = [xp.ones_like(d), xp.zeros_like(b_eq) if softness is None else softness, xp.zeros_like(b_ub)]
+    e = [
+        xp.ones_like(d),
+        xp.zeros_like(b_eq) if softness is None else softness,
+        xp.zeros_like(b_ub),
+    ]
     vectors = {"c": 0.0, "q": 0.0, "lb": lb, "ub": ub}
     vectors |= {name: terms.pop(name) for name in ("c", "q", "l1") if terms.get(name) is not None}
     return Program(
@@ -92,7 +96,9 @@ def report_of(call: Call, constraints: Constraints, solutions: list[Solution]) -
     y = xp.stack([solution.y for solution in solutions])
     vectors = multipliers(constraints, y) | {"z": xp.stack([solution.z for solution in solutions])}
     if any(solution.ray is not None for solution in solutions):
-        vectors["ray"] = xp.stack([xp.zeros_like(s.x) if s.ray is None else s.ray for s in solutions])
+        vectors["ray"] = xp.stack(
+            [xp.zeros_like(s.x) if s.ray is None else s.ray for s in solutions]
+        )
     figures = map(figure, ("objective", "gap", "primal_residual", "dual_residual", "error"))
     x = xp.stack([solution.x for solution in solutions])
     return Report(x, *figures, vectors, [solution.verdict for solution in solutions])
@@ -103,7 +109,13 @@ def multipliers(constraints: Constraints, y: Array) -> dict[str, Array]:
     backend, xp = constraints.A_eq.backend, constraints.A_eq.backend.xp
     first = y.shape[1] - constraints.rows + backend.arange(constraints.rows)
     y_eq = xp.take(y, first[: constraints.A_eq.shape[0]], axis=1)
-    y_ub = xp.take(y, y.shape[1] - constraints.A_ub.shape[0] + backend.arange(constraints.A_ub.shape[0]), axis=1)
+    y_ub = xp.take(
+        y,
+        y.shape[1] - constraints.A_ub.shape[0] + backend.arange(constraints.A_ub.shape[0]),
+        axis=1,
+    )
     if constraints.kept is not None:
-        y_ub = backend.put(backend.zeros((y.shape[0], constraints.given)), constraints.kept, y_ub, axis=-1)
+        y_ub = backend.put(
+            backend.zeros((y.shape[0], constraints.given)), constraints.kept, y_ub, axis=-1
+        )
     return {"y_eq": y_eq, "y_ub": y_ub}

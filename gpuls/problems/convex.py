@@ -10,10 +10,10 @@ from gpuls.backends.maps import LinearMap
 from gpuls.methods.ipm.program import Program
 from gpuls.options import Callback, Options, check_choice
 from gpuls.problems.batch import Batch, Chunk
-from gpuls.problems.report import Report
 from gpuls.problems.call import Call, as_map_source, entries
 from gpuls.problems.constrained import ipm_settings, pose, solve_each
 from gpuls.problems.functions import Caller
+from gpuls.problems.report import Report
 from gpuls.result import Result
 from gpuls.typing import Array
 
@@ -50,19 +50,31 @@ def solve_convex(
     options = Options(device, tol, max_iter, time_limit, verbose, callback)
     check_choice("method", method, ("auto", "ipm"))
     settings = ipm_settings(linear_solver, step_rule)
-    A_eq, A_ub = (None if A is None else as_map_source(name, A) for name, A in (("A_eq", A_eq), ("A_ub", A_ub)))
+    A_eq, A_ub = (
+        None if A is None else as_map_source(name, A)
+        for name, A in (("A_eq", A_eq), ("A_ub", A_ub))
+    )
     x0 = None if x0 is None else arrays.as_numeric("x0", x0)
     data = [a for a in (A_eq, A_ub, x0) if a is not None]
-    sizes = [a.shape[-1] for a in data if a.shape] + [len(v) if isinstance(v, list | tuple) else v.shape[0] for v in (lb, ub) if isinstance(v, list | tuple) or getattr(v, "ndim", 0)]
+    sizes = [a.shape[-1] for a in data if a.shape] + [
+        len(v) if isinstance(v, list | tuple) else v.shape[0]
+        for v in (lb, ub)
+        if isinstance(v, list | tuple) or getattr(v, "ndim", 0)
+    ]
     if not sizes:
         raise ValueError("the number of variables is unknown: give x0, or lb or ub as a vector")
     call, n = Call(options, data, [b_eq, b_ub, lb, ub], sum(map(entries, data))), sizes[0]
     with call.running():
         constraints = call.constraints(n, A_eq, b_eq, A_ub, b_ub, lb, ub)
         if hasattr(objective, "lb"):
-            constraints = constraints._replace(lb=call.backend.xp.maximum(constraints.lb, objective.lb))
+            constraints = constraints._replace(
+                lb=call.backend.xp.maximum(constraints.lb, objective.lb)
+            )
             call.require(constraints.lb <= constraints.ub, "ub lies outside the objective's domain")
-        d1, d2 = call.non_negative("d1", d1, n), call.non_negative("d2", d2, constraints.A_eq.shape[0])
+        d1, d2 = (
+            call.non_negative("d1", d1, n),
+            call.non_negative("d2", d2, constraints.A_eq.shape[0]),
+        )
         phi, batch = _Objective(call, objective, n, constraints.lb, constraints.ub), Batch(call, n)
         start = None if x0 is None else call.vector("x0", x0, n)
 
@@ -79,10 +91,18 @@ class _Objective:
     """The caller's function on the backend, evaluated once at each point."""
 
     def __init__(self, call: Call, objective: Any, n: int, lb: Array, ub: Array) -> None:
-        if isinstance(objective, tuple | list) and len(objective) == 3 and all(map(callable, objective)):
+        if (
+            isinstance(objective, tuple | list)
+            and len(objective) == 3
+            and all(map(callable, objective))
+        ):
             self._evaluate = lambda x: [part(x) for part in objective]
         elif all(hasattr(objective, name) for name in ("value", "gradient", "hessian")):
-            self._evaluate = lambda x: [objective.value(x), objective.gradient(x), objective.hessian(x)]
+            self._evaluate = lambda x: [
+                objective.value(x),
+                objective.gradient(x),
+                objective.hessian(x),
+            ]
         elif callable(objective):
             self._evaluate = objective
         else:
@@ -104,7 +124,9 @@ class _Objective:
         value = caller.array("the objective's value", parts[0], ())
         gradient = caller.array("the objective's gradient", parts[1], (self.n,))
         if self._last is None and not math.isfinite(sum(backend.read(value))):
-            raise ValueError("objective is not finite at the start: give an x0 and bounds in its domain")
+            raise ValueError(
+                "objective is not finite at the start: give an x0 and bounds in its domain"
+            )
         self._last = x, (value, gradient, parts[2])
         return self._last[1]
 
@@ -118,4 +140,6 @@ class _Objective:
         H = as_map_source("the objective's Hessian", self._at(x)[2])
         if len(H.shape) == 2:
             return self._caller.matrix("the objective's Hessian", H, (self.n, self.n))
-        return self.backend.zeros(self.n) + self._caller.array("the objective's Hessian", H, (self.n,) * len(H.shape))
+        return self.backend.zeros(self.n) + self._caller.array(
+            "the objective's Hessian", H, (self.n,) * len(H.shape)
+        )

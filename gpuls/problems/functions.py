@@ -20,7 +20,9 @@ class Caller:
 
     def call(self, function: Callable[..., Any], *vectors: Array) -> Any:
         backend = self.backend
-        return function(*(v if self.portable else self.home.give(backend, backend.copy(v)) for v in vectors))
+        return function(
+            *(v if self.portable else self.home.give(backend, backend.copy(v)) for v in vectors)
+        )
 
     def array(self, name: str, value: Any, shape: tuple[int, ...] | None) -> Array:
         backend = self.backend

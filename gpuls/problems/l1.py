@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
-from gpuls.backends.maps import LinearMap
+from gpuls.backends.maps import LinearMap, alone
 from gpuls.backends.state import Penalty
+from gpuls.methods.bounded.problem import Bounded
 from gpuls.methods.ipm.solver import Settings
 from gpuls.methods.lasso.problem import Grade, Lasso, Point
 from gpuls.methods.lasso.strategy import METHODS, Strategy
 from gpuls.options import Callback, Options, check_choice
 from gpuls.problems.batch import Chunk, Fit
-from gpuls.problems.report import Report
-from gpuls.backends.maps import alone
 from gpuls.problems.call import Call, Constraints
 from gpuls.problems.constrained import ipm_settings, pose, solve_each
-from gpuls.methods.bounded.problem import Bounded
 from gpuls.problems.lsq import LeastSquares
+from gpuls.problems.report import Report
 from gpuls.result import Result
 from gpuls.typing import Array
 
@@ -73,7 +72,11 @@ def solve_l1(
             own = penalty._replace(lam=call.backend.copy(lam[chunk.span]))
             if constraints.rows:
                 return _solve_constrained(call, chunk, A, d, own, constraints, settings)
-            if method == "auto" and not call.is_complex and call.backend.read(call.backend.xp.all(own.lam == 0))[0]:
+            if (
+                method == "auto"
+                and not call.is_complex
+                and call.backend.read(call.backend.xp.all(own.lam == 0))[0]
+            ):
                 # With no penalty there is no duality gap to close, and QR is the accurate way.
                 zeros = call.backend.zeros(fit.n)
                 solver = LeastSquares(call, constraints, method, settings, False, fit.count)
@@ -89,7 +92,9 @@ def solve_l1(
         return fit.solve(fit.title("solve_l1"), solve, bytes_each // 4, threads)
 
 
-def checked_penalty(fit: Fit, lam: Array, weights: Any, l2: Any, constraints: Constraints, method: str) -> Penalty:
+def checked_penalty(
+    fit: Fit, lam: Array, weights: Any, l2: Any, constraints: Constraints, method: str
+) -> Penalty:
     call, xp = fit.call, fit.call.backend.xp
     weights = call.non_negative("weights", 1.0 if weights is None else weights, fit.n, compact=True)
     l2 = call.array("l2", l2)
@@ -123,10 +128,18 @@ def lasso_report(call: Call, problem: Lasso, point: Point, grade: Grade) -> Repo
     if call.single:
         # The lower bound proved at the float64 point holds for the rounded one too.
         r, size = problem.d - problem.A.forward(x), xp.abs(x)
-        objective = (backend.dot(r, r) + l2 * backend.dot(size, size)) / 2 + lam * xp.sum(weights * size, axis=-1)
-        excess = objective - grade.objective * (1 - gap) - call.eps**2 * backend.dot(problem.d, problem.d)
+        objective = (backend.dot(r, r) + l2 * backend.dot(size, size)) / 2 + lam * xp.sum(
+            weights * size, axis=-1
+        )
+        excess = (
+            objective
+            - grade.objective * (1 - gap)
+            - call.eps**2 * backend.dot(problem.d, problem.d)
+        )
         gap = xp.maximum(backend.ratio(excess, objective), 0.0)
-    report = Report(x, objective, gap, xp.zeros_like(gap), grade.slope, xp.maximum(gap, grade.error))
+    report = Report(
+        x, objective, gap, xp.zeros_like(gap), grade.slope, xp.maximum(gap, grade.error)
+    )
     if backend.read(xp.any(xp.isfinite(lb) | xp.isfinite(ub)))[0]:
         slope, level = l2 * x - point.g, lam[:, None] * weights
         z = slope + xp.where(x != 0, level * xp.sign(x), backend.clip(-slope, -level, level))
@@ -135,7 +148,13 @@ def lasso_report(call: Call, problem: Lasso, point: Point, grade: Grade) -> Repo
 
 
 def _solve_constrained(
-    call: Call, chunk: Chunk, A: LinearMap, d: Array, penalty: Penalty, constraints: Constraints, settings: Settings
+    call: Call,
+    chunk: Chunk,
+    A: LinearMap,
+    d: Array,
+    penalty: Penalty,
+    constraints: Constraints,
+    settings: Settings,
 ) -> Report:
     return solve_each(
         call,
@@ -143,6 +162,11 @@ def _solve_constrained(
         constraints,
         settings,
         lambda i: pose(
-            constraints, chunk.monitor, A=alone(A, i), d=d[i, :], q=penalty.l2, l1=penalty.lam[i] * penalty.weights
+            constraints,
+            chunk.monitor,
+            A=alone(A, i),
+            d=d[i, :],
+            q=penalty.l2,
+            l1=penalty.lam[i] * penalty.weights,
         ),
     )

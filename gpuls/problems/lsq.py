@@ -14,9 +14,9 @@ from gpuls.methods.ipm.program import Program
 from gpuls.methods.ipm.solver import Settings, solve_program
 from gpuls.options import Callback, Options, check_choice
 from gpuls.problems.batch import Chunk, Fit
-from gpuls.problems.report import Report
 from gpuls.problems.call import Call, Constraints
 from gpuls.problems.constrained import ipm_settings, pose, report_of
+from gpuls.problems.report import Report
 from gpuls.result import Result, Status
 from gpuls.typing import Array
 
@@ -69,9 +69,14 @@ def solve_lsq(
 
         def solve(chunk: Chunk) -> Report:
             A, d = fit.data(chunk)
-            return solver.solve(Bounded(A, d, c, l2, constraints.lb, constraints.ub), start(chunk), chunk)
+            return solver.solve(
+                Bounded(A, d, c, l2, constraints.lb, constraints.ub), start(chunk), chunk
+            )
 
-        bytes_each = 8 * (2 * fit.p + 4 * n + (0 if call.backend.sequential else 3 * min(n, 2048) ** 2)) + fit.stack_bytes
+        bytes_each = (
+            8 * (2 * fit.p + 4 * n + (0 if call.backend.sequential else 3 * min(n, 2048) ** 2))
+            + fit.stack_bytes
+        )
         threads = shared is None or isinstance(shared, Dense)
         return fit.solve(fit.title("solve_lsq"), solve, bytes_each, threads and (n <= 2048))
 
@@ -102,26 +107,50 @@ class LeastSquares:
     """Solves a chunk at once where it can, and then what is left one problem at a time."""
 
     def __init__(
-        self, call: Call, constraints: Constraints, method: str, settings: Settings, min_norm: bool, batch_size: int
+        self,
+        call: Call,
+        constraints: Constraints,
+        method: str,
+        settings: Settings,
+        min_norm: bool,
+        batch_size: int,
     ) -> None:
-        self.call, self.constraints, self.method, self.settings = call, constraints, method, settings
+        self.call, self.constraints, self.method, self.settings = (
+            call,
+            constraints,
+            method,
+            settings,
+        )
         self.min_norm, self.batch_size = min_norm, batch_size
         self.row = self._simplex_row()
 
     def _simplex_row(self) -> Array | None:
         """The row a, if the constraints are a'x = 1 with a > 0 and x >= 0."""
-        backend, xp, (A_eq, b_eq, _, _, lb, ub, *_) = self.call.backend, self.call.backend.xp, self.constraints
+        backend, xp, (A_eq, b_eq, _, _, lb, ub, *_) = (
+            self.call.backend,
+            self.call.backend.xp,
+            self.constraints,
+        )
         if self.constraints.rows != 1 or A_eq.shape[0] != 1 or A_eq.shape[1] == 0:
             return None
         row = A_eq.adjoint(backend.full(1, 1.0)) / b_eq
-        return row if backend.read(xp.all((row > 0) & xp.isfinite(row) & (lb == 0) & (ub * row >= 1)))[0] else None
+        return (
+            row
+            if backend.read(xp.all((row > 0) & xp.isfinite(row) & (lb == 0) & (ub * row >= 1)))[0]
+            else None
+        )
 
     def solve(self, problem: Bounded, x: Array | None, chunk: Chunk) -> Report:
         backend, xp, count = problem.backend, problem.backend.xp, chunk.count
         problem, check = replace(problem, row=self.row), None
         if self.method == "auto" and (self.row is not None or not self.constraints.rows):
             [is_free] = backend.read(xp.all(xp.isinf(problem.lb) & xp.isinf(problem.ub)))
-            if is_free and isinstance(problem.A, Dense) and not problem.A.stacked and problem.A.entries:
+            if (
+                is_free
+                and isinstance(problem.A, Dense)
+                and not problem.A.stacked
+                and problem.A.entries
+            ):
                 check = unconstrained(problem, chunk.monitor)
             elif pivots_pay(problem, self.batch_size):
                 check = pivot_all(problem, x, chunk.ledger)
@@ -146,11 +175,15 @@ class LeastSquares:
             check = problem.check(problem.clip(call.rounded(check.x)), call.eps)
         objective, gap, dual = problem.figures(check)
         x, primal = check.x, xp.zeros_like(gap)
-        vectors = {"z": xp.where(xp.where(check.g > 0, x == problem.ub, x == problem.lb), -check.g, 0.0)}
+        vectors = {
+            "z": xp.where(xp.where(check.g > 0, x == problem.ub, x == problem.lb), -check.g, 0.0)
+        }
         if self.row is not None:
             primal = xp.abs(backend.dot(x, self.row) - 1)
             vectors["y_eq"] = check.nu[:, None] / self.constraints.b_eq
-        return Report(x, objective, gap, primal, dual, xp.maximum(xp.maximum(gap, dual), primal), vectors)
+        return Report(
+            x, objective, gap, primal, dual, xp.maximum(xp.maximum(gap, dual), primal), vectors
+        )
 
     def _report_one(self, problem: Bounded, x: Array) -> Report:
         problem = replace(problem, d=problem.d[None, :])
@@ -160,19 +193,30 @@ class LeastSquares:
         call, backend, monitor = self.call, problem.backend, chunk.monitor
 
         def program() -> Program:
-            return pose(self.constraints, monitor, A=problem.A, d=problem.d, c=problem.c, q=problem.l2)
+            return pose(
+                self.constraints, monitor, A=problem.A, d=problem.d, c=problem.c, q=problem.l2
+            )
 
         if self.method == "ipm" or self.constraints.rows:
-            solution = solve_program(program(), call.tol, monitor, self.settings, rounded=call.rounded)
+            solution = solve_program(
+                program(), call.tol, monitor, self.settings, rounded=call.rounded
+            )
             if self.min_norm and solution.error <= call.tol:
-                shortest = least_norm(program(), problem.A, solution.x, solution.z, call.tol, monitor, self.settings)
+                shortest = least_norm(
+                    program(), problem.A, solution.x, solution.z, call.tol, monitor, self.settings
+                )
                 if shortest is not None:
-                    solution = replace(regrade(program(), call.rounded(shortest.x), solution.y), verdict=self._doubt(shortest, chunk))
+                    solution = replace(
+                        regrade(program(), call.rounded(shortest.x), solution.y),
+                        verdict=self._doubt(shortest, chunk),
+                    )
             return report_of(call, self.constraints, [solution])
         check = solve_one(problem, x, self.method, monitor)
         figures = backend.read(*problem.figures(check)[1:])
         if self.method == "auto" and not max(figures) <= 0.01 * call.tol and not monitor.stop:
-            solution = solve_program(program(), call.tol, monitor, self.settings, rounded=call.rounded)
+            solution = solve_program(
+                program(), call.tol, monitor, self.settings, rounded=call.rounded
+            )
             if solution.verdict is not None:
                 return report_of(call, self.constraints, [solution])
             again = solve_one(problem, solution.x, self.method, monitor)
@@ -180,7 +224,9 @@ class LeastSquares:
             check = check if old < new - call.tol * abs(new) else again
         shortest = None
         if self.min_norm and not monitor.stop:
-            shortest = least_norm(program(), problem.A, check.x, check.g, call.tol, monitor, self.settings)
+            shortest = least_norm(
+                program(), problem.A, check.x, check.g, call.tol, monitor, self.settings
+            )
         if shortest is None:
             return self._report_one(problem, check.x)
         report = self._report_one(problem, shortest.x)

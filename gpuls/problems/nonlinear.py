@@ -75,13 +75,28 @@ def solve_nonlinear_l1(
             if n and objective:
                 model = Model(backend, chunk.monitor, may_factor=linear_solver == "auto")
                 barrier = Barrier(residuals, model, x, f)
-                found = minimize(barrier, call.tol / (1 + call.single), max_step or math.inf, chunk.monitor, 2000 + 10 * n)
+                found = minimize(
+                    barrier,
+                    call.tol / (1 + call.single),
+                    max_step or math.inf,
+                    chunk.monitor,
+                    2000 + 10 * n,
+                )
                 chunk.monitor.uses(f"trust-region/{model.solver}")
                 if call.single:
                     f = residuals.value(near := call.rounded(found.x))
-                    found = grade(near, f, residuals.jacobian(near, f), found.u, residuals.size(near), call.eps)
+                    found = grade(
+                        near,
+                        f,
+                        residuals.jacobian(near, f),
+                        found.u,
+                        residuals.size(near),
+                        call.eps,
+                    )
             figures = found.objective, found.gap, 0.0, found.dual_residual, found.error
-            return Report(found.x[None, :], *(backend.full(1, v) for v in figures), {"dual": found.u[None, :]})
+            return Report(
+                found.x[None, :], *(backend.full(1, v) for v in figures), {"dual": found.u[None, :]}
+            )
 
         return Batch(call, n).solve(f"solve_nonlinear_l1: {residuals.m} x {n}", solve)
 
@@ -100,7 +115,11 @@ class _Residuals:
             raise ValueError(f"fun must return a vector, not shape {tuple(self.first.shape)}")
         call.require(xp.isfinite(self.first), "fun(x0) contains NaN or infinity")
         self.m, self._typical = self.first.shape[0], xp.where(x0 != 0, xp.abs(x0), 1.0)
-        pattern = None if sparsity is None else as_sparse(self._caller.matrix("jac_sparsity", sparsity, (self.m, self.n)))
+        pattern = (
+            None
+            if sparsity is None
+            else as_sparse(self._caller.matrix("jac_sparsity", sparsity, (self.m, self.n)))
+        )
         # The groups for the Jacobian's differences, and those of the non-zeros seen so far.
         self._groups = self._seen = Groups(backend, self.n, pattern if self.n else None)
 
@@ -125,13 +144,25 @@ class _Residuals:
     def _on_pattern(self, J: LinearMap) -> Sparse:
         """J in the pattern of all non-zeros seen so far, which is wider if J has new ones."""
         J, pattern = as_sparse(J), self._seen.pattern
-        return J if pattern is None else add_sparse(pattern.with_data(self.backend.zeros(pattern.entries)), J)
+        return (
+            J
+            if pattern is None
+            else add_sparse(pattern.with_data(self.backend.zeros(pattern.entries)), J)
+        )
 
     def jacobian(self, x: Array, f: Array) -> LinearMap:
         backend = self.backend
-        J = self._given(x) if self._jac else self._groups.jacobian(self.value, x, f, self._step(x, 3))
+        J = (
+            self._given(x)
+            if self._jac
+            else self._groups.jacobian(self.value, x, f, self._step(x, 3))
+        )
         if not backend.read(backend.xp.all(backend.xp.isfinite(J.column_squares())))[0]:
-            raise ValueError("jac(x) is not finite at a point where fun(x) is" if self._jac else "fun is not finite on either side of a point; give jac")
+            raise ValueError(
+                "jac(x) is not finite at a point where fun(x) is"
+                if self._jac
+                else "fun is not finite on either side of a point; give jac"
+            )
         if isinstance(J := thinned(J), Sparse):
             J = self._on_pattern(J)
             if self._seen.pattern is None or not J.shares_pattern(self._seen.pattern):
@@ -141,7 +172,9 @@ class _Residuals:
     def curvature(self, x: Array, f: Array, J: LinearMap, u: Array) -> LinearMap | None:
         backend, xp, groups = self.backend, self.backend.xp, self._seen
         if self._hess is not None:
-            return self._caller.matrix("hess(x, u)", self._caller.call(self._hess, x, u), (self.n, self.n))
+            return self._caller.matrix(
+                "hess(x, u)", self._caller.call(self._hess, x, u), (self.n, self.n)
+            )
         if not J.explicit:
             g, reach = J.adjoint(u), backend.eps**0.5 * backend.norm(self.size(x))
 

@@ -12,8 +12,8 @@ from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.methods.lasso.strategy import METHODS, Strategy
 from gpuls.options import Callback, Options, check_choice
 from gpuls.problems.batch import Chunk, Fit
-from gpuls.problems.report import Report
 from gpuls.problems.l1 import checked_penalty, first_point, lasso_report
+from gpuls.problems.report import Report
 from gpuls.result import Result
 from gpuls.typing import Array
 
@@ -77,12 +77,16 @@ def l1_path(
 
             def step(i: int) -> Report:
                 nonlocal point
-                own = replace(problem.with_lam(xp.take(levels, order[i : i + 1])), ids=order[i : i + 1])
+                own = replace(
+                    problem.with_lam(xp.take(levels, order[i : i + 1])), ids=order[i : i + 1]
+                )
                 point, grade = strategy.solve(own, point, call.tol / (1 + call.single))
                 call.display.advance((i + 1) / chunk.count)
                 return lasso_report(call, own, point, grade)
 
-            return Report.join(backend, chunk.ledger.one_by_one(order, step)).take(backend, xp.argsort(order))
+            return Report.join(backend, chunk.ledger.one_by_one(order, step)).take(
+                backend, xp.argsort(order)
+            )
 
         result = fit.solve(fit.title("l1_path"), solve)
         return replace(result, lams=call.home.give(backend, levels))

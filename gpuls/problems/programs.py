@@ -9,9 +9,9 @@ from gpuls.backends.maps import Dense, LinearMap
 from gpuls.linalg.convexity import asymmetry, is_convex
 from gpuls.options import Callback, Options, check_choice
 from gpuls.problems.batch import Batch, Chunk
-from gpuls.problems.report import Report
 from gpuls.problems.call import Call, as_map_source, entries
 from gpuls.problems.constrained import ipm_settings, pose, solve_each, thinned
+from gpuls.problems.report import Report
 from gpuls.result import Result
 
 
@@ -40,7 +40,9 @@ def solve_lp(
     Variables are free unless bounded: pass `lb=0` for the textbook form.
     """
     options = Options(device, tol, max_iter, time_limit, verbose, callback)
-    return _solve(None, c, [A_eq, b_eq, A_ub, b_ub, lb, ub], x0, method, linear_solver, step_rule, options)
+    return _solve(
+        None, c, [A_eq, b_eq, A_ub, b_ub, lb, ub], x0, method, linear_solver, step_rule, options
+    )
 
 
 def solve_qp(
@@ -71,7 +73,9 @@ def solve_qp(
     """
     options = Options(device, tol, max_iter, time_limit, verbose, callback)
     Q = as_map_source("Q", Q)
-    return _solve(Q, c, [A_eq, b_eq, A_ub, b_ub, lb, ub], x0, method, linear_solver, step_rule, options)
+    return _solve(
+        Q, c, [A_eq, b_eq, A_ub, b_ub, lb, ub], x0, method, linear_solver, step_rule, options
+    )
 
 
 def _hessian(call: Call, source: Any, n: int) -> LinearMap:
@@ -88,7 +92,14 @@ def _hessian(call: Call, source: Any, n: int) -> LinearMap:
 
 
 def _solve(
-    Q: Any, c: Any, limits: list[Any], x0: Any, method: str, linear_solver: str, step_rule: str, options: Options
+    Q: Any,
+    c: Any,
+    limits: list[Any],
+    x0: Any,
+    method: str,
+    linear_solver: str,
+    step_rule: str,
+    options: Options,
 ) -> Result:
     check_choice("method", method, ("auto", "ipm"))
     settings, c = ipm_settings(linear_solver, step_rule), arrays.as_numeric("c", c)
@@ -105,7 +116,13 @@ def _solve(
 
         def solve(chunk: Chunk) -> Report:
             start(chunk)  # checked, though an interior point gains nothing from it
-            return solve_each(call, chunk, constraints, settings, lambda _: pose(constraints, chunk.monitor, c=c, Q=Q))
+            return solve_each(
+                call,
+                chunk,
+                constraints,
+                settings,
+                lambda _: pose(constraints, chunk.monitor, c=c, Q=Q),
+            )
 
         kind = "solve_lp" if Q is None else "solve_qp"
         return batch.solve(f"{kind}: {n} variables, {constraints.rows} constraints", solve)

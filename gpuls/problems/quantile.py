@@ -55,8 +55,22 @@ def solve_lad(
     A and d are as in `solve_l1`. `Result.dual` is a u with |u| <= sample_weight and, without
     constraints, A'u = 0 and d'u = objective. `method` is "auto", "affine-scaling" or "ipm".
     """
-    options, limits = Options(device, tol, max_iter, time_limit, verbose, callback), [A_eq, b_eq, A_ub, b_ub, lb, ub]
-    return _solve(A, d, 0.5, 2.0, sample_weight, limits, x0, method, ipm_settings(linear_solver, step_rule), options)
+    options, limits = (
+        Options(device, tol, max_iter, time_limit, verbose, callback),
+        [A_eq, b_eq, A_ub, b_ub, lb, ub],
+    )
+    return _solve(
+        A,
+        d,
+        0.5,
+        2.0,
+        sample_weight,
+        limits,
+        x0,
+        method,
+        ipm_settings(linear_solver, step_rule),
+        options,
+    )
 
 
 def solve_quantile(
@@ -86,12 +100,35 @@ def solve_quantile(
 
     tau lies strictly between 0 and 1. With a vector of them, x has a column for each.
     """
-    options, limits = Options(device, tol, max_iter, time_limit, verbose, callback), [A_eq, b_eq, A_ub, b_ub, lb, ub]
-    return _solve(A, d, tau, 1.0, sample_weight, limits, x0, method, ipm_settings(linear_solver, step_rule), options)
+    options, limits = (
+        Options(device, tol, max_iter, time_limit, verbose, callback),
+        [A_eq, b_eq, A_ub, b_ub, lb, ub],
+    )
+    return _solve(
+        A,
+        d,
+        tau,
+        1.0,
+        sample_weight,
+        limits,
+        x0,
+        method,
+        ipm_settings(linear_solver, step_rule),
+        options,
+    )
 
 
 def _solve(
-    A: Any, d: Any, tau: Any, scale: float, weights: Any, limits: list[Any], x0: Any, method: str, settings: Settings, options: Options
+    A: Any,
+    d: Any,
+    tau: Any,
+    scale: float,
+    weights: Any,
+    limits: list[Any],
+    x0: Any,
+    method: str,
+    settings: Settings,
+    options: Options,
 ) -> Result:
     check_choice("method", method, METHODS)
     fit = Fit(options, A, d, [weights, *limits])
@@ -99,9 +136,14 @@ def _solve(
     with call.running():
         tau = fit.fan_out("tau", tau)
         call.require((tau > 0) & (tau < 1), "tau must lie strictly between 0 and 1")
-        weights = scale * call.non_negative("sample_weight", 1.0 if weights is None else weights, fit.p)
+        weights = scale * call.non_negative(
+            "sample_weight", 1.0 if weights is None else weights, fit.p
+        )
         constraints = call.constraints(fit.n, *limits)
-        is_free = not constraints.rows and backend.read(xp.all(xp.isinf(constraints.lb) & xp.isinf(constraints.ub)))[0]
+        is_free = (
+            not constraints.rows
+            and backend.read(xp.all(xp.isinf(constraints.lb) & xp.isinf(constraints.ub)))[0]
+        )
         if not is_free:
             check_choice("method with constraints", method, ("auto", "ipm"))
         fit.bind()
@@ -114,7 +156,9 @@ def _solve(
                 problem = Quantile(alone(A, i), d[i, :], (taus[i] - 1) * weights, taus[i] * weights)
                 if not is_free:
                     return _constrained(call, problem, constraints, chunk.monitor, settings)
-                x_i, u = _free(call, problem, None if x is None else x[i, :], method, chunk.monitor, settings)
+                x_i, u = _free(
+                    call, problem, None if x is None else x[i, :], method, chunk.monitor, settings
+                )
                 return _report(call, problem.grade(call.rounded(x_i), u, eps=call.eps), 0.0, {})
 
             return Report.join(backend, chunk.ledger.one_by_one(backend.arange(chunk.count), one))
@@ -126,10 +170,25 @@ def _solve(
 def _report(call: Call, fitted: Fitted, primal: float, vectors: dict[str, Array]) -> Report:
     figures = fitted.objective, fitted.gap, primal, fitted.dual_residual, max(fitted.error, primal)
     objective, gap, primal, dual, error = (call.backend.full(1, value) for value in figures)
-    return Report(fitted.x[None, :], objective, gap, primal, dual, error, vectors | {"dual": fitted.u[None, :]})
+    return Report(
+        fitted.x[None, :],
+        objective,
+        gap,
+        primal,
+        dual,
+        error,
+        vectors | {"dual": fitted.u[None, :]},
+    )
 
 
-def _free(call: Call, problem: Quantile, x: Array | None, method: str, monitor: Monitor, settings: Settings) -> tuple[Array, Array]:
+def _free(
+    call: Call,
+    problem: Quantile,
+    x: Array | None,
+    method: str,
+    monitor: Monitor,
+    settings: Settings,
+) -> tuple[Array, Array]:
     """x and u. The methods see only rows with weight, and solve for a correction in a good basis."""
     backend, xp, (p, n) = problem.backend, problem.backend.xp, problem.A.shape
     used = backend.nonzero(problem.high > 0)
@@ -138,12 +197,19 @@ def _free(call: Call, problem: Quantile, x: Array | None, method: str, monitor: 
     part, T = problem if used.shape[0] == p else problem.take_rows(used), None
     A, is_warm, origin = part.A, x is not None, backend.zeros(n) if x is None else x
     if isinstance(A, Dense):
-        solve = A.remember("normal", lambda: trusted_cholesky(backend, A.gram(), WELL_CONDITIONED) if n <= A.shape[0] else None)
+        solve = A.remember(
+            "normal",
+            lambda: (
+                trusted_cholesky(backend, A.gram(), WELL_CONDITIONED) if n <= A.shape[0] else None
+            ),
+        )
         if solve is None:
             Q, T = A.remember("basis", lambda: orthonormal_basis(backend, A.dense()))
             part = replace(part, A=backend.dense(Q).counted(A.tally))
             if Q.shape[1] < n:
-                call.notes.append(f"A has rank {Q.shape[1]} of {n}, so x is one of many minimizers.")
+                call.notes.append(
+                    f"A has rank {Q.shape[1]} of {n}, so x is one of many minimizers."
+                )
             if Q.shape[1] == 0:
                 return backend.zeros(n), problem.slope(problem.d)
         for _ in range(0 if is_warm else 1 if solve else 2):
@@ -153,7 +219,14 @@ def _free(call: Call, problem: Quantile, x: Array | None, method: str, monitor: 
     def restore(correction: Array) -> Array:
         return origin + (correction if T is None else T @ correction)
 
-    whole, part = part, replace(part, d=part.d - A.forward(origin), origin=origin if T is None else A.forward(origin) @ Q)
+    whole, part = (
+        part,
+        replace(
+            part,
+            d=part.d - A.forward(origin),
+            origin=origin if T is None else A.forward(origin) @ Q,
+        ),
+    )
     fitted = replace(whole, A=A).grade(origin, xp.zeros_like(part.d), eps=call.eps)
     if fitted.error > 0:
         fitted = _correct(part, is_warm, method, call.tol, monitor.through(restore), settings)
@@ -161,11 +234,15 @@ def _free(call: Call, problem: Quantile, x: Array | None, method: str, monitor: 
     return fitted.x, backend.put(backend.zeros(p), used, fitted.u)
 
 
-def _correct(problem: Quantile, is_warm: bool, method: str, tol: float, monitor: Monitor, settings: Settings) -> Fitted:
+def _correct(
+    problem: Quantile, is_warm: bool, method: str, tol: float, monitor: Monitor, settings: Settings
+) -> Fitted:
     (p, n), fitted = problem.A.shape, None
     is_small = isinstance(problem.A, Dense) and p * n * n <= SMALL and settings == Settings()
     if method == "auto" and is_tall(problem):
-        fitted = solve_tall(problem, problem.backend.zeros(n) if is_warm else None, tol / 2, monitor, settings)
+        fitted = solve_tall(
+            problem, problem.backend.zeros(n) if is_warm else None, tol / 2, monitor, settings
+        )
     elif method == "affine-scaling" or (method == "auto" and is_small):
         fitted = affine_scaling(problem, tol / 10, monitor, 40 if method == "auto" else 300)
     # Affine scaling's theory does not cover degenerate problems, and on a few it stalls.
@@ -176,14 +253,22 @@ def _correct(problem: Quantile, is_warm: bool, method: str, tol: float, monitor:
     return last if fitted is None or last.error < fitted.error else fitted
 
 
-def _constrained(call: Call, problem: Quantile, constraints: Constraints, monitor: Monitor, settings: Settings) -> Report:
+def _constrained(
+    call: Call, problem: Quantile, constraints: Constraints, monitor: Monitor, settings: Settings
+) -> Report:
     backend, xp, (p, n) = problem.backend, problem.backend.xp, problem.A.shape
     lb, ub = (xp.broadcast_to(v, (n,)) for v in (constraints.lb, constraints.ub))
     limits = xp.concat([-lb, ub])
     sides = backend.nonzero(xp.isfinite(limits))
     signs = 1 - 2 * backend.as_real(sides < n)
-    B = backend.sparse(backend.arange(sides.shape[0] + 1), sides % max(n, 1), signs, (sides.shape[0], n))
-    blocks = [Rows(*constraints[:2], True), Rows(*constraints[2:4], False), Rows(B, xp.take(limits, sides), False)]
+    B = backend.sparse(
+        backend.arange(sides.shape[0] + 1), sides % max(n, 1), signs, (sides.shape[0], n)
+    )
+    blocks = [
+        Rows(*constraints[:2], True),
+        Rows(*constraints[2:4], False),
+        Rows(B, xp.take(limits, sides), False),
+    ]
     solution = frisch_newton(problem, call.tol / 10, monitor, settings, blocks)
     is_infeasible = solution.verdict == Status.UNBOUNDED
     u, y = cut(solution.ray if is_infeasible else solution.x, p)
@@ -191,15 +276,34 @@ def _constrained(call: Call, problem: Quantile, constraints: Constraints, monito
     z, x = -B.adjoint(y_bounds), backend.clip(solution.y, lb, ub)
     # A bound with a multiplier holds exactly.
     near = xp.where(z > 0, lb, xp.where(z < 0, ub, x))
-    reach = call.tol * backend.ratio(backend.norm(problem.d) + xp.zeros_like(x), xp.sqrt(problem.A.column_squares()))
+    reach = call.tol * backend.ratio(
+        backend.norm(problem.d) + xp.zeros_like(x), xp.sqrt(problem.A.column_squares())
+    )
     x = call.rounded(xp.where(xp.abs(x - near) <= reach + call.tol * xp.abs(x), near, x))
-    pull, slack, violation = -z, backend.dot(y_bounds, xp.abs(blocks[2].b - B.forward(x))), backend.zeros(())
-    for (M, b, is_equality), weights in zip(blocks, cut(y_rows, constraints.A_eq.shape[0]), strict=False):
+    pull, slack, violation = (
+        -z,
+        backend.dot(y_bounds, xp.abs(blocks[2].b - B.forward(x))),
+        backend.zeros(()),
+    )
+    for (M, b, is_equality), weights in zip(
+        blocks, cut(y_rows, constraints.A_eq.shape[0]), strict=False
+    ):
         excess = M.forward(x) - b
         size = xp.abs(b) + xp.sqrt(M.weighted_row_squares(x * x + (1e-3 * reach / call.tol) ** 2))
-        violation = xp.maximum(violation, backend.largest(backend.ratio(xp.abs(excess) if is_equality else excess, size)))
-        pull, slack = pull + M.adjoint(weights), slack + backend.dot(xp.abs(weights), xp.abs(excess))
+        violation = xp.maximum(
+            violation,
+            backend.largest(backend.ratio(xp.abs(excess) if is_equality else excess, size)),
+        )
+        pull, slack = (
+            pull + M.adjoint(weights),
+            slack + backend.dot(xp.abs(weights), xp.abs(excess)),
+        )
     [primal] = backend.read(violation)
     vectors = multipliers(constraints, y_rows[None, :]) | {"z": z[None, :]}
-    report = _report(call, problem.grade(x, u, pull, slack, call.eps), primal if math.isfinite(primal) else math.inf, vectors)
+    report = _report(
+        call,
+        problem.grade(x, u, pull, slack, call.eps),
+        primal if math.isfinite(primal) else math.inf,
+        vectors,
+    )
     return replace(report, verdicts=[Status.INFEASIBLE if is_infeasible else None])

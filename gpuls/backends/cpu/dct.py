@@ -32,7 +32,9 @@ class ScipyDct(Dct):
         signals = x.reshape(-1, *self.signal)
         workers = thread_count() if x.size >= LONG else 1
         axes = range(1, signals.ndim)
-        return scipy.fft.dctn(signals, kind, axes=axes, norm="ortho", workers=workers).reshape(x.shape)
+        return scipy.fft.dctn(signals, kind, axes=axes, norm="ortho", workers=workers).reshape(
+            x.shape
+        )
 
     def _forward(self, x: Array) -> Array:
         y = self._transform(x, 2)
@@ -60,8 +62,14 @@ class SplitDct(Dct):
         # Padding keeps the entries of a column out of one cache set.
         self._stride = self._width + 8
         # The twiddles are products of a coarse and a fine table, which both stay in cache.
-        angle, fine = -4j * np.pi / n * np.arange(self._height)[:, None], 1 << (self._width.bit_length() // 2)
-        self._turns = np.exp(angle * np.arange(0, self._width, fine)), np.exp(angle * np.arange(fine))
+        angle, fine = (
+            -4j * np.pi / n * np.arange(self._height)[:, None],
+            1 << (self._width.bit_length() // 2),
+        )
+        self._turns = (
+            np.exp(angle * np.arange(0, self._width, fine)),
+            np.exp(angle * np.arange(fine)),
+        )
         self._plan_rows(np.arange(n) if rows is None else rows)
 
     def _plan_rows(self, k: np.ndarray) -> None:
@@ -136,7 +144,10 @@ class SplitDct(Dct):
         pairs, tables = grid.view(y.dtype).reshape(-1, 2), self._tables(y.dtype)
 
         def fill(start: int, stop: int) -> None:
-            for rows in (slice(start, stop), slice(self._height + 1 - stop, self._height + 1 - start)):
+            for rows in (
+                slice(start, stop),
+                slice(self._height + 1 - stop, self._height + 1 - start),
+            ):
                 grid[rows].view(np.uint8).fill(0)
             spread(self._starts[start], self._starts[stop], pairs, y, *tables)
 

@@ -25,7 +25,13 @@ class CpuDense(Dense):
 
     def normal(self, x: Array) -> Array:
         A = self.matrix
-        if x.size != A.shape[-1] or x.dtype != np.float32 or A.size < LARGE or A.ndim > 2 or not A.flags.c_contiguous:
+        if (
+            x.size != A.shape[-1]
+            or x.dtype != np.float32
+            or A.size < LARGE
+            or A.ndim > 2
+            or not A.flags.c_contiguous
+        ):
             return super().normal(x)
         from gpuls.backends.cpu.dense_loops import normal
 

@@ -34,7 +34,10 @@ def _terms(penalty: Penalty) -> tuple[Any, ...]:
     """The penalty for a loop: weights and bounds as three numbers, or else three whole vectors."""
     lam, weights, l2, lb, ub = penalty
     size = max(weights.size, lb.size, ub.size)
-    w, lb, ub = (v if v.size == size > 1 else np.full(size, v) if size > 1 else float(v[0]) for v in (weights, lb, ub))
+    w, lb, ub = (
+        v if v.size == size > 1 else np.full(size, v) if size > 1 else float(v[0])
+        for v in (weights, lb, ub)
+    )
     return lam, w, l2, lb, ub
 
 
@@ -68,7 +71,13 @@ class CpuKernels(Kernels):
     ) -> Gap:
         if x.size <= TINY:
             return super().lasso_gap(penalty, metric, x, g, rr, noise)
-        args = *_terms(penalty), _metric(metric), np.ascontiguousarray(x), np.ascontiguousarray(g), noise
+        args = (
+            *_terms(penalty),
+            _metric(metric),
+            np.ascontiguousarray(x),
+            np.ascontiguousarray(g),
+            noise,
+        )
         excess, slope = _run(vector_loops.gap_excess, x.shape, 2, *args, merge=np.maximum)
         alpha = 1 / np.maximum(excess * (1 + 4 * self.backend.eps), 1.0)
         value, scaled, whole, support = _run(vector_loops.gap_sums, x.shape, 4, *args, alpha)
@@ -80,7 +89,14 @@ class CpuKernels(Kernels):
     ) -> tuple[Array, Array, bool]:
         x, g, scratch = x.copy(), g.astype(G.dtype), np.empty(1, G.dtype)
         settled = sweep_loops.gram_sweeps(
-            penalty.lam[0], *_terms(penalty)[1:], np.ascontiguousarray(G), x, g, scratch, sweeps, tol
+            penalty.lam[0],
+            *_terms(penalty)[1:],
+            np.ascontiguousarray(G),
+            x,
+            g,
+            scratch,
+            sweeps,
+            tol,
         )
         return x, g.astype(np.float64), settled
 
@@ -88,7 +104,9 @@ class CpuKernels(Kernels):
         self, penalty: Penalty, At: Sparse, x: Array, r: Array, sweeps: int, tol: float
     ) -> tuple[Array, Array, bool]:
         x, r, columns = x.copy(), r.copy(), (At.indptr, At.indices, self.backend.widen(At.data))
-        settled = sweep_loops.column_sweeps(penalty.lam[0], *_terms(penalty)[1:], *columns, x, r, sweeps, tol)
+        settled = sweep_loops.column_sweeps(
+            penalty.lam[0], *_terms(penalty)[1:], *columns, x, r, sweeps, tol
+        )
         return x, r, settled
 
     def pivot(
@@ -112,7 +130,10 @@ class CpuKernels(Kernels):
             capacity = min(n, 2048)
             while start < stop:
                 scratch = pivot_loops.workspace(lb, ub, 0.0 if row is None else row, n, capacity)
-                start, capacity = pivot_loops.pivot(start, stop, *data, *scratch), min(n, 2 * capacity)
+                start, capacity = (
+                    pivot_loops.pivot(start, stop, *data, *scratch),
+                    min(n, 2 * capacity),
+                )
 
         split(solve, k, k * n >= 2048)
         return np.clip(x, lb, ub, out=x), pivots

@@ -45,7 +45,9 @@ class Ldl:
         if self._heavy_pattern is not None:
             from gpuls.backends.cpu.supernodal import Supernodal
 
-            self._solver = self._panels = Supernodal(self._matrix, *self._heavy_pattern, self._signs)
+            self._solver = self._panels = Supernodal(
+                self._matrix, *self._heavy_pattern, self._signs
+            )
             self._heavy_pattern = None
         if self._panels is not None:
             self._panels.factor(data)

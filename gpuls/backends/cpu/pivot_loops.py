@@ -166,7 +166,9 @@ def steepest(V: Array, listed: Array, C: Array, count: int, nu: float, noise: fl
 
 
 @helper
-def follow(C: Array, listed: Array, count: int, Y: Array, face: Array, m: int, G: Array, alpha: float) -> None:
+def follow(
+    C: Array, listed: Array, count: int, Y: Array, face: Array, m: int, G: Array, alpha: float
+) -> None:
     """Update the candidates' slopes after a step."""
     for c in range(count):
         total = 0.0

@@ -113,7 +113,9 @@ _factor = jit(_numeric, _nrt=True)
 
 
 @jit
-def _solve(first: Array, rowptr: Array, rows: Array, offset: Array, values: Array, D: Array, x: Array) -> None:
+def _solve(
+    first: Array, rowptr: Array, rows: Array, offset: Array, values: Array, D: Array, x: Array
+) -> None:
     for t in range(first.size - 1):
         own, w = rows[rowptr[t] : rowptr[t + 1]], first[t + 1] - first[t]
         panel, part = values[offset[t] : offset[t + 1]], x[first[t] : first[t + 1]]
@@ -142,17 +144,25 @@ class Supernodal:
         heights = widths + indptr[last + 1] - indptr[last]
         rowptr, offset = (np.concatenate([[0], np.cumsum(v)]) for v in (heights, heights * widths))
         # A panel's rows are its own columns, then the pattern of its last one.
-        owner, panel_of = np.repeat(np.arange(widths.size), heights), np.repeat(np.arange(widths.size), widths)
+        owner, panel_of = (
+            np.repeat(np.arange(widths.size), heights),
+            np.repeat(np.arange(widths.size), widths),
+        )
         place = np.arange(rowptr[-1]) - rowptr[owner]
         rows, below = first[owner] + place, place >= widths[owner]
         rows[below] = indices[(indptr[last] - widths)[owner[below]] + place[below]]
 
         target = panel_of[rows]
         runs = np.flatnonzero(np.diff(owner * widths.size + target, prepend=-1))
-        links = np.stack([owner[runs], place[runs], np.diff(runs, append=rows.size)], axis=1)[below[runs]]
+        links = np.stack([owner[runs], place[runs], np.diff(runs, append=rows.size)], axis=1)[
+            below[runs]
+        ]
         target = target[runs][below[runs]]
         by_target = np.argsort(target, kind="stable")
-        self._links = np.searchsorted(target[by_target], np.arange(widths.size + 1)), links[by_target]
+        self._links = (
+            np.searchsorted(target[by_target], np.arange(widths.size + 1)),
+            links[by_target],
+        )
 
         rank = np.argsort(order)
         i, j = rank[upper.indices], rank[np.repeat(np.arange(n), np.diff(upper.indptr))]
@@ -160,14 +170,25 @@ class Supernodal:
         t, found = panel_of[j], np.empty_like(i)
         _locate(rows, rowptr[t], rowptr[t + 1], i, found)
         self._slots = offset[t] + found * widths[t] + j - first[t]
-        self._layout, self._order, self._rank, self._signs = (first, rowptr, rows, offset), order, rank, signs[order]
+        self._layout, self._order, self._rank, self._signs = (
+            (first, rowptr, rows, offset),
+            order,
+            rank,
+            signs[order],
+        )
         self._values, self._D = np.empty(offset[-1]), np.empty(n)
-        self._scratch = np.empty(n, np.int64), np.empty(WIDTH * WIDTH), np.empty(WIDTH * heights.max())
+        self._scratch = (
+            np.empty(n, np.int64),
+            np.empty(WIDTH * WIDTH),
+            np.empty(WIDTH * heights.max()),
+        )
 
     def factor(self, data: Array) -> None:
         self._values.fill(0)
         self._values[self._slots] = data
-        self.replaced = _factor(*self._layout, *self._links, self._values, self._D, self._signs, *self._scratch)
+        self.replaced = _factor(
+            *self._layout, *self._links, self._values, self._D, self._signs, *self._scratch
+        )
 
     def solve(self, b: Array) -> Array:
         x = b[self._order]

@@ -20,7 +20,9 @@ def gram_sweeps(
         for j in range(x.size):
             if G[j, j] > 0:
                 s = 1.0 / G[j, j]
-                new, _ = prox(x[j] + s * g[j], s * lam * at(w, j), 1 / (1 + s * l2), at(lb, j), at(ub, j))
+                new, _ = prox(
+                    x[j] + s * g[j], s * lam * at(w, j), 1 / (1 + s * l2), at(lb, j), at(ub, j)
+                )
                 if new != x[j]:
                     scratch[0] = new - x[j]
                     change, column = scratch[0], G[j]
@@ -47,7 +49,9 @@ def column_sweeps(
                 square += data[e] * data[e]
             if square > 0:
                 s = 1 / square
-                new, _ = prox(x[j] + s * slope, s * lam * at(w, j), 1 / (1 + s * l2), at(lb, j), at(ub, j))
+                new, _ = prox(
+                    x[j] + s * slope, s * lam * at(w, j), 1 / (1 + s * l2), at(lb, j), at(ub, j)
+                )
                 change = new - x[j]
                 if change != 0:
                     for e in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):

@@ -64,7 +64,9 @@ def amp_move(
         threshold, shrink = s * t[i] * lam[i], 1 / (1 + s * t[i] * l2)
         for j in range(np.uint64(j0), np.uint64(j1)):
             h[i, j] = g[i, j] + b * h[i, j]
-            new, share = prox(x[i, j] + s * h[i, j], threshold * at(w, j), shrink, at(lb, j), at(ub, j))
+            new, share = prox(
+                x[i, j] + s * h[i, j], threshold * at(w, j), shrink, at(lb, j), at(ub, j)
+            )
             step[i, j] = new - x[i, j]
             x[i, j] = new
             total += share
@@ -119,7 +121,13 @@ def fista_sums(
             bend += dot(e, image[i, j] - b * last_image[i, j])
             length += norm_at(metric, i, j) * dot(e, e)
             along += norm_at(metric, i, j) * dot(e, wide)
-        sums[0, i], sums[1, i], sums[2, i], sums[3, i], sums[4, i] = moved, slope, bend, length, along
+        sums[0, i], sums[1, i], sums[2, i], sums[3, i], sums[4, i] = (
+            moved,
+            slope,
+            bend,
+            length,
+            along,
+        )
 
 
 @jit
@@ -195,7 +203,9 @@ def gap_sums(
                 if whole < math.inf:
                     whole += fenchel_young(x[i, j], g[i, j], level, l2, low, high)
             else:
-                loose = pull(x[i, j], g[i, j], l2, low, high) - noise[i] * np.sqrt(norm_at(metric, i, j))
+                loose = pull(x[i, j], g[i, j], l2, low, high) - noise[i] * np.sqrt(
+                    norm_at(metric, i, j)
+                )
                 scaled += max(loose, 0.0) * size
                 whole += max(loose, 0.0) * size
         sums[0, i], sums[1, i], sums[2, i], sums[3, i] = value, scaled, whole, support

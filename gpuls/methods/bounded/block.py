@@ -53,7 +53,11 @@ def block3(problem: Bounded) -> Rule:
     def falls(check: Check, x: Array) -> bool:
         e = x - check.x
         Ae = problem.A.forward(e)
-        return bool(backend.read(2 * backend.dot(check.g, e) > backend.dot(Ae, Ae) + backend.dot(problem.l2 * e, e))[0])
+        return bool(
+            backend.read(
+                2 * backend.dot(check.g, e) > backend.dot(Ae, Ae) + backend.dot(problem.l2 * e, e)
+            )[0]
+        )
 
     def rule(check: Check, free: Array, p: Array) -> tuple[Check, Array]:
         nonlocal count

@@ -1,6 +1,6 @@
 """Bounded least squares and its certificate:
 
-    minimize  c'x + |A x - d|^2 / 2 + sum(l2 x^2) / 2  over  lb <= x <= ub.
+minimize  c'x + |A x - d|^2 / 2 + sum(l2 x^2) / 2  over  lb <= x <= ub.
 """
 
 from __future__ import annotations
@@ -49,7 +49,9 @@ class Bounded:
     @property
     def norms(self) -> Array:
         xp, squares = self.backend.xp, self.A.column_squares() + self.l2
-        return xp.sqrt(xp.where(squares > 0, squares, xp.where(self.c != 0, 1e-30 * self.c**2, 1.0)))
+        return xp.sqrt(
+            xp.where(squares > 0, squares, xp.where(self.c != 0, 1e-30 * self.c**2, 1.0))
+        )
 
     def one(self, i: int) -> Bounded:
         return replace(self, A=alone(self.A, i), d=self.d[i, :])
@@ -82,5 +84,7 @@ class Bounded:
         # A huge x raises the noise until any slope passes, so the rounding of A x counts as gap.
         blur = (backend.eps * backend.norm(self.norms * x)) ** 2
         gap = gap + backend.ratio(blur, scale + backend.eps**0.5 * backend.dot(self.d, self.d))
-        reach = xp.sqrt(2 * squares)[..., None] + check.noise[..., None] + xp.abs(self.c) / self.norms
+        reach = (
+            xp.sqrt(2 * squares)[..., None] + check.noise[..., None] + xp.abs(self.c) / self.norms
+        )
         return squares + linear, gap, backend.largest(backend.ratio(check.slopes, reach))

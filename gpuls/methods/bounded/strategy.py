@@ -32,10 +32,16 @@ def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> Check:
     backend, xp, P, monitor = problem.backend, problem.backend.xp, problem, ledger.monitor
     k, n, row = P.d.shape[0], P.A.shape[1], P.row
     monitor.uses("pivoting")
-    G, g, size = backend.add_diagonal(shared_gram(P.A), P.l2), P.A.adjoint(P.d) - P.c, backend.norm(P.d)
+    G, g, size = (
+        backend.add_diagonal(shared_gram(P.A), P.l2),
+        P.A.adjoint(P.d) - P.c,
+        backend.norm(P.d),
+    )
     if row is not None:
         diagonal = xp.linalg.diagonal(G)
-        corner = backend.arange(n) == xp.argmin((diagonal / (2 * row) - g) / row, axis=-1, keepdims=True)
+        corner = backend.arange(n) == xp.argmin(
+            (diagonal / (2 * row) - g) / row, axis=-1, keepdims=True
+        )
         x = backend.zeros((k, n)) if x is None else P.clip(x)
         x = _on_simplex(P, xp.where(backend.dot(x, row)[:, None] > 0, x, backend.as_real(corner)))
     else:
@@ -43,7 +49,13 @@ def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> Check:
     g = g - (x @ G[0, ...] if G.shape[0] == 1 else (G @ x[..., None])[..., 0])
     if row is not None:
         # This changes nothing on the constraint, but makes G definite wherever the problem is.
-        G = G + xp.where(xp.mean(diagonal) > 0, xp.mean(diagonal), 1.0) / backend.dot(row, row) * row * row[:, None]
+        G = (
+            G
+            + xp.where(xp.mean(diagonal) > 0, xp.mean(diagonal), 1.0)
+            / backend.dot(row, row)
+            * row
+            * row[:, None]
+        )
     penalty, ids = Penalty(backend.zeros(k), backend.zeros(1), 0.0, P.lb, P.ub), backend.arange(k)
     monitor.report("pivoting", x, backend.read(xp.max(size))[0] ** 2 / 2, 1.0)
     for noise in (16, 4):
@@ -69,7 +81,9 @@ def unconstrained(problem: Bounded, monitor: Monitor) -> Check:
     monitor.uses("direct")
     solve = Faces(problem.A, problem.l2, monitor).factor(backend.full(n, True, xp.bool))
     for _ in range(3):
-        check = problem.check(check.x + solve(check.r, problem.c + problem.l2 * check.x, check.g, check.noise))
+        check = problem.check(
+            check.x + solve(check.r, problem.c + problem.l2 * check.x, check.g, check.noise)
+        )
     monitor.tally.iterations += 1
     return check
 
@@ -79,10 +93,14 @@ def solve_one(problem: Bounded, x: Array | None, method: str, monitor: Monitor) 
     backend, xp, n = problem.backend, problem.backend.xp, problem.A.shape[1]
     faces = Faces(problem.A, problem.l2, monitor)
     check = problem.check(problem.clip(backend.zeros(n) if x is None else x))
-    *figures, has_bounds = backend.read(*problem.figures(check)[:2], xp.any(xp.isfinite(problem.lb) | xp.isfinite(problem.ub)))
+    *figures, has_bounds = backend.read(
+        *problem.figures(check)[:2], xp.any(xp.isfinite(problem.lb) | xp.isfinite(problem.ub))
+    )
     if monitor.report("start", check.x, *figures):
         return check
     if has_bounds and backend.read(backend.largest(check.slopes))[0] > 0:
         check = projected_gradient(problem, faces, check, GRADIENT_STEPS)
     limit = SETTLES_WITHIN * (1 if problem.A.explicit else 3) if method == "auto" else 10 * n + 200
-    return block_active_set(problem, faces, check, "block3" if method == "auto" else method, limit, monitor)
+    return block_active_set(
+        problem, faces, check, "block3" if method == "auto" else method, limit, monitor
+    )

@@ -36,7 +36,9 @@ class Solution:
         return max(errors) if math.isfinite(sum(errors) + self.objective) else math.inf
 
 
-def assess(program: Program, units: Units, x: Array, y: Array, eps: float | None = None) -> Solution:
+def assess(
+    program: Program, units: Units, x: Array, y: Array, eps: float | None = None
+) -> Solution:
     """Grade x and the row multipliers y on the unscaled program; the bound multipliers follow.
 
     Each residual is relative to the terms that it sums, plus its unit. The gap adds complementarity
@@ -49,7 +51,9 @@ def assess(program: Program, units: Units, x: Array, y: Array, eps: float | None
     value, gradient = P.smooth_part(x)
     excess = P.C.forward(x) - P.b
     stretch = xp.where(P.e > 0, xp.where(is_inequality, xp.maximum(excess, 0.0), excess), 0.0)
-    objective = value + backend.dot(l1, size) + backend.dot(stretch, backend.ratio(stretch, P.e)) / 2
+    objective = (
+        value + backend.dot(l1, size) + backend.dot(stretch, backend.ratio(stretch, P.e)) / 2
+    )
     scale = xp.maximum(xp.abs(objective), NEGLIGIBLE * units.value_unit)
 
     r = excess - P.e * y
@@ -74,11 +78,23 @@ def assess(program: Program, units: Units, x: Array, y: Array, eps: float | None
     kink = xp.where(moves, (l1 * xp.sign(x) + backend.clip(g, -l1, l1)) * (x - level), 0.0)
     gap = xp.sum(xp.where(is_held, held, xp.abs(pull) * size) + kink) + xp.sum(row_gaps)
     magnitude = backend.dot(terms, size) + backend.dot(xp.abs(y), xp.abs(P.b) + row_terms)
-    rounding = xp.minimum(8 * (eps or backend.eps) * magnitude, 1e-7 * xp.maximum(scale, units.value_unit))
+    rounding = xp.minimum(
+        8 * (eps or backend.eps) * magnitude, 1e-7 * xp.maximum(scale, units.value_unit)
+    )
     dual = backend.largest(xp.where(is_held, 0.0, loose))
     full = xp.where(x == 0, pull, g + l1 * xp.sign(x))
-    z = xp.where(moves, xp.where(((x == P.lb) & (full > 0)) | ((x == P.ub) & (full < 0)), full, xp.where(is_held, pull, 0.0)), g + l1 * xp.sign(x))
-    return Solution(x, y, z, *backend.read(objective, xp.maximum(gap - rounding, 0.0) / scale, primal, dual))
+    z = xp.where(
+        moves,
+        xp.where(
+            ((x == P.lb) & (full > 0)) | ((x == P.ub) & (full < 0)),
+            full,
+            xp.where(is_held, pull, 0.0),
+        ),
+        g + l1 * xp.sign(x),
+    )
+    return Solution(
+        x, y, z, *backend.read(objective, xp.maximum(gap - rounding, 0.0) / scale, primal, dual)
+    )
 
 
 def regrade(program: Program, x: Array, y: Array) -> Solution:
@@ -130,7 +146,9 @@ def descent_ray(program: Program, d: Array) -> Array | None:
             leak = xp.concat([leak, 1e3 * xp.abs(P.Q.forward(d))])
             terms = xp.concat([terms, P.Q.weighted_squares(d * d)])
         exact = xp.all(leak <= BACKWARD_ERROR * xp.sqrt(terms))
-        return exact & (rate > 1e-10 * xp.sum(xp.abs(parts)) + 1e-11 + 1e-3 * HORIZON * backend.largest(leak))
+        return exact & (
+            rate > 1e-10 * xp.sum(xp.abs(parts)) + 1e-11 + 1e-3 * HORIZON * backend.largest(leak)
+        )
 
     if P.phi is not None:
         return None

@@ -55,11 +55,19 @@ class Form:
         self.bounds = count = lower.shape[0] + upper.shape[0]
         self.bounded = xp.concat([lower, upper])
         self.sign = xp.where(backend.arange(count) < lower.shape[0], backend.full(count, 1.0), -1.0)
-        self.P = backend.sparse(backend.arange(count + 1), self.bounded, self.sign, (count, lb.shape[0]))
+        self.P = backend.sparse(
+            backend.arange(count + 1), self.bounded, self.sign, (count, lb.shape[0])
+        )
         self.bound = xp.concat([xp.take(lb, lower), -xp.take(ub, upper)])
         self.pairs = count + program.inequalities
         # Where the dual residual depends on x, or the primal one on y, the two must step together.
-        [coupled] = backend.read(xp.any((program.q > 0) & (xp.isfinite(program.lb) | xp.isfinite(program.ub) | (program.c != 0))) | xp.any(program.e > 0))
+        [coupled] = backend.read(
+            xp.any(
+                (program.q > 0)
+                & (xp.isfinite(program.lb) | xp.isfinite(program.ub) | (program.c != 0))
+            )
+            | xp.any(program.e > 0)
+        )
         self.is_linear = program.Q is None and program.phi is None and not coupled
 
     def fold(self, w: Array) -> Array:

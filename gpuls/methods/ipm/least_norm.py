@@ -15,7 +15,13 @@ from gpuls.typing import Array
 
 
 def least_norm(
-    program: Program, A: LinearMap, x: Array, z: Array, tol: float, monitor: Monitor, settings: Settings
+    program: Program,
+    A: LinearMap,
+    x: Array,
+    z: Array,
+    tol: float,
+    monitor: Monitor,
+    settings: Settings,
 ) -> Solution | None:
     """Minimize |x| among the minimizers, given one with its bound multipliers; None if it is unique.
 

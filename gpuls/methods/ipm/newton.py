@@ -5,9 +5,9 @@ from __future__ import annotations
 from gpuls.backends.sparse import as_sparse, stack_sparse
 from gpuls.linalg.dense_kkt import DenseCholesky
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut
-from gpuls.linalg.sparse_kkt import SparseLdl
 from gpuls.linalg.matrix_free import FEW_ROWS, MatrixFree
 from gpuls.linalg.refinement import Regularized
+from gpuls.linalg.sparse_kkt import SparseLdl
 from gpuls.methods.ipm.form import Form, Point, Residuals
 from gpuls.progress import Monitor
 from gpuls.typing import Array
@@ -32,7 +32,9 @@ class Newton:
         form, program = self.form, self.form.program
         self.v, (self.theta, theta_rows) = v, cut(v.z / v.s, form.bounds)
         Q, q = program.hessian(form.fold(v.w))
-        self.system.factor(self._matrix(Kkt(Q, q, program.C, program.e + form.on_rows(1 / theta_rows))))
+        self.system.factor(
+            self._matrix(Kkt(Q, q, program.C, program.e + form.on_rows(1 / theta_rows)))
+        )
 
     def _matrix(self, K: Kkt) -> Kkt:
         form, kinks = self.form, self.form.kinks
@@ -44,7 +46,9 @@ class Newton:
             h = form.backend.put(h, kinks.index, 1 / (1 / self._h_u + 1 / self._h_v))
         return Kkt(K.Q, K.h + h, K.C, K.e)
 
-    def _solve(self, f: Array, g: Array, t: Array, accuracy: Accuracy) -> tuple[Array, Array, Array]:
+    def _solve(
+        self, f: Array, g: Array, t: Array, accuracy: Accuracy
+    ) -> tuple[Array, Array, Array]:
         """H dw + C'dy - P'dz = f,  C dw - E dy = g,  P dw + (S/Z) dz = t."""
         form, kinks, put = self.form, self.form.kinks, self.form.backend.put
         f = f + form.P.adjoint(self.theta * t)
@@ -53,7 +57,9 @@ class Newton:
         else:
             (f, f_v), h_u, h_v = cut(f, form.n), self._h_u, self._h_v
             f_u, total = kinks.forward(f), h_u + h_v
-            dx, dy = self.system.solve(put(f, kinks.index, (h_v * f_u - h_u * f_v) / total), g, accuracy)
+            dx, dy = self.system.solve(
+                put(f, kinks.index, (h_v * f_u - h_u * f_v) / total), g, accuracy
+            )
             shared, along = f_u + f_v, kinks.forward(dx)
             du = put(dx, kinks.index, (shared + h_v * along) / total)
             dw = form.backend.xp.concat([du, (shared - h_u * along) / total])
@@ -63,10 +69,14 @@ class Newton:
         """The step that removes the residuals r and changes the products s z by `target`."""
         form, xp, v = self.form, self.form.backend.xp, self.v
         t_bounds, t_rows = cut(target / v.z, form.bounds)
-        dw, dy, dz = self._solve(-r.dual, -r.rows - form.on_rows(t_rows), t_bounds - r.bounds, accuracy)
+        dw, dy, dz = self._solve(
+            -r.dual, -r.rows - form.on_rows(t_rows), t_bounds - r.bounds, accuracy
+        )
         dy, dz_rows = cut(dy, form.equalities)
         ds_rows = t_rows - cut(v.s / v.z, form.bounds)[1] * dz_rows
-        return Point(dw, dy, xp.concat([form.P.forward(dw) + r.bounds, ds_rows]), xp.concat([dz, dz_rows]))
+        return Point(
+            dw, dy, xp.concat([form.P.forward(dw) + r.bounds, ds_rows]), xp.concat([dz, dz_rows])
+        )
 
 
 class BoundedNewton(Newton):
@@ -89,7 +99,9 @@ class BoundedNewton(Newton):
         C = self._rows.scaled(xp.concat([xp.ones_like(K.e), self._root]), None)
         return Kkt(K.Q, K.h, C, xp.concat([K.e, self.v.s[: form.bounds]]))
 
-    def _solve(self, f: Array, g: Array, t: Array, accuracy: Accuracy) -> tuple[Array, Array, Array]:
+    def _solve(
+        self, f: Array, g: Array, t: Array, accuracy: Accuracy
+    ) -> tuple[Array, Array, Array]:
         dw, both = self.system.solve(f, self.form.backend.xp.concat([g, self._root * t]), accuracy)
         dy, scaled_dz = cut(both, self.form.m)
         return dw, dy, -self._root * scaled_dz
@@ -106,7 +118,9 @@ def _choose(form: Form, start: Array) -> str:
     # own, which are some twenty times dearer.
     dense = order**2 * (order / 3 + min(m + n - order, C.entries / max(order, 1)))
     sparse = 20 * entries * (entries / max(m + n, 1) / 2 + 5)
-    if backend.has_ldl and (sparse < max(dense, 3e6) or order > MAX_DENSE > entries / max(order, 1)):
+    if backend.has_ldl and (
+        sparse < max(dense, 3e6) or order > MAX_DENSE > entries / max(order, 1)
+    ):
         return "ldl"
     return "cholesky" if order <= MAX_DENSE or order**2 <= 2 * entries else "cg"
 
@@ -129,7 +143,11 @@ def newton_for(form: Form, choice: str, start: Array, monitor: Monitor) -> Newto
         engine = DenseCholesky(program.squares)
     else:
         # The dual equations suit an interior solution; a sparse one leaves them ill-conditioned.
-        is_dual = Q is None and form.m < form.n and (program.is_dual or (program.phi is not None and form.m > FEW_ROWS))
+        is_dual = (
+            Q is None
+            and form.m < form.n
+            and (program.is_dual or (program.phi is not None and form.m > FEW_ROWS))
+        )
         engine = MatrixFree(name, is_dual, program.squares, monitor)
     if name == "ldl-bounded" and form.kinks is None:
         engine.name = name

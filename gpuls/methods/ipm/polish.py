@@ -13,7 +13,9 @@ STIFF, SOFT = 1e18, 1e-12  # barrier weights that pin a slack to zero, or leave 
 ROUNDS = 3
 
 
-def polish(form: Form, newton: Newton, v: Point, previous: Point, tol: float) -> Iterator[tuple[Array, Array]]:
+def polish(
+    form: Form, newton: Newton, v: Point, previous: Point, tol: float
+) -> Iterator[tuple[Array, Array]]:
     """Candidates (w, y), each the solution with a guess of the active set held as equalities.
 
     The first guess is Tapia's: a slack is active if it shrank faster than its multiplier. Later

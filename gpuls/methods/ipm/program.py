@@ -19,7 +19,6 @@ from gpuls.linalg.equilibration import equilibrate, power_of_two, typical
 from gpuls.linalg.kkt import diagonal_of
 from gpuls.typing import Array
 
-
 # By custom a limit this large stands for none. It is obeyed, but says nothing of the size of x.
 NO_LIMIT = 1e19
 
@@ -136,7 +135,12 @@ def find_units(program: Program, start: Array | None) -> Units:
     lb, ub, b = (xp.where(xp.abs(v) < NO_LIMIT, v, 0.0) for v in (P.lb, P.ub, P.b))
     b = xp.where(P.is_inequality, b, P.b)
     box = typical(backend, xp.where(fixed, 0.0, lb / D), xp.where(fixed, 0.0, ub / D))
-    size = typical(backend, R * (b - P.C.forward(origin)), xp.where(fixed, 0.0, near / D), beside=box * (P.squares == 0))
+    size = typical(
+        backend,
+        R * (b - P.C.forward(origin)),
+        xp.where(fixed, 0.0, near / D),
+        beside=box * (P.squares == 0),
+    )
     if start is not None and P.phi is not None:
         size = size or typical(backend, start / D)
     if not size:
@@ -153,7 +157,10 @@ def find_units(program: Program, start: Array | None) -> Units:
     if P.phi is not None:
         x = interior(P, near, D) if start is None else interior(P, start, 1e-3 * D)
         H = P.phi.hessian(x)
-        slopes += [P.phi.gradient(x) * D, (diagonal_of(H) if isinstance(H, LinearMap) else H) * D * D]
+        slopes += [
+            P.phi.gradient(x) * D,
+            (diagonal_of(H) if isinstance(H, LinearMap) else H) * D * D,
+        ]
     value = max(typical(backend, xp.where(fixed, 0.0, v)) for v in slopes)
     [value] = backend.read(power_of_two(backend, backend.full(1, value)))
     return Units(origin, xp.where(fixed, 0.0, D), size / R, value)

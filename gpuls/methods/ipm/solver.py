@@ -56,7 +56,9 @@ class Visit(NamedTuple):
         return max(self.gap / max(abs(self.objective), floor), self.primal, self.dual)
 
 
-def central_path(form: Form, newton: Newton, step_rule: str, start: Array | None, monitor: Monitor) -> Iterator[Visit]:
+def central_path(
+    form: Form, newton: Newton, step_rule: str, start: Array | None, monitor: Monitor
+) -> Iterator[Visit]:
     """The iterates, until they stop improving or the monitor says to stop."""
     backend, xp, norm = form.backend, form.backend.xp, form.backend.norm
     previous = v = starting_point(form, newton, start)
@@ -68,8 +70,18 @@ def central_path(form: Form, newton: Newton, step_rule: str, start: Array | None
         r, y = form.residuals(v), form.multipliers(v)
         sz, size_w, size_y = backend.dot(v.s, v.z), 1 + norm(v.w), 1 + norm(y)
         gap = sz + xp.abs(backend.dot(v.w, r.dual)) + xp.abs(backend.dot(y, r.rows))
-        primal, dual = norm(r.rows) + norm(xp.maximum(-r.bounds - v.s[: form.bounds], 0.0)), norm(r.dual)
-        figures = r.objective, gap, primal / size_w, dual / (size_y + norm(v.z)), size_w + size_y, sz
+        primal, dual = (
+            norm(r.rows) + norm(xp.maximum(-r.bounds - v.s[: form.bounds], 0.0)),
+            norm(r.dual),
+        )
+        figures = (
+            r.objective,
+            gap,
+            primal / size_w,
+            dual / (size_y + norm(v.z)),
+            size_w + size_y,
+            sz,
+        )
         *figures, primal_now, dual_now = backend.read(*figures, primal, dual)
         if not math.isfinite(sum(figures)) and v is not previous:
             return
@@ -82,8 +94,12 @@ def central_path(form: Form, newton: Newton, step_rule: str, start: Array | None
         worth = forcing * (sz if form.pairs else 1e-3 * (gap + primal + dual))
         floor = backend.eps * (size_w + size_y)
         accuracy = Accuracy(
-            xp.maximum(xp.minimum(worth / size_w, forcing * (dual + 1e-3 * size_y * xp.sqrt(sz))), floor),
-            xp.maximum(xp.minimum(worth / size_y, forcing * (primal + 1e-3 * size_w * xp.sqrt(sz))), floor),
+            xp.maximum(
+                xp.minimum(worth / size_w, forcing * (dual + 1e-3 * size_y * xp.sqrt(sz))), floor
+            ),
+            xp.maximum(
+                xp.minimum(worth / size_y, forcing * (primal + 1e-3 * size_w * xp.sqrt(sz))), floor
+            ),
         )
         newton.factor(v)
         previous, v = v, v.moved(*rule(v, r, accuracy))
@@ -131,7 +147,16 @@ def solve_program(
             if best.error <= tol and (not can_polish or extra > EXTRA):
                 return best
         elif visit.size > HUGE and (proof := _proof_at(form, visit)) is not None:
-            return _diagnose(program, scaled, units, graded(v.w, form.multipliers(v)), tol, monitor, settings, proof)
+            return _diagnose(
+                program,
+                scaled,
+                units,
+                graded(v.w, form.multipliers(v)),
+                tol,
+                monitor,
+                settings,
+                proof,
+            )
     assert nearest is not None
     last = graded(nearest.v.w, form.multipliers(nearest.v))
     best = last if best is None or last.error < best.error else best
@@ -140,7 +165,9 @@ def solve_program(
     for candidate in polish(form, newton, nearest.v, nearest.previous, tol) if can_polish else ():
         if (exact := graded(*candidate)).error <= tol:
             return exact
-    return _diagnose(program, scaled, units, best, tol, monitor, settings, _proof_at(form, visit) or (None, None))
+    return _diagnose(
+        program, scaled, units, best, tol, monitor, settings, _proof_at(form, visit) or (None, None)
+    )
 
 
 def starting_guess(form: Form, start: Array | None) -> Array:
@@ -148,7 +175,11 @@ def starting_guess(form: Form, start: Array | None) -> Array:
 
     xp, program = form.backend.xp, form.program
     ones = xp.ones_like(program.c)
-    return interior(program, 0 * ones, ones) if start is None else interior(program, start, 1e-3 * ones)
+    return (
+        interior(program, 0 * ones, ones)
+        if start is None
+        else interior(program, start, 1e-3 * ones)
+    )
 
 
 def _proof_at(form: Form, visit: Visit) -> tuple[Array | None, Array | None] | None:
@@ -161,7 +192,9 @@ def _proof_at(form: Form, visit: Visit) -> tuple[Array | None, Array | None] | N
     return None if ray is None else (None, ray)
 
 
-def _explore(program: Program, monitor: Monitor, settings: Settings) -> Iterator[tuple[Array, Array]]:
+def _explore(
+    program: Program, monitor: Monitor, settings: Settings
+) -> Iterator[tuple[Array, Array]]:
     """Ever better (x, y) for an auxiliary program that has a solution and needs no scaling."""
     form = Form(program)
     choice = settings.linear_solver

@@ -24,7 +24,12 @@ def starting_point(form: Form, newton: Newton, guess: Array | None) -> Point:
     backend, xp, program = form.backend, form.backend.xp, form.program
     w = backend.clip(xp.zeros_like(form.lb), form.lb, form.ub)
     if program.phi is not None:
-        return _start_inside(form, interior(program, w, xp.ones_like(w)) if guess is None else interior(program, guess, 1e-3 * xp.ones_like(w)))
+        return _start_inside(
+            form,
+            interior(program, w, xp.ones_like(w))
+            if guess is None
+            else interior(program, guess, 1e-3 * xp.ones_like(w)),
+        )
     ones, zeros = backend.full(form.pairs, 1.0), backend.zeros(form.pairs)
     newton.factor(Point(w, backend.zeros(form.equalities), ones, ones))
     r = form.residuals(Point(w, backend.zeros(form.equalities), zeros, zeros))
@@ -84,7 +89,9 @@ def mehrotra(form: Form, newton: Newton, first: Point) -> StepRule:
         sigma = xp.minimum(xp.mean(_products(v, affine, *lengths)) / mu, 1.0) ** 3
         # If mu runs ahead of what the residuals are worth, the iterates jam against the bounds.
         worth = xp.abs(backend.dot(form.multipliers(v), r.rows)) + xp.abs(backend.dot(v.w, r.dual))
-        sigma = xp.maximum(sigma, xp.minimum(LAG * (1 - xp.minimum(*lengths)) * worth / xp.sum(sz), 10.0))
+        sigma = xp.maximum(
+            sigma, xp.minimum(LAG * (1 - xp.minimum(*lengths)) * worth / xp.sum(sz), 10.0)
+        )
         # After a short predictor its second-order term is mostly noise.
         trust = xp.minimum(10 * xp.minimum(*lengths), 1.0)
         target = sigma * mu - sz - trust * affine.s * affine.z
@@ -116,7 +123,10 @@ def long_step(form: Form, newton: Newton, first: Point) -> StepRule:
         return mehrotra(form, newton, first)
     beta, sigma_min, sigma_max = 0.9, 0.05, 0.5
     spread = first.s * first.z / xp.mean(first.s * first.z)
-    gamma_low, gamma_high = xp.minimum(xp.min(spread) / 2, 1e-3), xp.maximum(2 * xp.max(spread), 1e3)
+    gamma_low, gamma_high = (
+        xp.minimum(xp.min(spread) / 2, 1e-3),
+        xp.maximum(2 * xp.max(spread), 1e3),
+    )
     # The residuals are linear, so they shrink by 1 - alpha; `left` is what remains of them.
     left, gamma_residual = backend.full((), 1.0), 1e-3 * xp.mean(first.s * first.z)
     alphas = 0.85 ** backend.as_real(backend.arange(40))
@@ -132,9 +142,13 @@ def long_step(form: Form, newton: Newton, first: Point) -> StepRule:
             trial = longest * alphas[i]
             products = _products(v, step, trial, trial)
             mean = xp.mean(products)
-            centred = (xp.min(products) >= gamma_low * mean) & (xp.max(products) <= gamma_high * mean)
+            centred = (xp.min(products) >= gamma_low * mean) & (
+                xp.max(products) <= gamma_high * mean
+            )
             feasible = mean >= gamma_residual * left * (1 - trial)
-            alpha = xp.where(centred & feasible & (mean <= (1 - trial * (1 - beta)) * mu), trial, alpha)
+            alpha = xp.where(
+                centred & feasible & (mean <= (1 - trial * (1 - beta)) * mu), trial, alpha
+            )
         left, last = left * (1 - alpha), alpha
         return step, alpha, alpha
 
@@ -150,7 +164,10 @@ def safeguarded(form: Form, newton: Newton, rule: StepRule) -> StepRule:
         penalty = (2 * backend.largest(xp.abs(y + dy)) + 1e-8) * xp.sum(xp.abs(r.rows))
 
         def merit(t: Array) -> Array:
-            value = program.smooth_part(v.w + t * step.w)[0] + backend.dot(program.e, (y + t * dy) ** 2) / 2
+            value = (
+                program.smooth_part(v.w + t * step.w)[0]
+                + backend.dot(program.e, (y + t * dy) ** 2) / 2
+            )
             return value - mu * xp.sum(xp.log(1 + t * step.s / v.s)) + (1 - t) * penalty
 
         slope = backend.dot(form.objective(v.w)[1], step.w) + backend.dot(program.e * y, dy)

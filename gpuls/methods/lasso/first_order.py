@@ -44,7 +44,9 @@ class MessagePassing:
         beta = xp.minimum(xp.sum(backend.as_real(x != 0), axis=-1) / p, 0.95)
         quantile = NormalDist().inv_cdf(1 - min(FIRST_SUPPORT * p / n, 1) / 2)
         level = quantile * backend.norm(g) / math.sqrt(n)
-        cold = xp.maximum(backend.ratio(level, problem.penalty.lam * xp.mean(problem.penalty.weights)), 1.0)
+        cold = xp.maximum(
+            backend.ratio(level, problem.penalty.lam * xp.mean(problem.penalty.weights)), 1.0
+        )
         warm = beta > 0
         return AmpIterate(
             **common,
@@ -108,7 +110,9 @@ def start(method: Method, problem: Lasso, point: Point) -> Any:
     return method.start(problem, point, common)
 
 
-def descend(method: Method, problem: Lasso, state: Iterate, tol: float, ledger: Ledger, limit: int) -> Array:
+def descend(
+    method: Method, problem: Lasso, state: Iterate, tol: float, ledger: Ledger, limit: int
+) -> Array:
     """Iterate until each problem's estimated gap is under tol, or it stalls, or `limit` is reached."""
     backend, xp, monitor = problem.backend, problem.backend.xp, ledger.monitor
     finished: list[tuple[Array, Array]] = []
@@ -132,7 +136,12 @@ def descend(method: Method, problem: Lasso, state: Iterate, tol: float, ledger: 
             xp.sum(backend.as_real(leaves)), drift, xp.max(grade.objective), xp.max(grade.error)
         )
         stop = monitor.report(method.name, state.x, objective, error)
-        if stop or count >= limit or (is_stale and not problem.can_refresh) or leaving == leaves.shape[0]:
+        if (
+            stop
+            or count >= limit
+            or (is_stale and not problem.can_refresh)
+            or leaving == leaves.shape[0]
+        ):
             ledger.charge(problem.ids)
             return reassemble(backend, [*finished, (problem.ids, state.x)])
         if leaving:
@@ -140,7 +149,9 @@ def descend(method: Method, problem: Lasso, state: Iterate, tol: float, ledger: 
             gone, kept = partition(backend, leaves, int(leaving))
             finished.append((xp.take(problem.ids, gone), xp.take(state.x, gone, axis=0)))
             problem, state = problem.take(kept), state.take(xp, kept)
-            best, lowest, improved, stride = (xp.take(a, kept) for a in (best, lowest, improved, stride))
+            best, lowest, improved, stride = (
+                xp.take(a, kept) for a in (best, lowest, improved, stride)
+            )
         if is_stale and problem.single:
             _, state.g, state.rr = problem.point(state.x)
             stride = state.moved + 0.0

@@ -1,6 +1,6 @@
 """The lasso and its certificate:
 
-    minimize  |A x - d|^2 / 2 + lam sum(weights |x|) + l2 |x|^2 / 2  over  lb <= x <= ub.
+minimize  |A x - d|^2 / 2 + lam sum(weights |x|) + l2 |x|^2 / 2  over  lb <= x <= ub.
 """
 
 from __future__ import annotations
@@ -61,11 +61,15 @@ class Lasso:
         metric = xp.where(squares > 0, squares, xp.where(typical > 0, typical, 1.0))
         size = backend.norm(d)
         live = xp.where(size > 0, size, 1.0)
-        low, high, faint, loud = backend.read(xp.min(metric), xp.max(metric), xp.min(live), xp.max(live))
+        low, high, faint, loud = backend.read(
+            xp.min(metric), xp.max(metric), xp.min(live), xp.max(live)
+        )
         # Far from unit size, float32 products could overflow or flush to zero.
         single = A.has_single and 1e-14 < low <= high < 1e14 and 1e-10 < faint <= loud < 1e10
         noise = 8 * backend.eps * size
-        return cls(A, d, penalty, backend.contiguous(metric), noise, single, backend.arange(d.shape[0]))
+        return cls(
+            A, d, penalty, backend.contiguous(metric), noise, single, backend.arange(d.shape[0])
+        )
 
     @property
     def backend(self) -> Backend:
@@ -112,4 +116,6 @@ class Lasso:
         # The objective is never negative, so it bounds the gap too.
         gap = xp.minimum(backend.ratio(parts.gap, parts.objective), 1.0)
         slope = backend.ratio(parts.slope, xp.sqrt(2 * parts.objective))
-        return Grade(parts.objective, gap, slope, xp.maximum(gap, SLOPE_MARGIN * slope), parts.support)
+        return Grade(
+            parts.objective, gap, slope, xp.maximum(gap, SLOPE_MARGIN * slope), parts.support
+        )

@@ -42,7 +42,9 @@ def grade(A: LinearMap, d: Array, sigma: Array, x: Array, y: Array, eps: float =
     return _grade(A, d, sigma, x, r, y, A.adjoint(y), eps)
 
 
-def _grade(A: LinearMap, d: Array, sigma: Array, x: Array, r: Array, y: Array, g: Array, eps: float = 0.0) -> Pursuit:
+def _grade(
+    A: LinearMap, d: Array, sigma: Array, x: Array, r: Array, y: Array, g: Array, eps: float = 0.0
+) -> Pursuit:
     backend, xp = A.backend, A.backend.xp
     y = y * backend.ratio(xp.ones_like(sigma), backend.largest(xp.abs(g)))[:, None]
     objective, size = xp.sum(xp.abs(x), axis=-1), backend.norm(d)
@@ -52,19 +54,33 @@ def _grade(A: LinearMap, d: Array, sigma: Array, x: Array, r: Array, y: Array, g
     return Pursuit(x, y, objective, gap, excess, xp.maximum(gap, excess))
 
 
-def pursue(problem: Lasso, sigma: Array, point: Point, strategy: Strategy, tol: float, rounds: int = ROUNDS) -> Pursuit:
+def pursue(
+    problem: Lasso, sigma: Array, point: Point, strategy: Strategy, tol: float, rounds: int = ROUNDS
+) -> Pursuit:
     """Run until every problem is optimal, or the rounds or the caller's limits run out."""
-    backend, xp, A, d, monitor = problem.backend, problem.backend.xp, problem.A, problem.d, strategy.monitor
+    backend, xp, A, d, monitor = (
+        problem.backend,
+        problem.backend.xp,
+        problem.A,
+        problem.d,
+        strategy.monitor,
+    )
     size, exact, g = backend.norm(d), sigma == 0, A.adjoint(d)
     top = backend.largest(xp.abs(g))
     best = _grade(A, d, sigma, xp.zeros_like(point.x), d, d, g)
     best = best._replace(y=best.y * backend.as_real(best.error > 0)[:, None])
     # The last lam and |r|, and a bracket on the root.
     last, low, high = (top, size), xp.zeros_like(top), top
-    lam, shifted, inner = top * xp.where(exact, FIRST_LAM, xp.maximum(backend.ratio(sigma, size) / 3, FIRST_LAM)), d, 0.03
+    lam, shifted, inner = (
+        top * xp.where(exact, FIRST_LAM, xp.maximum(backend.ratio(sigma, size) / 3, FIRST_LAM)),
+        d,
+        0.03,
+    )
     for _ in range(rounds):
         is_open = best.error > tol
-        left, least = backend.read(xp.any(is_open), xp.max(xp.where(is_open, backend.ratio(lam, top), 0.0)))
+        left, least = backend.read(
+            xp.any(is_open), xp.max(xp.where(is_open, backend.ratio(lam, top), 0.0))
+        )
         if not left or least < LEAST_LAM or monitor.stop:
             break
         lasso = replace(problem.with_lam(lam), d=shifted)
@@ -75,13 +91,25 @@ def pursue(problem: Lasso, sigma: Array, point: Point, strategy: Strategy, tol: 
         y, norm = r + (shifted - d), backend.norm(r)
         new = _grade(A, d, sigma, point.x, r, y, point.g)
         better = new.error < best.error
-        best = Pursuit(*(xp.where(better if a.ndim == 1 else better[:, None], a, b) for a, b in zip(new, best, strict=True)))
+        best = Pursuit(
+            *(
+                xp.where(better if a.ndim == 1 else better[:, None], a, b)
+                for a, b in zip(new, best, strict=True)
+            )
+        )
         doubt = 1 + 3 * math.sqrt(inner)
-        low, high = xp.where(norm * doubt < sigma, lam, low), xp.where(norm > doubt * sigma, lam, high)
+        low, high = (
+            xp.where(norm * doubt < sigma, lam, low),
+            xp.where(norm > doubt * sigma, lam, high),
+        )
         root = _secant(problem, (lam, norm), last, sigma)
-        root = xp.where((root > low) & (root < high), root, xp.sqrt(xp.maximum(low, high / 100) * high))
+        root = xp.where(
+            (root > low) & (root < high), root, xp.sqrt(xp.maximum(low, high / 100) * high)
+        )
         # The method of multipliers needs a smaller lam only if the residual falls slowly.
-        chosen = xp.where(exact, xp.where(norm > 0.05 * last[1], lam / 5, lam), xp.maximum(root, lam / MAX_CUT))
+        chosen = xp.where(
+            exact, xp.where(norm > 0.05 * last[1], lam / 5, lam), xp.maximum(root, lam / MAX_CUT)
+        )
         last, lam = (lam, norm), xp.where(is_open, chosen, lam)
         miss = xp.where(exact, backend.ratio(norm, size), xp.abs(backend.ratio(norm, sigma) - 1))
         inner = min(0.03, 0.7 * inner, backend.read(0.02 * xp.max(xp.where(is_open, miss, 0.0)))[0])
@@ -91,7 +119,9 @@ def pursue(problem: Lasso, sigma: Array, point: Point, strategy: Strategy, tol: 
     return best
 
 
-def _secant(problem: Lasso, now: tuple[Array, Array], last: tuple[Array, Array], sigma: Array) -> Array:
+def _secant(
+    problem: Lasso, now: tuple[Array, Array], last: tuple[Array, Array], sigma: Array
+) -> Array:
     """The lam at which |r| would be sigma; by proportion where the secant is of no use."""
     xp, (lam, norm), (last_lam, last_norm) = problem.backend.xp, now, last
     slope = (norm**2 - last_norm**2) / (lam**2 - last_lam**2)

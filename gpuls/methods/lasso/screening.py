@@ -26,7 +26,9 @@ LARGE = 1 << 22
 def suits(problem: Lasso, point: Point) -> bool:
     """Whether the support will be large, and the most promising columns look independent."""
     A, backend, xp, (p, n) = problem.A, problem.backend, problem.backend.xp, problem.A.shape
-    if not (isinstance(A, Dense) and problem.single and A.entries >= LARGE and n >= max(2 * p, SAMPLE)):
+    if not (
+        isinstance(A, Dense) and problem.single and A.entries >= LARGE and n >= max(2 * p, SAMPLE)
+    ):
         return False
     pull = xp.abs(point.g[0, :])
     G = A.take_columns(backend.top(pull, SAMPLE)).gram()
@@ -36,7 +38,9 @@ def suits(problem: Lasso, point: Point) -> bool:
     return coherence < 4 / math.sqrt(p) and violators > p
 
 
-def screened_descent(problem: Lasso, point: Point, tol: float, ledger: Ledger, is_first: bool) -> Array:
+def screened_descent(
+    problem: Lasso, point: Point, tol: float, ledger: Ledger, is_first: bool
+) -> Array:
     """Gain a few digits. The caller recomputes the gradient, which reveals any missed column."""
     A, backend, xp, monitor = problem.A, problem.backend, problem.backend.xp, ledger.monitor
     assert isinstance(A, Dense)
@@ -49,11 +53,21 @@ def screened_descent(problem: Lasso, point: Point, tol: float, ledger: Ledger, i
     [support] = backend.read(xp.sum(backend.as_real(state.x != 0)))
     slope = xp.abs(state.h if is_first else state.g) / (problem.penalty.weights + 1e-30)
     closeness = xp.where(state.x != 0, math.inf, slope)[0, :]
-    columns = Selection(backend, backend.top(closeness, int(MARGIN[is_first] * support) + SAMPLE), A.shape[1])
-    part = replace(problem.on_columns(columns.index), A=A.in_single().take_columns(columns.index), can_refresh=False)
-    state = replace(state, **{name: columns.forward(a) for name, a in vars(state).items() if a.ndim == 2})
+    columns = Selection(
+        backend, backend.top(closeness, int(MARGIN[is_first] * support) + SAMPLE), A.shape[1]
+    )
+    part = replace(
+        problem.on_columns(columns.index),
+        A=A.in_single().take_columns(columns.index),
+        can_refresh=False,
+    )
+    state = replace(
+        state, **{name: columns.forward(a) for name, a in vars(state).items() if a.ndim == 2}
+    )
     monitor.uses(method.name)
     ledger.monitor = monitor.through(columns.adjoint)
-    x = descend(method, part, state, max(tol, FIRST_GAP * is_first), ledger, 60 if is_first else 500)
+    x = descend(
+        method, part, state, max(tol, FIRST_GAP * is_first), ledger, 60 if is_first else 500
+    )
     ledger.monitor = monitor
     return columns.adjoint(x)

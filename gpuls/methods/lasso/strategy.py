@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from gpuls.backends.maps import Dense
-from gpuls.backends.sparse import Sparse
 from gpuls.methods.ipm.program import Program
 from gpuls.methods.ipm.solver import Settings, solve_program
 from gpuls.methods.lasso import screening, working_set
@@ -36,7 +33,9 @@ class Strategy:
         self._sets: working_set.WorkingSet | None = None
         self._support = 0.0
 
-    def solve(self, problem: Lasso, point: Point, tol: float, must_move: bool = False) -> tuple[Point, Grade]:
+    def solve(
+        self, problem: Lasso, point: Point, tol: float, must_move: bool = False
+    ) -> tuple[Point, Grade]:
         """The best points found, with gradients and grades recomputed from the data."""
         backend, xp, self.tol = problem.backend, problem.backend.xp, tol
         count, grade = point.x.shape[0], problem.grade(point)
@@ -56,7 +55,10 @@ class Strategy:
             self.ledger.charge(problem.ids)
             rows = partition(backend, is_open, int(left))[0] if left < count else None
             part = problem if rows is None else problem.take(rows)
-            old, before = ((t if rows is None else type(t)(*(xp.take(a, rows, axis=0) for a in t))) for t in (point, grade))
+            old, before = (
+                (t if rows is None else type(t)(*(xp.take(a, rows, axis=0) for a in t)))
+                for t in (point, grade)
+            )
             new = stage(part, old)
             new = new if isinstance(new, Point) else part.point(new)
             after = part.grade(new)
@@ -64,7 +66,12 @@ class Strategy:
             # A method with no guarantee may have gone astray.
             keep = (after.error <= tol) | (after.objective <= before.objective * (1 + 1e-12))
             if not backend.read(xp.all(keep))[0]:
-                new = Point(*(xp.where(keep if a.ndim == 1 else keep[:, None], a, b) for a, b in zip(new, old, strict=True)))
+                new = Point(
+                    *(
+                        xp.where(keep if a.ndim == 1 else keep[:, None], a, b)
+                        for a, b in zip(new, old, strict=True)
+                    )
+                )
                 after = Grade(*(xp.where(keep, a, b) for a, b in zip(after, before, strict=True)))
             if rows is not None:
                 new = Point(*(backend.put(a, rows, b) for a, b in zip(point, new, strict=True)))
@@ -74,7 +81,10 @@ class Strategy:
     def _stages(self, problem: Lasso, point: Point) -> Iterator[Stage]:
         """The methods to try, in order. Later choices see the support that earlier stages left."""
         A, backend, (p, n) = problem.A, problem.backend, problem.A.shape
-        amp, fista = partial(self._first_order, MessagePassing, LONG), partial(self._first_order, Fista)
+        amp, fista = (
+            partial(self._first_order, MessagePassing, LONG),
+            partial(self._first_order, Fista),
+        )
         is_real = not backend.is_complex(problem.d)
         if self.method != "auto":
             first = {"amp": [amp, amp], "working-set": [self._working_set], "ipm": [self._ipm]}
@@ -84,7 +94,11 @@ class Strategy:
         if is_real and A.explicit and backend.compiled and self._pivots_pay(problem):
             yield self._pivots
         if is_real and A.explicit and backend.sequential and problem.ids.shape[0] == 1:
-            if self._support == 0 and screening.suits(problem, point) and self._may_be_incoherent(problem):
+            if (
+                self._support == 0
+                and screening.suits(problem, point)
+                and self._may_be_incoherent(problem)
+            ):
                 yield from (partial(self._screened, i == 0) for i in range(5))
             yield self._working_set
         elif self._may_be_incoherent(problem):
@@ -92,7 +106,9 @@ class Strategy:
         # An exact method needs two products for each column of the support, so FISTA is given
         # about as many first.
         spent = 0
-        while spent < 8 * FIRST_FISTA and (spent == 0 or not is_real or spent < self._exact_cost(problem)):
+        while spent < 8 * FIRST_FISTA and (
+            spent == 0 or not is_real or spent < self._exact_cost(problem)
+        ):
             yield partial(fista, FIRST_FISTA + spent)
             spent += FIRST_FISTA + spent
         if is_real:
@@ -114,7 +130,11 @@ class Strategy:
         if A.stacked:
             return n <= 256
         is_small = p * n * n <= 3e7 and n <= 300
-        return is_small or (n <= MAX_SHARED_GRAM and p * n * n <= 400 * self.batch_size * (A.entries + 1e5) and self.batch_size > 1)
+        return is_small or (
+            n <= MAX_SHARED_GRAM
+            and p * n * n <= 400 * self.batch_size * (A.entries + 1e5)
+            and self.batch_size > 1
+        )
 
     @staticmethod
     def _may_be_incoherent(problem: Lasso) -> bool:
@@ -125,7 +145,14 @@ class Strategy:
 
     def _first_order(self, method: Method, limit: int, problem: Lasso, point: Point) -> Array:
         self.monitor.uses(method.name)
-        return descend(method, problem, start(method, problem, point), self.tol, self.ledger, max(limit, self.monitor.allowance(0) * (limit == LONG)))
+        return descend(
+            method,
+            problem,
+            start(method, problem, point),
+            self.tol,
+            self.ledger,
+            max(limit, self.monitor.allowance(0) * (limit == LONG)),
+        )
 
     def _screened(self, is_first: bool, problem: Lasso, point: Point) -> Array:
         return screening.screened_descent(problem, point, self.tol, self.ledger, is_first)
@@ -133,8 +160,14 @@ class Strategy:
     def _pivots(self, problem: Lasso, point: Point) -> Array:
         backend, penalty, G = problem.backend, problem.penalty, shared_gram(problem.A)
         self.monitor.uses("pivoting")
-        G, g = (backend.add_diagonal(G, penalty.l2), point.g - penalty.l2 * point.x) if penalty.l2 else (G, point.g)
-        return pivot_batch(penalty, G, point.x, g, problem.noise, problem.ids, self.ledger, MAX_PIVOTS)
+        G, g = (
+            (backend.add_diagonal(G, penalty.l2), point.g - penalty.l2 * point.x)
+            if penalty.l2
+            else (G, point.g)
+        )
+        return pivot_batch(
+            penalty, G, point.x, g, problem.noise, problem.ids, self.ledger, MAX_PIVOTS
+        )
 
     def _each(self, problem: Lasso, point: Point, solve: Callable[[Lasso, Point], Point]) -> Point:
         backend, xp = problem.backend, problem.backend.xp
@@ -143,7 +176,9 @@ class Strategy:
 
         def one(i: int) -> Point:
             own = Point(*(a[i : i + 1, ...] for a in point))
-            return own if self.monitor.interrupted else solve(problem.take(i + backend.arange(1)), own)
+            return (
+                own if self.monitor.interrupted else solve(problem.take(i + backend.arange(1)), own)
+            )
 
         return Point(*map(xp.concat, zip(*self.ledger.one_by_one(problem.ids, one), strict=True)))
 
@@ -166,6 +201,8 @@ class Strategy:
                 c=zeros, q=zeros + l2, l1=zeros + lam * weights, lb=zeros + lb, ub=zeros + ub,
                 C=stack([one.A]), b=one.d[0, :], e=backend.full(p, 1.0), squares=p,
             )  # fmt: skip
-            return one.point(solve_program(program, self.tol, self.monitor, self.settings).x[None, :])
+            return one.point(
+                solve_program(program, self.tol, self.monitor, self.settings).x[None, :]
+            )
 
         return self._each(problem, point, solve)

@@ -42,7 +42,11 @@ class Columns:
         xp = self.backend.xp
         self.index = xp.take(self.index, places)
         if self._gram is not None:
-            known = places[: int(self.backend.read(xp.sum(xp.astype(places < self._gram.shape[0], xp.int32)))[0])]
+            known = places[
+                : int(
+                    self.backend.read(xp.sum(xp.astype(places < self._gram.shape[0], xp.int32)))[0]
+                )
+            ]
             self._gram = xp.take(xp.take(self._gram, known, axis=0), known, axis=1)
         if self._blocks:
             self._blocks = [self.backend.take_columns(xp.concat(self._blocks, axis=1), places)]
@@ -89,7 +93,10 @@ class Columns:
         if isinstance(self.A, Sparse):
             return self.part.gram()[known:, :]
         every, count = backend.arange(self.size), max((1 << 20) // max(self.A.shape), 1)
-        units = (every[j : min(j + count, self.size), None] == every for j in range(known, self.size, count))
+        units = (
+            every[j : min(j + count, self.size), None] == every
+            for j in range(known, self.size, count)
+        )
         return xp.concat([self.part.normal(backend.as_real(unit)) for unit in units])
 
 
@@ -143,9 +150,13 @@ class WorkingSet:
             keep = int(1.3 * support) + MIN_GROWTH
             W.keep(backend.top(xp.take(score, W.index), keep))
         score = backend.put(score, W.index, backend.full(W.size, -math.inf))
-        violators, missing = backend.read(xp.sum(backend.as_real(score > 0)), xp.sum(backend.as_real(score == math.inf)))
+        violators, missing = backend.read(
+            xp.sum(backend.as_real(score > 0)), xp.sum(backend.as_real(score == math.inf))
+        )
         # Near misses come along, as they tend to be next round's violators.
-        wanted = min(1.5 * violators + 10 * (violators > 0), missing + max(MIN_GROWTH, support, p / 8))
+        wanted = min(
+            1.5 * violators + 10 * (violators > 0), missing + max(MIN_GROWTH, support, p / 8)
+        )
         W.add(backend.top(score, min(int(wanted), n - W.size)))
         floor = 0.1 * tol * lam
         return lam, max(0.03 * (steepest - lam), floor) if violators else floor
@@ -155,7 +166,10 @@ class WorkingSet:
         kernels, m = backend.kernels, W.size
         if m == 0:
             return x
-        penalty, g = problem.on_columns(W.index).penalty._replace(lam=backend.full(1, lam)), xp.take(g, W.index)
+        penalty, g = (
+            problem.on_columns(W.index).penalty._replace(lam=backend.full(1, lam)),
+            xp.take(g, W.index),
+        )
         if not self.exact:
             # Sweeps get about the time that an exact solve would take.
             if isinstance(W.part, Sparse):
@@ -164,8 +178,14 @@ class WorkingSet:
                 x, _, settled = kernels.column_sweeps(penalty, W.part.T, x, r, sweeps, tol)
                 self.exact = not settled and m <= MAX_SIZE and sweeps < 300
                 return x
-            single = problem.single and problem.A.shape[0] ** 3 > SINGLE_FROM and problem.A.entries > 1 << 20
-            new, slopes, settled = kernels.gram_sweeps(penalty, W.gram(single), x, g, 20 + m // 2, tol)
+            single = (
+                problem.single
+                and problem.A.shape[0] ** 3 > SINGLE_FROM
+                and problem.A.entries > 1 << 20
+            )
+            new, slopes, settled = kernels.gram_sweeps(
+                penalty, W.gram(single), x, g, 20 + m // 2, tol
+            )
             if settled:
                 return new
             self.exact = True
@@ -173,4 +193,6 @@ class WorkingSet:
         G = backend.add_diagonal(W.gram(False), penalty.l2) if penalty.l2 else W.gram(False)
         self.monitor.tally.factorizations += 1
         slopes = (g - penalty.l2 * x)[None, :]
-        return kernels.pivot(penalty, G[None, ...], x[None, :], slopes, problem.noise, 5 * m + 50)[0][0, :]
+        return kernels.pivot(penalty, G[None, ...], x[None, :], slopes, problem.noise, 5 * m + 50)[
+            0
+        ][0, :]

@@ -40,7 +40,9 @@ def _by_qr(problem: Quantile, monitor: Monitor) -> WeightedSolver:
         along = rest @ Q
         rest = rest - Q @ along
         rest = rest - Q @ (rest @ Q)  # the heavy rows' entries are tiny, and need a second pass
-        return xp.linalg.solve(R, along[:, None])[:, 0], backend.put(xp.zeros_like(g), order, rest / D)
+        return xp.linalg.solve(R, along[:, None])[:, 0], backend.put(
+            xp.zeros_like(g), order, rest / D
+        )
 
     return solve
 
@@ -72,7 +74,9 @@ def _line_search(problem: Quantile, r: Array, d: Array, tau: Array) -> Array:
     breaks = xp.where(crosses, -r / xp.where(crosses, d, 1.0), math.inf)
     order = xp.argsort(breaks)
     breaks = xp.take(breaks, order)
-    rises = xp.cumulative_sum(xp.take(xp.where(crosses, (problem.high - problem.low) * xp.abs(d), 0.0), order))
+    rises = xp.cumulative_sum(
+        xp.take(xp.where(crosses, (problem.high - problem.low) * xp.abs(d), 0.0), order)
+    )
     best = xp.min(xp.where(backend.dot(problem.slope(r), d) + rises >= 0, breaks, math.inf))
     before = backend.largest(xp.where(breaks < best, breaks, 0.0))
     return xp.where(xp.isfinite(best), before + tau * (best - before), before)
@@ -80,7 +84,12 @@ def _line_search(problem: Quantile, r: Array, d: Array, tau: Array) -> Array:
 
 def affine_scaling(problem: Quantile, tol: float, monitor: Monitor, limit: int) -> Fitted:
     """Start from x = 0, so d should be the residual of a rough fit. A dense A needs full rank."""
-    backend, xp, A, (low, high) = problem.backend, problem.backend.xp, problem.A, (problem.low, problem.high)
+    backend, xp, A, (low, high) = (
+        problem.backend,
+        problem.backend.xp,
+        problem.A,
+        (problem.low, problem.high),
+    )
     solve = (_by_qr if isinstance(A, Dense) else _by_augmented_system)(problem, monitor)
     x, r, width = backend.zeros(A.shape[1]), problem.d, high - low
     best, idle = problem.grade(x, xp.zeros_like(r)), 0
@@ -91,7 +100,9 @@ def affine_scaling(problem: Quantile, tol: float, monitor: Monitor, limit: int) 
     monitor.uses("affine-scaling")
     while best.error > tol and idle <= PATIENCE and limit > 0 and not monitor.stop:
         g = problem.slope(r)
-        distance = xp.maximum(xp.max(xp.abs(r * (g - lam))) / first, xp.max(xp.maximum(lam / high, lam / low)) - 1)
+        distance = xp.maximum(
+            xp.max(xp.abs(r * (g - lam))) / first, xp.max(xp.maximum(lam / high, lam / low)) - 1
+        )
         theta = distance / (GAMMA + distance)
         gaps = xp.maximum(xp.abs(g - (1 - theta) * lam), backend.eps * width)
         dx, lam = solve(xp.maximum(xp.abs(r), 1e-6 * floor) / gaps, g)
@@ -100,7 +111,11 @@ def affine_scaling(problem: Quantile, tol: float, monitor: Monitor, limit: int) 
         x, r, limit = x + alpha * dx, r + alpha * d, limit - 1
         monitor.tally.iterations += 1
         now = problem.grade(x, lam)
-        idle = 0 if now.error < 0.9 * best.error or now.objective < (1 - 1e-5) * best.objective else idle + 1
+        idle = (
+            0
+            if now.error < 0.9 * best.error or now.objective < (1 - 1e-5) * best.objective
+            else idle + 1
+        )
         best = now if now.error < best.error or now.objective < (1 - tol) * best.objective else best
         monitor.report("affine-scaling", x, now.objective, now.error)
     return best

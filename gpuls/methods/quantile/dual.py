@@ -28,12 +28,18 @@ class Rows(NamedTuple):
 
 
 def frisch_newton(
-    problem: Quantile, tol: float, monitor: Monitor, settings: Settings, constraints: Sequence[Rows] = ()
+    problem: Quantile,
+    tol: float,
+    monitor: Monitor,
+    settings: Settings,
+    constraints: Sequence[Rows] = (),
 ) -> Solution:
     """The dual's solution: its `y` is x, and its `x` is u followed by minus the rows' multipliers."""
     backend, xp, n = problem.backend, problem.backend.xp, problem.A.shape[1]
     lows = [backend.full(rows.b.shape, -math.inf) for rows in constraints]
-    highs = [backend.full(rows.b.shape, math.inf if rows.is_equality else 0.0) for rows in constraints]
+    highs = [
+        backend.full(rows.b.shape, math.inf if rows.is_equality else 0.0) for rows in constraints
+    ]
     c = -xp.concat([problem.d, *(rows.b for rows in constraints)])
     program = Program(
         c=c,

@@ -24,7 +24,11 @@ class Fitted(NamedTuple):
 
     @property
     def error(self) -> float:
-        return max(self.gap, self.dual_residual) if self.gap >= 0 and self.dual_residual >= 0 else float("inf")
+        return (
+            max(self.gap, self.dual_residual)
+            if self.gap >= 0 and self.dual_residual >= 0
+            else float("inf")
+        )
 
 
 @dataclass(frozen=True)
@@ -50,15 +54,30 @@ class Quantile:
     def loss(self, r: Array) -> Array:
         return self.backend.dot(self.slope(r), r)
 
-    def grade(self, x: Array, u: Array, pull: Array = 0.0, slack: Array = 0.0, eps: float = 0.0) -> Fitted:
+    def grade(
+        self, x: Array, u: Array, pull: Array = 0.0, slack: Array = 0.0, eps: float = 0.0
+    ) -> Fitted:
         """Recompute the gap from x and u. Constraints add their `pull` to A'u and `slack` to the gap."""
         backend, xp = self.backend, self.backend.xp
         u, r = backend.clip(u, self.low, self.high), self.d - self.A.forward(x)
-        objective, norms, reach = self.loss(r), xp.sqrt(self.A.column_squares()), backend.norm(self.high - self.low)
+        objective, norms, reach = (
+            self.loss(r),
+            xp.sqrt(self.A.column_squares()),
+            backend.norm(self.high - self.low),
+        )
         lean = self.A.adjoint(u) - pull
         gap = backend.dot(self.slope(r) - u, r) + xp.abs(backend.dot(lean, x + self.origin)) + slack
         # The residuals are known only to this much, so a smaller gap means nothing.
-        rounding = 2 * max(eps, backend.eps) * (backend.dot(self.high - self.low, xp.abs(self.d)) + reach * xp.sum(norms * xp.abs(x + self.origin)))
+        rounding = (
+            2
+            * max(eps, backend.eps)
+            * (
+                backend.dot(self.high - self.low, xp.abs(self.d))
+                + reach * xp.sum(norms * xp.abs(x + self.origin))
+            )
+        )
         gap = backend.ratio(xp.maximum(gap - rounding, 0.0), objective + rounding)
-        dual = backend.largest(backend.ratio(xp.abs(lean), norms * reach + xp.abs(pull + xp.zeros_like(x))))
+        dual = backend.largest(
+            backend.ratio(xp.abs(lean), norms * reach + xp.abs(pull + xp.zeros_like(x)))
+        )
         return Fitted(x, u, *backend.read(objective, gap, dual))

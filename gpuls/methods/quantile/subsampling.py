@@ -32,10 +32,16 @@ def is_tall(problem: Quantile) -> bool:
     return problem.A.explicit and n > 0 and p >= 5 * band_size(p, n)
 
 
-def _smoothed_newton(problem: Quantile, x: Array, size: int, monitor: Monitor) -> tuple[Array, Array]:
+def _smoothed_newton(
+    problem: Quantile, x: Array, size: int, monitor: Monitor
+) -> tuple[Array, Array]:
     """Steps on the loss with its kink rounded over a shrinking share of the rows; gives x and r."""
     backend, xp, A = problem.backend, problem.backend.xp, problem.A
-    r, width, middle = problem.d - A.forward(x), problem.high - problem.low, (problem.high + problem.low) / 2
+    r, width, middle = (
+        problem.d - A.forward(x),
+        problem.high - problem.low,
+        (problem.high + problem.low) / 2,
+    )
     loss, count = problem.loss(r), min(8 * size, A.shape[0] // 4)
     for _ in range(8):
         band = backend.top(-xp.abs(r), count)
@@ -44,7 +50,11 @@ def _smoothed_newton(problem: Quantile, x: Array, size: int, monitor: Monitor) -
             break
         H = A.take_rows(band).gram(xp.take(width, band) / (2 * h))
         diagonal = xp.linalg.diagonal(H)
-        factor = backend.cholesky(backend.add_diagonal(H, 1e-8 * diagonal + 1e-3 * A.column_squares() / A.shape[0] * xp.mean(width) / h))
+        factor = backend.cholesky(
+            backend.add_diagonal(
+                H, 1e-8 * diagonal + 1e-3 * A.column_squares() / A.shape[0] * xp.mean(width) / h
+            )
+        )
         dx = factor.solve(A.adjoint(middle + width / 2 * xp.maximum(xp.minimum(r / h, 1.0), -1.0)))
         dr = A.forward(dx)
         for alpha in (1.0, 0.3, 0.03):
@@ -58,7 +68,9 @@ def _smoothed_newton(problem: Quantile, x: Array, size: int, monitor: Monitor) -
     return x, r
 
 
-def solve_tall(problem: Quantile, x: Array | None, tol: float, monitor: Monitor, settings: Settings) -> Fitted | None:
+def solve_tall(
+    problem: Quantile, x: Array | None, tol: float, monitor: Monitor, settings: Settings
+) -> Fitted | None:
     """The solution, or None if the band grew until the whole problem would be as cheap."""
     backend, xp, A, (p, n) = problem.backend, problem.backend.xp, problem.A, problem.A.shape
     size, width = band_size(p, n), problem.high - problem.low
@@ -66,13 +78,18 @@ def solve_tall(problem: Quantile, x: Array | None, tol: float, monitor: Monitor,
     if x is None:
         # One row from each stretch, which is fair to data in any order.
         stride = p // size
-        rows = stride * backend.arange(size) + backend.as_index(stride * backend.uniform(size, 3)) % stride
+        rows = (
+            stride * backend.arange(size)
+            + backend.as_index(stride * backend.uniform(size, 3)) % stride
+        )
         x = frisch_newton(problem.take_rows(rows), 0.02, monitor, replace(settings, polish=False)).y
     x, r = _smoothed_newton(problem, x, size, monitor)
     doubt = -xp.abs(r)
     in_band, best = backend.zeros(p), None
     for _ in range(ROUNDS):
-        in_band = in_band + Selection(backend, backend.top(doubt, size), p).adjoint(backend.full(size, 1.0))
+        in_band = in_band + Selection(backend, backend.top(doubt, size), p).adjoint(
+            backend.full(size, 1.0)
+        )
         band = Selection(backend, backend.nonzero(in_band > 0), p)
         shares = xp.stack([xp.where((in_band == 0) & side, width, 0.0) for side in (r > 0, r <= 0)])
         total = xp.sum(width)
@@ -92,7 +109,10 @@ def solve_tall(problem: Quantile, x: Array | None, tol: float, monitor: Monitor,
             return now if now.error <= tol else best
         wrong = (in_band == 0) & ((problem.d - A.forward(now.x)) * r < 0)
         [count] = backend.read(xp.sum(backend.as_real(wrong)))
-        in_band, size = in_band + backend.as_real(wrong & (count <= size)), int(size * (1.3 if 0 < count <= size / 10 else 3))
+        in_band, size = (
+            in_band + backend.as_real(wrong & (count <= size)),
+            int(size * (1.3 if 0 < count <= size / 10 else 3)),
+        )
         if size > p // 2:
             break
     return None
