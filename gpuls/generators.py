@@ -89,7 +89,7 @@ def correlated(
 def sparse(
     p: int = 20_000, n: int = 100_000, *, density: float = 5e-4, count: int = 1000, seed: int = 0
 ) -> Planted:
-    """A random sparse matrix of normal entries, `count` normal coefficients, and noise of size 0.1."""
+    """A sparse matrix of normal entries, `count` normal coefficients, and noise of size 0.1."""
     import scipy.sparse
 
     rng, size = np.random.default_rng(seed), round(density * p * n)
@@ -124,7 +124,7 @@ def grid(k: int, *, seed: int = 0) -> Any:
     ).ravel()
     data, indptr = (
         np.random.default_rng(seed).random(indices.size),
-        np.arange(0, indices.size + 1, 4, np.int32),
+        np.arange(0, indices.size + 1, 4, dtype=np.int32),
     )
     return scipy.sparse.csr_array((data, indices, indptr), shape=(indices.size // 4, k * k))
 

@@ -8,7 +8,7 @@ __all__ = ["entropy"]
 
 
 def entropy(x: Array) -> tuple[Array, Array, Array]:
-    """sum(x log x), with its gradient and diagonal Hessian. `solve_convex` keeps x positive for it."""
+    """sum(x log x), with its gradient and diagonal Hessian. `solve_convex` keeps x positive."""
     from array_api_compat import array_namespace
 
     xp = array_namespace(x)

@@ -93,9 +93,8 @@ def as_matrix(name: str, a: Any) -> Any:
 def bind_matrix(backend: Backend, a: Any) -> LinearMap:
     """The result of `as_matrix` as a map on a backend."""
     if is_device_sparse(a):
-        owner: Any = home_of(a).backend()
-        if owner is backend:
-            return owner.from_cupyx(a)
+        if home_of(a).backend() is backend:
+            return backend.from_cupyx(a)
         a = as_matrix("A", a.get())
     if is_sparse(a):
         return backend.from_scipy(a)

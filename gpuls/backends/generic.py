@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -72,16 +73,15 @@ class Backend:
         self.real = xp.float64 if has_double else xp.float32
         self.complex = xp.complex128 if has_double else xp.complex64
         self.eps = 2.0**-52 if has_double else 2.0**-23
-        self._kernels: Kernels | None = None
 
-    @property
+    @functools.cached_property
     def kernels(self) -> Kernels:
-        if self._kernels is None:
-            self._kernels = self._load_kernels()
-        return self._kernels
-
-    def _load_kernels(self) -> Kernels:
         return Kernels(self)
+
+    @functools.cached_property
+    def index(self) -> Any:
+        """The type of indices."""
+        return self.arange(0).dtype
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -143,7 +143,7 @@ class Backend:
         return self.xp.astype(a, self.real, copy=False)
 
     def as_index(self, a: Array) -> Array:
-        return self.xp.astype(a, self.arange(0).dtype, copy=False)
+        return self.xp.astype(a, self.index, copy=False)
 
     def as_complex(self, a: Array) -> Array:
         return self.xp.astype(a, self.xp.complex64 if self.is_single(a.dtype) else self.complex)
@@ -186,6 +186,10 @@ class Backend:
     def clip(self, a: Array, low: Array, high: Array) -> Array:
         # CuPy's array API clip goes through masks, and each one is a synchronization.
         return self.xp.minimum(self.xp.maximum(a, low), high)
+
+    def sign(self, a: Array) -> Array:
+        """The sign of real entries."""
+        return self.xp.sign(a)
 
     def power(self, a: Array, exponent: int) -> Array:
         """abs(a)^exponent for a power of two, by squaring."""
@@ -263,6 +267,10 @@ class Backend:
         csr = matrix.tocsr()
         indptr, indices, data = map(self.upload, (csr.indptr, csr.indices, csr.data))
         return self.sparse(indptr, indices, data, csr.shape)
+
+    def from_cupyx(self, matrix: Any) -> Sparse:
+        """A CuPy sparse matrix that is on this device."""
+        raise NotImplementedError
 
     def colour(self, pattern: Sparse) -> tuple[Array, int]:
         """A colour for each column, such that no row has two alike; and how many there are.

@@ -148,7 +148,7 @@ HOST = Home()
 
 
 def home_of(a: Any) -> Home:
-    """Where an argument lives. Lists, pandas objects, SciPy matrices and operators count as host."""
+    """Where an argument lives. Lists, pandas objects, SciPy matrices and operators: the host."""
     if a is None or isinstance(a, np.ndarray | np.generic | int | float | list):
         return HOST
     if (library := _library(a)) == "torch":
@@ -182,7 +182,7 @@ def choose_backend(device: object, home: Home, work: float) -> Backend:
     if match := re.fullmatch(r"cuda(?::(\d+))?", name):
         if match[1] is None and home.backend().name.startswith("cuda"):
             return home.backend()
-        return cuda_backend(match[1] and int(match[1]))
+        return cuda_backend(None if match[1] is None else int(match[1]))
     raise ValueError(f"device must be None, 'auto', 'cpu', 'cuda' or 'cuda:N', not {device!r}")
 
 

@@ -6,14 +6,18 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from gpuls.backends.state import (
+    ASTRAY,
     MAX_ONSAGER,
+    REFRESH,
     RELAX,
     RIDGE,
+    SLOPE_MARGIN,
     TIGHTEN,
     AmpIterate,
     FistaIterate,
-    Gap,
+    Grade,
     Penalty,
+    Watch,
 )
 from gpuls.typing import Array
 
@@ -106,7 +110,7 @@ class Kernels:
 
     def lasso_gap(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
-    ) -> Gap:
+    ) -> Grade:
         """The duality gap at x for the dual points alpha * r, given g = A'r and rr = |r|^2.
 
         It is summed as (1 - alpha)^2 rr / 2 plus a Fenchel-Young term for each variable, all
@@ -132,12 +136,16 @@ class Kernels:
             )
             for a in (alpha, xp.ones_like(alpha))
         ]
-        return Gap(
-            objective=rr / 2 + xp.sum(value, axis=-1),
-            gap=xp.maximum(xp.minimum(*gaps), 0.0),
-            slope=xp.max(loose / norms, axis=-1),
-            support=xp.sum(backend.as_real(x != 0), axis=-1),
-        )
+        objective, support = rr / 2 + xp.sum(value, axis=-1), backend.as_real(x != 0)
+        slope = xp.max(loose / norms, axis=-1)
+        return self._grade(objective, xp.minimum(*gaps), slope, xp.sum(support, axis=-1))
+
+    def _grade(self, objective: Array, gap: Array, slope: Array, support: Array) -> Grade:
+        backend, xp = self.backend, self.xp
+        # The objective is never negative, so it bounds the gap too.
+        gap = backend.clip(backend.ratio(gap, objective), 0.0, 1.0)
+        slope = backend.ratio(slope, xp.sqrt(2 * objective))
+        return Grade(objective, gap, slope, xp.maximum(gap, SLOPE_MARGIN * slope), support)
 
     def _fenchel_young(self, penalty: Penalty, lam: Array, x: Array, v: Array) -> Array:
         """h(x) + h*(v) - v x for each variable's penalty h."""
@@ -153,6 +161,22 @@ class Kernels:
         t = xp.where(finite, t, 0.0)
         term = lam * (size - xp.abs(t)) + (l2 / 2 * (x + t) - v) * (x - t)
         return xp.where(finite, term, math.inf)
+
+    def watch(
+        self, w: Watch, grade: Grade, moved: Array, count: int, patience: int, tol: float
+    ) -> list[float]:
+        """Mark the problems that leave at iteration `count`, with one synchronization.
+
+        Returns how many do, whether a gradient is stale, and the largest objective and error.
+        """
+        backend, xp, (objective, _, _, error, _) = self.backend, self.xp, grade
+        better = (error < 0.9 * w.best) | (objective < (1 - 1e-3 * w.best) * w.lowest)
+        w.best, w.lowest = xp.where(better, error, w.best), xp.minimum(w.lowest, objective)
+        w.improved = xp.where(better, float(count), w.improved)
+        lost = ~(objective <= ASTRAY * w.lowest) | (w.improved < count - patience)
+        w.leaves = backend.as_real(lost | (error <= tol))
+        is_stale = xp.any(moved < REFRESH**2 * w.stride)
+        return backend.read(xp.sum(w.leaves), is_stale, xp.max(objective), xp.max(error))
 
     def gram_sweeps(
         self, penalty: Penalty, G: Array, x: Array, g: Array, sweeps: int, tol: float
@@ -203,7 +227,7 @@ class Kernels:
         diagonal = xp.sum(G * eye, axis=-1)
         H = G + eye * (max(RIDGE, 8 * backend.eps) * diagonal[:, None, :])
         free = (x != 0) & (x > lb) & (x < ub) & (diagonal > 0)
-        barred, sign = xp.broadcast_to(diagonal <= 0, (k, n)), xp.sign(x)
+        barred, sign = xp.broadcast_to(diagonal <= 0, (k, n)), backend.sign(x)
         a = backend.zeros(n) if row is None else row
         pivots, calm = backend.zeros(k), backend.zeros(k)
         for _ in range(limit + 2):
@@ -230,7 +254,9 @@ class Kernels:
             )
             enters = (every == xp.argmax(gain, axis=-1, keepdims=True)) & (gain > noise[:, None])
             enters = enters & (alpha >= 1) & busy
-            sign = xp.where(enters, xp.where(x != 0, xp.sign(x), xp.sign(up - down)), sign)
+            sign = xp.where(
+                enters, xp.where(x != 0, backend.sign(x), backend.sign(up - down)), sign
+            )
             free, changed = free | enters, xp.any(enters | leaves, axis=-1)
             pivots, calm = pivots + backend.as_real(changed), xp.where(changed, 0.0, calm + 1)
             if backend.read(xp.min(calm))[0] >= 2:

@@ -58,7 +58,8 @@ class Sparse(LinearMap):
         """Rows of like length side by side, so that a product is gathers and sums."""
         backend, xp = self.backend, self.backend.xp
         lengths, starts = self.lengths, backend.as_index(self.indptr[:-1])
-        groups, members, below, width = [], [], -1, 4
+        members: list[Array] = []
+        groups, below, width = [], -1, 4
         while sum(rows.shape[0] for rows in members) < self.shape[0]:
             rows = backend.nonzero((lengths > below) & (lengths <= width))
             slots = backend.arange(width)

@@ -16,10 +16,14 @@ MAX_ONSAGER = 1.05
 # Added to a Gram matrix, relative to its diagonal. A dependent column then gives a long step along
 # the null space, which the ratio test cuts: the exchange that a singular face needs.
 RIDGE = 2e-14
+# No duality gap covers an unpenalised variable, so its slope must be this far under tol.
+SLOPE_MARGIN = 10
+REFRESH = 1e-4  # the gradient is recomputed when steps have shrunk by this factor
+ASTRAY = 30  # an objective this many times the lowest seen means divergence
 
 
 class Penalty(NamedTuple):
-    """lam * sum(weights * abs(x)) + l2/2 * |x|^2 on a box. Vectors have size n, or 1 if constant."""
+    """lam * sum(weights * abs(x)) + l2/2 * |x|^2 on a box. A constant vector has size 1."""
 
     lam: Array
     weights: Array
@@ -29,7 +33,15 @@ class Penalty(NamedTuple):
 
 
 @dataclass
-class Iterate:
+class Rows:
+    def take(self, xp: Any, rows: Array) -> Self:
+        """The state of some of the problems."""
+        kept = {f.name: xp.take(getattr(self, f.name), rows, axis=0) for f in fields(self)}
+        return replace(self, **kept)
+
+
+@dataclass
+class Iterate(Rows):
     """A point of a first-order method. Only steps are multiplied by A, so they may be float32."""
 
     x: Array
@@ -44,11 +56,6 @@ class Iterate:
     """The inverse step length."""
     t: Array
     beta: Array
-
-    def take(self, xp: Any, rows: Array) -> Self:
-        """The state of some of the problems."""
-        kept = {f.name: xp.take(getattr(self, f.name), rows, axis=0) for f in fields(self)}
-        return replace(self, **kept)
 
 
 @dataclass
@@ -65,11 +72,28 @@ class FistaIterate(Iterate):
     """A'A times the last accepted step."""
 
 
-class Gap(NamedTuple):
-    """The pieces of a lasso certificate, an entry per problem."""
+class Grade(NamedTuple):
+    """How good each problem's point is. It is optimal if `error` is at most tol."""
 
     objective: Array
     gap: Array
     slope: Array
-    """The steepest descent left along an unpenalised unit column."""
+    """The steepest descent left along an unpenalised unit column, relative to the residual."""
+    error: Array
     support: Array
+
+
+@dataclass
+class Watch(Rows):
+    """What a first-order method remembers of each problem's progress."""
+
+    best: Array
+    """The error at the last improvement."""
+    lowest: Array
+    """The lowest objective."""
+    improved: Array
+    """The iteration of the last improvement."""
+    stride: Array
+    """`moved` when the gradient was last recomputed."""
+    leaves: Array
+    """1 for a problem that has converged, diverged or stalled."""

@@ -30,7 +30,7 @@ def is_diagonal(Q: Sparse, diagonal: Array) -> bool:
 
 
 def is_convex(Q: LinearMap) -> bool:
-    """Decided by a factorization where there is one, and else by a search for negative curvature."""
+    """Decided by a factorization where there is one, or by a search for negative curvature."""
     backend, xp, n = Q.backend, Q.backend.xp, Q.shape[1]
     diagonal = diagonal_of(Q)
     top = backend.largest(xp.abs(diagonal))

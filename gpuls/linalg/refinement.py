@@ -105,7 +105,7 @@ class Regularized:
     def _refine(
         self, x: Array, y: Array, r: Array, error: float, accuracy: Accuracy
     ) -> tuple[Array, Array, float]:
-        """Generalized conjugate residuals, which unlike plain refinement never make things worse."""
+        """Generalized conjugate residuals, which unlike plain refinement never do harm."""
         backend, xp, n = self.backend, self.backend.xp, x.shape[0]
         earlier: list[tuple[Array, Array, Array]] = []
         for _ in range(MAX_STEPS):

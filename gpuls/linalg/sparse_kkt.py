@@ -58,9 +58,7 @@ class BlockLdl:
         if self._ldl is not None and self._keeps_pattern(Q):
             self._ldl.refactor(xp.take(xp.concat(diagonals + values), self._order))
             return self._ldl
-        blocks = [
-            (M, *corner) for M, corner in ((Q, (0, 0)), (C, (n, 0)), (N, (n, n))) if M is not None
-        ]
+        blocks = [(M, i, j) for M, i, j in ((Q, 0, 0), (C, n, 0), (N, n, n)) if M is not None]
         lower = self._analyse(n + e.shape[0], blocks).with_data(
             xp.take(xp.concat(diagonals + values), self._order)
         )
@@ -111,7 +109,8 @@ class SparseLdl(Engine):
             self._w = 1 / early.forward(K.h if Q is None else K.h + diagonal_of(Q))
             N = self._early_rows.weighted_gram(self._w)
             if Q is not None:
-                Q = Q.remember("late", lambda: Q.take_rows(late).take_columns(late))
+                whole = Q
+                Q = Q.remember("late", lambda: whole.take_rows(late).take_columns(late))
             e = K.e + 4 * self.backend.eps * N.diagonal()
             self._ldl = self._blocks.factor(self._late.forward(K.h), Q, e, self._late_columns, N)
         self.effort = self._ldl.cost / (4 * self._ldl.size + 20 * sum(K.C.shape) + 1e5)

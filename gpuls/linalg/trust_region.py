@@ -67,7 +67,7 @@ class Model:
         return None
 
     def _factorizer(self) -> Callable[[Array], Product | None] | None:
-        """A function that factors the Hessian plus a diagonal, and gives None if that is indefinite."""
+        """A function that factors the Hessian plus a diagonal, or gives None if indefinite."""
         backend, G, J, V, n = self.backend, self._G, self._J, self._V, self._J.shape[1]
         if not (self.may_factor and J.explicit and (G is None or G.explicit)):
             return None

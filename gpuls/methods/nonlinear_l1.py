@@ -107,7 +107,7 @@ class Barrier:
         logs = xp.log(xp.where(self.norms > 0, self.norms, 1.0))
         logs = xp.where(
             self.norms > 0,
-            logs - self.backend.ratio(xp.sum(logs), xp.sum(xp.sign(self.norms))),
+            logs - self.backend.ratio(xp.sum(logs), xp.sum(self.backend.sign(self.norms))),
             0.0,
         )
         self.scales = xp.exp(logs - xp.maximum(xp.minimum(logs, ROUND), -ROUND))
@@ -134,7 +134,7 @@ class Barrier:
     def break_out(self, max_step: float) -> bool:
         """Try to leave a local minimum by solving for the unmet residuals alone.
 
-        In l1 the residuals that are met act as walls, which no short step crosses. This Gauss-Newton
+        In l1 the residuals that are met are walls that no short step crosses. This Gauss-Newton
         step ignores them, costs one evaluation, and is kept only if the objective is lower there.
         """
         backend, xp, model, J = self.backend, self.backend.xp, self.model, self.J
@@ -148,7 +148,7 @@ class Barrier:
         return bool(is_lower)
 
     def grade(self, eps: float) -> Stationary:
-        """With the multipliers that the Newton step predicts, as f / z is too noisy for a small mu."""
+        """With the multipliers that Newton's step predicts: f / z is too noisy for a small mu."""
         u = self.u + self.V * self.J.forward(self.model.newton)
         return grade(self.x, self.f, self.J, u, self.residuals.size(self.x), eps)
 

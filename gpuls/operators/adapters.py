@@ -32,7 +32,7 @@ class Matrix(Planned):
 
 
 class Foreign(Operator):
-    """The caller's code. It gets one vector at a time, since few functions say which axis is which."""
+    """The caller's code. It gets one vector at a time, as few functions name a batch axis."""
 
     def __init__(
         self,

@@ -43,7 +43,7 @@ class Stack(LinearMap):
 
 
 def stack(blocks: Sequence[LinearMap]) -> LinearMap:
-    """The blocks as one map: sparse if that is much the smaller, else dense, if all are explicit."""
+    """The blocks as one map: if all are explicit, sparse where much smaller and else dense."""
     backend, n = blocks[0].backend, blocks[0].shape[1]
     blocks = [block for block in blocks if block.shape[0]]
     if not blocks:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -182,8 +183,6 @@ class Batch:
 
 def _caller_depth() -> int:
     """The stack level of the first frame outside this package."""
-    import sys
-
     frame: Any = sys._getframe(1)
     depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpuls."):

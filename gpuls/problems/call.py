@@ -46,7 +46,7 @@ def as_map_source(name: str, A: Any) -> Any:
 
 
 class Call:
-    """`data` are the arrays that decide the precision, and with `others` the place of the result."""
+    """The arrays in `data` decide the precision, and with `others` the place of the result."""
 
     def __init__(self, options: Options, data: list[Any], others: list[Any], work: float) -> None:
         self.options = options
@@ -94,7 +94,7 @@ class Call:
             raise ValueError(f"{name} must be real: only solve_l1 and solve_bp take complex data")
         if columns is not None and (len(source.shape) != 2 or source.shape[1] != columns):
             raise ValueError(
-                f"{name} must be a matrix with {columns} columns, not of shape {tuple(source.shape)}"
+                f"{name} must be a matrix with {columns} columns, not shape {tuple(source.shape)}"
             )
         backend.require(
             64 * sum(source.shape[-2:]), f"a problem with {name} of shape {tuple(source.shape)}"
@@ -129,7 +129,7 @@ class Call:
     def vector(
         self, name: str, value: Any, size: int, *, finite: bool = True, compact: bool = False
     ) -> Array:
-        """A vector of the given size, from one or from a scalar. If `compact`, a scalar has size 1."""
+        """A vector of this size, from one or from a scalar. If `compact`, a scalar has size 1."""
         backend, xp, v = self.backend, self.backend.xp, self.array(name, value, finite=finite)
         if v.ndim == 0:
             return backend.copy(xp.broadcast_to(v, (1 if compact else size,)))

@@ -16,7 +16,7 @@ from gpuls.operators.stack import stack
 from gpuls.options import check_choice
 from gpuls.problems.batch import Chunk
 from gpuls.problems.call import Call, Constraints
-from gpuls.problems.report import Report
+from gpuls.problems.report import FIGURES, Report
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -47,7 +47,7 @@ def pose(
     softness: Array | None = None,
     **terms: Any,
 ) -> Program:
-    """The program with these objective terms, the least-squares term of A and d, and the constraints."""
+    """The program of these terms, the least-squares term of A and d, and the constraints."""
     A_eq, b_eq, A_ub, b_ub, lb, ub, *_ = constraints
     backend, xp, n = A_eq.backend, A_eq.backend.xp, A_eq.shape[1]
     if A is None:
@@ -99,9 +99,9 @@ def report_of(call: Call, constraints: Constraints, solutions: list[Solution]) -
         vectors["ray"] = xp.stack(
             [xp.zeros_like(s.x) if s.ray is None else s.ray for s in solutions]
         )
-    figures = map(figure, ("objective", "gap", "primal_residual", "dual_residual", "error"))
+    figures = {name: figure(name) for name in FIGURES}
     x = xp.stack([solution.x for solution in solutions])
-    return Report(x, *figures, vectors, [solution.verdict for solution in solutions])
+    return Report(x, **figures, vectors=vectors, verdicts=[s.verdict for s in solutions])
 
 
 def multipliers(constraints: Constraints, y: Array) -> dict[str, Array]:

@@ -59,7 +59,7 @@ def solve_convex(
     sizes = [a.shape[-1] for a in data if a.shape] + [
         len(v) if isinstance(v, list | tuple) else v.shape[0]
         for v in (lb, ub)
-        if isinstance(v, list | tuple) or getattr(v, "ndim", 0)
+        if isinstance(v, list | tuple) or getattr(v, "ndim", 0) > 0
     ]
     if not sizes:
         raise ValueError("the number of variables is unknown: give x0, or lb or ub as a vector")

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from gpuls.backends.maps import LinearMap, alone
-from gpuls.backends.state import Penalty
+from gpuls.backends.state import Grade, Penalty
 from gpuls.methods.bounded.problem import Bounded
 from gpuls.methods.ipm.solver import Settings
-from gpuls.methods.lasso.problem import Grade, Lasso, Point
+from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.methods.lasso.strategy import METHODS, Strategy
 from gpuls.options import Callback, Options, check_choice
 from gpuls.problems.batch import Chunk, Fit
@@ -142,7 +142,7 @@ def lasso_report(call: Call, problem: Lasso, point: Point, grade: Grade) -> Repo
     )
     if backend.read(xp.any(xp.isfinite(lb) | xp.isfinite(ub)))[0]:
         slope, level = l2 * x - point.g, lam[:, None] * weights
-        z = slope + xp.where(x != 0, level * xp.sign(x), backend.clip(-slope, -level, level))
+        z = slope + xp.where(x != 0, level * backend.sign(x), backend.clip(-slope, -level, level))
         report.vectors["z"] = xp.where(((x == lb) & (z > 0)) | ((x == ub) & (z < 0)), z, 0.0)
     return report
 

@@ -74,7 +74,7 @@ def solve_lsq(
             )
 
         bytes_each = (
-            8 * (2 * fit.p + 4 * n + (0 if call.backend.sequential else 3 * min(n, 2048) ** 2))
+            8 * (2 * fit.p + 4 * n + (0 if call.backend.compiled else 3 * min(n, 2048) ** 2))
             + fit.stack_bytes
         )
         threads = shared is None or isinstance(shared, Dense)

@@ -18,7 +18,7 @@ from gpuls.problems.batch import Batch, Chunk
 from gpuls.problems.call import Call
 from gpuls.problems.constrained import thinned
 from gpuls.problems.functions import Caller
-from gpuls.problems.report import Report
+from gpuls.problems.report import FIGURES, Report
 from gpuls.result import Result
 from gpuls.typing import Array
 
@@ -71,7 +71,7 @@ def solve_nonlinear_l1(
         def solve(chunk: Chunk) -> Report:
             f, residuals.monitor = residuals.first, chunk.monitor
             [objective] = backend.read(xp.sum(xp.abs(f)))
-            found = Stationary(x, xp.sign(f), objective, 0.0, 0.0)
+            found = Stationary(x, backend.sign(f), objective, 0.0, 0.0)
             if n and objective:
                 model = Model(backend, chunk.monitor, may_factor=linear_solver == "auto")
                 barrier = Barrier(residuals, model, x, f)
@@ -94,9 +94,8 @@ def solve_nonlinear_l1(
                         call.eps,
                     )
             figures = found.objective, found.gap, 0.0, found.dual_residual, found.error
-            return Report(
-                found.x[None, :], *(backend.full(1, v) for v in figures), {"dual": found.u[None, :]}
-            )
+            named = {name: backend.full(1, v) for name, v in zip(FIGURES, figures, strict=True)}
+            return Report(found.x[None, :], **named, vectors={"dual": found.u[None, :]})
 
         return Batch(call, n).solve(f"solve_nonlinear_l1: {residuals.m} x {n}", solve)
 

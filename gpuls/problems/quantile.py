@@ -189,7 +189,7 @@ def _free(
     monitor: Monitor,
     settings: Settings,
 ) -> tuple[Array, Array]:
-    """x and u. The methods see only rows with weight, and solve for a correction in a good basis."""
+    """x and u. Methods see only rows with weight, and solve for a correction in a good basis."""
     backend, xp, (p, n) = problem.backend, problem.backend.xp, problem.A.shape
     used = backend.nonzero(problem.high > 0)
     if used.shape[0] == 0 or n == 0:

@@ -9,7 +9,7 @@ from gpuls.backends.generic import Backend
 from gpuls.result import Status
 from gpuls.typing import Array
 
-ARRAYS = ("x", "objective", "gap", "primal_residual", "dual_residual", "error")
+FIGURES = ("objective", "gap", "primal_residual", "dual_residual", "error")
 
 
 @dataclass
@@ -42,7 +42,7 @@ class Report:
             for name, a in widths.items()
         }
         return Report(
-            **{name: combine([getattr(part, name) for part in parts]) for name in ARRAYS},
+            **{name: combine([getattr(part, name) for part in parts]) for name in ("x", *FIGURES)},
             vectors=vectors,
         )
 

@@ -6,6 +6,7 @@ the two makes their idle threads fight for the cores, at twice the time.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -49,7 +50,8 @@ class CpuBackend(Backend):
     def __init__(self) -> None:
         super().__init__(np, "cpu", "cpu")
 
-    def _load_kernels(self) -> Kernels:
+    @functools.cached_property
+    def kernels(self) -> Kernels:
         from gpuls.backends.cpu.kernels import CpuKernels
 
         return CpuKernels(self)

@@ -165,5 +165,5 @@ class SplitDct(Dct):
 def _row_by_row(transform: Array, v: Array, size: int) -> Array:
     out = np.empty((*v.shape[:-1], size), v.dtype)
     for source, target in zip(np.atleast_2d(v), np.atleast_2d(out), strict=True):
-        transform(np.require(source, requirements="CW"), target)
+        transform(np.require(source, requirements=["C", "W"]), target)
     return out

@@ -43,4 +43,4 @@ class CpuDense(Dense):
             return out
 
         self.tally.products += 2
-        return sum(split(rows, A.shape[0], True)).reshape(x.shape)
+        return np.add.reduce(split(rows, A.shape[0], True)).reshape(x.shape)

@@ -10,7 +10,7 @@ from gpuls.backends.cpu import pivot_loops, sweep_loops, vector_loops
 from gpuls.backends.cpu.threads import split
 from gpuls.backends.portable import Kernels
 from gpuls.backends.sparse import Sparse
-from gpuls.backends.state import AmpIterate, FistaIterate, Gap, Penalty
+from gpuls.backends.state import AmpIterate, FistaIterate, Grade, Penalty
 from gpuls.typing import Array
 
 TINY = 512  # entries; too few to be worth compiling for
@@ -68,7 +68,7 @@ class CpuKernels(Kernels):
 
     def lasso_gap(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
-    ) -> Gap:
+    ) -> Grade:
         if x.size <= TINY:
             return super().lasso_gap(penalty, metric, x, g, rr, noise)
         args = (
@@ -81,8 +81,8 @@ class CpuKernels(Kernels):
         excess, slope = _run(vector_loops.gap_excess, x.shape, 2, *args, merge=np.maximum)
         alpha = 1 / np.maximum(excess * (1 + 4 * self.backend.eps), 1.0)
         value, scaled, whole, support = _run(vector_loops.gap_sums, x.shape, 4, *args, alpha)
-        gap = np.maximum(np.minimum((1 - alpha) ** 2 * rr / 2 + scaled, whole), 0.0)
-        return Gap(rr / 2 + value, gap, slope, support)
+        gap = np.minimum((1 - alpha) ** 2 * rr / 2 + scaled, whole)
+        return self._grade(rr / 2 + value, gap, slope, support)
 
     def gram_sweeps(
         self, penalty: Penalty, G: Array, x: Array, g: Array, sweeps: int, tol: float

@@ -20,13 +20,13 @@ GRADIENT_STEPS = 40
 EAGER = 25  # iterations in which BLOCK3 frees variables before it reaches a face's minimizer
 PATIENCE = 3  # Portugal, Judice and Vicente's T
 
-# A rule takes the checked point, the free set and the step on it, and gives the next of the first two.
+# A rule takes the checked point, the free set and the step on it, to the next point and free set.
 Rule = Callable[[Check, Array, Array], tuple[Check, Array]]
 
 
 def projected_gradient(problem: Bounded, faces: Faces, check: Check, steps: int) -> Check:
     """Accelerated steps on unit columns. They find most of the active set, and need no sync."""
-    backend, xp, A, gram = problem.backend, problem.backend.xp, problem.A, faces.gram
+    backend, A, gram = problem.backend, problem.A, faces.gram
     normal = A.normal if gram is None or gram.entries > 2 * A.entries else gram.forward
     scales, v = faces.scales, 1 + backend.uniform(A.shape[1], 1)
     for _ in range(6):  # the power method

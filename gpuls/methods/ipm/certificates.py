@@ -75,14 +75,14 @@ def assess(
     is_held = held / scale <= loose
     # Between zero and a bound that excludes zero, the l1 term is just linear.
     level = backend.clip(xp.zeros_like(x), P.lb, P.ub)
-    kink = xp.where(moves, (l1 * xp.sign(x) + backend.clip(g, -l1, l1)) * (x - level), 0.0)
+    kink = xp.where(moves, (l1 * backend.sign(x) + backend.clip(g, -l1, l1)) * (x - level), 0.0)
     gap = xp.sum(xp.where(is_held, held, xp.abs(pull) * size) + kink) + xp.sum(row_gaps)
     magnitude = backend.dot(terms, size) + backend.dot(xp.abs(y), xp.abs(P.b) + row_terms)
     rounding = xp.minimum(
         8 * (eps or backend.eps) * magnitude, 1e-7 * xp.maximum(scale, units.value_unit)
     )
     dual = backend.largest(xp.where(is_held, 0.0, loose))
-    full = xp.where(x == 0, pull, g + l1 * xp.sign(x))
+    full = xp.where(x == 0, pull, g + l1 * backend.sign(x))
     z = xp.where(
         moves,
         xp.where(
@@ -90,11 +90,11 @@ def assess(
             full,
             xp.where(is_held, pull, 0.0),
         ),
-        g + l1 * xp.sign(x),
+        g + l1 * backend.sign(x),
     )
-    return Solution(
-        x, y, z, *backend.read(objective, xp.maximum(gap - rounding, 0.0) / scale, primal, dual)
-    )
+    gap = xp.maximum(gap - rounding, 0.0) / scale
+    objective, gap, primal, dual = backend.read(objective, gap, primal, dual)
+    return Solution(x, y, z, objective, gap, primal, dual)
 
 
 def regrade(program: Program, x: Array, y: Array) -> Solution:

@@ -23,7 +23,7 @@ def least_norm(
     monitor: Monitor,
     settings: Settings,
 ) -> Solution | None:
-    """Minimize |x| among the minimizers, given one with its bound multipliers; None if it is unique.
+    """Minimize |x| among the minimizers, given one with its bound multipliers; None if unique.
 
     They are the feasible points that share its A x and c'x. A variable with a multiplier or an l2
     term is the same in all of them, and fixing it gives the rest an interior.

@@ -19,7 +19,7 @@ from gpuls.methods.ipm.certificates import NEGLIGIBLE, Solution, assess, descent
 from gpuls.methods.ipm.form import Form, Point
 from gpuls.methods.ipm.newton import Newton, newton_for
 from gpuls.methods.ipm.polish import polish
-from gpuls.methods.ipm.program import Program, Units, scale
+from gpuls.methods.ipm.program import Program, Units, interior, scale
 from gpuls.methods.ipm.steps import STEP_RULES, safeguarded, starting_point
 from gpuls.progress import Monitor
 from gpuls.result import Status
@@ -74,7 +74,7 @@ def central_path(
             norm(r.rows) + norm(xp.maximum(-r.bounds - v.s[: form.bounds], 0.0)),
             norm(r.dual),
         )
-        figures = (
+        estimates = (
             r.objective,
             gap,
             primal / size_w,
@@ -82,7 +82,7 @@ def central_path(
             size_w + size_y,
             sz,
         )
-        *figures, primal_now, dual_now = backend.read(*figures, primal, dual)
+        *figures, primal_now, dual_now = backend.read(*estimates, primal, dual)
         if not math.isfinite(sum(figures)) and v is not previous:
             return
         yield Visit(v, previous, *figures)
@@ -125,14 +125,14 @@ def solve_program(
         return assess(program, units, rounded(units.x(form.fold(w))), units.y(y))
 
     shown = monitor.through(units.y if program.is_dual else lambda w: units.x(form.fold(w)))
-    sign = -1 if program.is_dual else 1
+    value_unit = -units.value_unit if program.is_dual else units.value_unit
     best: Solution | None = None
     nearest: Visit | None = None
     extra, can_polish = 0, settings.polish and program.phi is None
     for visit in central_path(form, newton, settings.step_rule, start, monitor):
         v, error = visit.v, visit.error(NEGLIGIBLE)
         shown.report(
-            "ipm", v.y if program.is_dual else v.w, sign * visit.objective * units.value_unit, error,
+            "ipm", v.y if program.is_dual else v.w, value_unit * visit.objective, error,
             primal=visit.primal, dual=visit.dual, rho=newton.system.rho, delta=newton.system.delta,
         )  # fmt: skip
         nearest = visit if nearest is None or visit.error(1e-2) <= nearest.error(1e-2) else nearest
@@ -171,8 +171,6 @@ def solve_program(
 
 
 def starting_guess(form: Form, start: Array | None) -> Array:
-    from gpuls.methods.ipm.program import interior
-
     xp, program = form.backend.xp, form.program
     ones = xp.ones_like(program.c)
     return (

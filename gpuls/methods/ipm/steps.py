@@ -81,7 +81,7 @@ def mehrotra(form: Form, newton: Newton, first: Point) -> StepRule:
     def rule(v: Point, r: Residuals, accuracy: Accuracy) -> Step:
         sz, engine = v.s * v.z, newton.system.engine
         if form.pairs == 0:
-            return newton.direction(r, sz, accuracy), *[backend.full((), 1.0)] * 2
+            return newton.direction(r, sz, accuracy), backend.full((), 1.0), backend.full((), 1.0)
         # The predictor only sets sigma and the second-order term, so it may be rough.
         affine = newton.direction(r, -sz, Accuracy(30 * accuracy.dual, 30 * accuracy.primal))
         lengths = _lengths(form, v, affine, 1.0)

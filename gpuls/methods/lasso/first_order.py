@@ -19,16 +19,14 @@ import math
 from statistics import NormalDist
 from typing import Any
 
-from gpuls.backends.state import AmpIterate, FistaIterate, Iterate
+from gpuls.backends.state import AmpIterate, FistaIterate, Iterate, Watch
 from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.methods.ledger import Ledger, partition, reassemble
 from gpuls.typing import Array
 
 LOOK_EVERY = 5  # iterations; a look costs a pass over x and a synchronization
-REFRESH = 1e-4  # recompute the gradient when steps have shrunk by this factor
 # The first threshold lets about this share of p variables in; fewer make the iteration ring.
 FIRST_SUPPORT = 0.92
-ASTRAY = 30  # an objective this many times the lowest seen means divergence
 
 
 class MessagePassing:
@@ -113,45 +111,30 @@ def start(method: Method, problem: Lasso, point: Point) -> Any:
 def descend(
     method: Method, problem: Lasso, state: Iterate, tol: float, ledger: Ledger, limit: int
 ) -> Array:
-    """Iterate until each problem's estimated gap is under tol, or it stalls, or `limit` is reached."""
+    """Iterate until each problem's estimated gap is under tol or stalls, at most `limit` times."""
     backend, xp, monitor = problem.backend, problem.backend.xp, ledger.monitor
     finished: list[tuple[Array, Array]] = []
-    count, stride = 0, backend.zeros(state.rr.shape)
-    best, improved = backend.full(stride.shape, math.inf), backend.zeros(stride.shape)
-    lowest = problem.grade(Point(state.x, state.g, state.rr)).objective
+    count, k = 0, state.rr.shape
+    lowest = backend.copy(problem.grade(Point(state.x, state.g, state.rr)).objective)
+    watch = Watch(backend.full(k, math.inf), lowest, *(backend.zeros(k) for _ in range(3)))
     while True:
         for _ in range(min(LOOK_EVERY, limit - count, monitor.allowance(limit))):
             method.iterate(problem, state)
             count, monitor.tally.iterations = count + 1, monitor.tally.iterations + 1
-            stride = state.moved + 0.0 if count == 1 else stride
+            watch.stride = state.moved + 0.0 if count == 1 else watch.stride
         grade = problem.grade(Point(state.x, state.g, state.rr))
-        better = (grade.error < 0.9 * best) | (grade.objective < (1 - 1e-3 * best) * lowest)
-        best = xp.where(better, grade.error, best)
-        lowest = xp.minimum(lowest, grade.objective)
-        improved = xp.where(better, float(count), improved)
-        lost = ~(grade.objective <= ASTRAY * lowest) | (improved < count - method.patience(count))
-        leaves = lost | (grade.error <= 0.9 * tol)
-        drift = xp.any(state.moved < REFRESH**2 * stride)
-        leaving, is_stale, objective, error = backend.read(
-            xp.sum(backend.as_real(leaves)), drift, xp.max(grade.objective), xp.max(grade.error)
+        leaving, is_stale, objective, error = backend.kernels.watch(
+            watch, grade, state.moved, count, method.patience(count), 0.9 * tol
         )
-        stop = monitor.report(method.name, state.x, objective, error)
-        if (
-            stop
-            or count >= limit
-            or (is_stale and not problem.can_refresh)
-            or leaving == leaves.shape[0]
-        ):
+        stop = monitor.report(method.name, state.x, objective, error) or count >= limit
+        if stop or (is_stale and not problem.can_refresh) or leaving == problem.ids.shape[0]:
             ledger.charge(problem.ids)
             return reassemble(backend, [*finished, (problem.ids, state.x)])
         if leaving:
             ledger.charge(problem.ids)
-            gone, kept = partition(backend, leaves, int(leaving))
+            gone, kept = partition(backend, watch.leaves > 0, int(leaving))
             finished.append((xp.take(problem.ids, gone), xp.take(state.x, gone, axis=0)))
-            problem, state = problem.take(kept), state.take(xp, kept)
-            best, lowest, improved, stride = (
-                xp.take(a, kept) for a in (best, lowest, improved, stride)
-            )
+            problem, state, watch = problem.take(kept), state.take(xp, kept), watch.take(xp, kept)
         if is_stale and problem.single:
             _, state.g, state.rr = problem.point(state.x)
-            stride = state.moved + 0.0
+            watch.stride = state.moved + 0.0

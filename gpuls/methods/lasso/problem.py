@@ -10,11 +10,8 @@ from typing import NamedTuple
 
 from gpuls.backends.generic import Backend
 from gpuls.backends.maps import LinearMap, alone
-from gpuls.backends.state import Penalty
+from gpuls.backends.state import Grade, Penalty
 from gpuls.typing import Array
-
-# No duality gap covers an unpenalised variable, so its slope must be this far under tol.
-SLOPE_MARGIN = 10
 
 
 class Point(NamedTuple):
@@ -23,16 +20,6 @@ class Point(NamedTuple):
     x: Array
     g: Array
     rr: Array
-
-
-class Grade(NamedTuple):
-    """How good a point is. It is optimal if `error` is at most tol."""
-
-    objective: Array
-    gap: Array
-    slope: Array
-    error: Array
-    support: Array
 
 
 @dataclass(frozen=True)
@@ -111,11 +98,4 @@ class Lasso:
         return Point(x, self.backend.contiguous(self.A.adjoint(r)), self.backend.dot(r, r))
 
     def grade(self, point: Point) -> Grade:
-        backend, xp = self.backend, self.backend.xp
-        parts = backend.kernels.lasso_gap(self.penalty, self.metric, *point, self.noise)
-        # The objective is never negative, so it bounds the gap too.
-        gap = xp.minimum(backend.ratio(parts.gap, parts.objective), 1.0)
-        slope = backend.ratio(parts.slope, xp.sqrt(2 * parts.objective))
-        return Grade(
-            parts.objective, gap, slope, xp.maximum(gap, SLOPE_MARGIN * slope), parts.support
-        )
+        return self.backend.kernels.lasso_gap(self.penalty, self.metric, *point, self.noise)

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from gpuls.backends.state import Grade
 from gpuls.methods.ipm.program import Program
 from gpuls.methods.ipm.solver import Settings, solve_program
 from gpuls.methods.lasso import screening, working_set
 from gpuls.methods.lasso.first_order import Fista, MessagePassing, Method, descend, start
-from gpuls.methods.lasso.problem import Grade, Lasso, Point
+from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.methods.ledger import Ledger, partition
 from gpuls.methods.pivoting import pivot_batch, shared_gram
 from gpuls.operators.stack import stack
@@ -53,41 +54,47 @@ class Strategy:
             if not left or self.monitor.stop or (stage := next(stages, None)) is None:
                 return point, grade
             self.ledger.charge(problem.ids)
-            rows = partition(backend, is_open, int(left))[0] if left < count else None
-            part = problem if rows is None else problem.take(rows)
-            old, before = (
-                (t if rows is None else type(t)(*(xp.take(a, rows, axis=0) for a in t)))
-                for t in (point, grade)
-            )
-            new = stage(part, old)
-            new = new if isinstance(new, Point) else part.point(new)
-            after = part.grade(new)
-            self.ledger.charge(part.ids)
-            # A method with no guarantee may have gone astray.
-            keep = (after.error <= tol) | (after.objective <= before.objective * (1 + 1e-12))
-            if not backend.read(xp.all(keep))[0]:
-                new = Point(
-                    *(
-                        xp.where(keep if a.ndim == 1 else keep[:, None], a, b)
-                        for a, b in zip(new, old, strict=True)
-                    )
-                )
-                after = Grade(*(xp.where(keep, a, b) for a, b in zip(after, before, strict=True)))
-            if rows is not None:
-                new = Point(*(backend.put(a, rows, b) for a, b in zip(point, new, strict=True)))
-                after = Grade(*(backend.put(a, rows, b) for a, b in zip(grade, after, strict=True)))
-            point, grade = new, after
+            if left == count:
+                point, grade = self._attempt(stage, problem, point, grade)
+                continue
+            rows = partition(backend, is_open, int(left))[0]
+            old = Point(*(xp.take(a, rows, axis=0) for a in point))
+            before = Grade(*(xp.take(a, rows, axis=0) for a in grade))
+            new, after = self._attempt(stage, problem.take(rows), old, before)
+            point = Point(*(backend.put(a, rows, b) for a, b in zip(point, new, strict=True)))
+            grade = Grade(*(backend.put(a, rows, b) for a, b in zip(grade, after, strict=True)))
+
+    def _attempt(
+        self, stage: Stage, problem: Lasso, old: Point, before: Grade
+    ) -> tuple[Point, Grade]:
+        """Run a stage, and undo it wherever a method with no guarantee went astray."""
+        backend, xp, new = problem.backend, problem.backend.xp, stage(problem, old)
+        new = new if isinstance(new, Point) else problem.point(new)
+        after = problem.grade(new)
+        self.ledger.charge(problem.ids)
+        keep = (after.error <= self.tol) | (after.objective <= before.objective * (1 + 1e-12))
+        if backend.read(xp.all(keep))[0]:
+            return new, after
+
+        def kept(a: Array, b: Array) -> Array:
+            return xp.where(keep if a.ndim == 1 else keep[:, None], a, b)
+
+        return Point(*map(kept, new, old)), Grade(*map(kept, after, before))
 
     def _stages(self, problem: Lasso, point: Point) -> Iterator[Stage]:
         """The methods to try, in order. Later choices see the support that earlier stages left."""
-        A, backend, (p, n) = problem.A, problem.backend, problem.A.shape
+        A, backend = problem.A, problem.backend
         amp, fista = (
             partial(self._first_order, MessagePassing, LONG),
             partial(self._first_order, Fista),
         )
         is_real = not backend.is_complex(problem.d)
         if self.method != "auto":
-            first = {"amp": [amp, amp], "working-set": [self._working_set], "ipm": [self._ipm]}
+            first: dict[str, list[Stage]] = {
+                "amp": [amp, amp],
+                "working-set": [self._working_set],
+                "ipm": [self._ipm],
+            }
             yield from first.get(self.method, [])
             yield from [partial(fista, LONG)] * 2
             return

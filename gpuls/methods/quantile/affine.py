@@ -68,7 +68,7 @@ def _by_augmented_system(problem: Quantile, monitor: Monitor) -> WeightedSolver:
 
 
 def _line_search(problem: Quantile, r: Array, d: Array, tau: Array) -> Array:
-    """(18): nearly to the breakpoint at which the loss along d, which is piecewise linear, is least."""
+    """(18): nearly to the breakpoint at which the piecewise linear loss along d is least."""
     backend, xp = problem.backend, problem.backend.xp
     crosses = r * d < 0
     breaks = xp.where(crosses, -r / xp.where(crosses, d, 1.0), math.inf)

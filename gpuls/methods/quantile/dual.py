@@ -34,7 +34,7 @@ def frisch_newton(
     settings: Settings,
     constraints: Sequence[Rows] = (),
 ) -> Solution:
-    """The dual's solution: its `y` is x, and its `x` is u followed by minus the rows' multipliers."""
+    """The dual's solution: its `y` is x, and its `x` is u and then minus the rows' multipliers."""
     backend, xp, n = problem.backend, problem.backend.xp, problem.A.shape[1]
     lows = [backend.full(rows.b.shape, -math.inf) for rows in constraints]
     highs = [

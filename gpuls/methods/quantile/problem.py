@@ -57,7 +57,7 @@ class Quantile:
     def grade(
         self, x: Array, u: Array, pull: Array = 0.0, slack: Array = 0.0, eps: float = 0.0
     ) -> Fitted:
-        """Recompute the gap from x and u. Constraints add their `pull` to A'u and `slack` to the gap."""
+        """The gap from x and u. Constraints add their `pull` to A'u and `slack` to the gap."""
         backend, xp = self.backend, self.backend.xp
         u, r = backend.clip(u, self.low, self.high), self.d - self.A.forward(x)
         objective, norms, reach = (

@@ -1,0 +1,1 @@
+"""The CUDA backend. Only `probe` can be imported without CuPy."""

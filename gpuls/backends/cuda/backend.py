@@ -1,0 +1,140 @@
+"""The backend on one GPU: CuPy with cuBLAS, cuSOLVER, cuSPARSE, cuFFT and cuDSS."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import array_api_compat.cupy
+import cupy
+import cupyx
+import cupyx.linalg
+import numpy as np
+
+from gpuls.backends.cuda import cudss
+from gpuls.backends.cuda.dct import CudaDct
+from gpuls.backends.cuda.kernels import CudaKernels
+from gpuls.backends.cuda.sparse import CudaSparse
+from gpuls.backends.generic import Backend, SparseFactor, Value
+from gpuls.backends.maps import LinearMap
+from gpuls.backends.portable import Kernels
+from gpuls.backends.sparse import Sparse
+from gpuls.typing import Array
+
+# A chunk is sized to this many times its estimate, for temporaries and library workspace.
+HEADROOM = 12
+
+
+class CusolverCholesky:
+    def __init__(self, M: Array) -> None:
+        self._L = L = cupy.linalg.cholesky(M)
+        # cuSOLVER stops at a bad pivot and CuPy says nothing, so L L' is checked on its diagonal.
+        diagonal = cupy.diagonal(M)
+        agrees = cupy.abs(cupy.sum(L * L, axis=-1) - diagonal) <= 1e-8 * diagonal
+        self.ok = cupy.all(agrees & (cupy.diagonal(L) > 0))
+
+    def solve(self, b: Array) -> Array:
+        if b.size == 0:
+            return b
+        return cupyx.linalg.cho_solve((self._L, True), b.T, check_finite=False).T
+
+
+class CudaBackend(Backend):
+    compiled = True
+
+    def __init__(self, index: int) -> None:
+        super().__init__(array_api_compat.cupy, cupy.cuda.Device(index), f"cuda:{index}")
+
+    @functools.cached_property
+    def kernels(self) -> Kernels:
+        return CudaKernels(self)
+
+    @functools.cached_property
+    def has_ldl(self) -> bool:  # type: ignore[override]
+        return cudss.works(self)
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        # With linalg="raise", which the caller may have set, every cuSOLVER call synchronizes.
+        with cupy.cuda.Device(self.device.id), cupyx.errstate(linalg="ignore"), super().active():
+            yield
+
+    def upload(self, a: np.ndarray) -> Array:
+        # A scalar goes as a kernel's argument, which unlike a copy does not wait for the GPU.
+        return cupy.full((), a.item(), a.dtype) if a.ndim == 0 else cupy.asarray(a)
+
+    def download(self, a: Array) -> np.ndarray:
+        return a.get(order="A")
+
+    def contiguous(self, a: Array) -> Array:
+        return a if a.flags.c_contiguous else cupy.ascontiguousarray(a)
+
+    def copy(self, a: Array) -> Array:
+        return a.copy(order="C")
+
+    def sign(self, a: Array) -> Array:
+        # The array API wrapper writes through a mask, which synchronizes.
+        return cupy.sign(a)
+
+    def put(self, base: Array, index: Array, values: Array, axis: int = 0) -> Array:
+        out = self.copy(base)
+        if index.size:
+            out[index if axis == 0 else (..., index)] = values
+        return out
+
+    def add_diagonal(self, M: Array, values: Array) -> Array:
+        out, n = self.copy(M), M.shape[-1]
+        diagonal = out.reshape((*M.shape[:-2], n * n))[..., :: n + 1]
+        diagonal += values
+        return out
+
+    def sparse(self, indptr: Array, indices: Array, data: Array, shape: tuple[int, int]) -> Sparse:
+        return CudaSparse(self, indptr, self.as_index(indices), data, shape)
+
+    def from_cupyx(self, matrix: Any) -> Sparse:
+        # CuPy sorts and merges entries in place, so it must not see the caller's matrix.
+        csr = matrix.copy().tocsr()
+        csr.sum_duplicates()
+        data = self.as_real(csr.data) if csr.data.dtype.kind == "b" else csr.data
+        return self.sparse(csr.indptr, csr.indices, data, csr.shape)
+
+    def dct(self, shape: tuple[int, ...], rows: np.ndarray | None) -> LinearMap:
+        axes = tuple(n for n in shape if n > 1)
+        # cuFFT plans have up to three axes, and the kernels index a signal with 32 bits.
+        if 1 <= len(axes) <= 3 and math.prod(axes) < 1 << 31:
+            return CudaDct(self, axes, rows)
+        return super().dct(shape, rows)
+
+    def cholesky(self, M: Array) -> CusolverCholesky:
+        return CusolverCholesky(M)
+
+    def ldl(self, upper: Sparse, signs: Array) -> SparseFactor:
+        return cudss.Ldl(upper)
+
+    def free_bytes(self) -> int:
+        pool = cupy.get_default_memory_pool()
+        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        limit = pool.get_limit()
+        return min(free, limit - pool.used_bytes()) if limit else free
+
+    def map_chunks(
+        self, solve: Callable[[slice], Value], count: int, bytes_each: int, threads: bool
+    ) -> Iterator[Value]:
+        start, size = 0, max(self.free_bytes() // (HEADROOM * max(bytes_each, 1)), 1)
+        while start < count:
+            size = min(size, count - start)
+            try:
+                answer = solve(slice(start, start + size))
+            except MemoryError:
+                if size == 1:
+                    raise
+            else:
+                yield answer
+                start += size
+                continue
+            # Only here, past the handler, has the failed attempt let go of its arrays.
+            cupy.get_default_memory_pool().free_all_blocks()
+            size //= 2

@@ -1,0 +1,211 @@
+// The first-order kernels of portable.py. WIDE is the type of x, and STEP that of its steps.
+
+typedef WIDE Wide;
+typedef STEP Step;
+typedef Complex<double> Complex128;
+
+#define PENALTY const double* lam, VECTOR(w), double l2, VECTOR(lb), VECTOR(ub)
+#define METRIC const double* metric, Index metric_row, Index metric_stride
+#define METRIC_AT(i, j) metric[(i) * metric_row + (j) * metric_stride]
+
+INLINE double widen(double a) { return a; }
+template <class Real>
+INLINE Complex128 widen(Complex<Real> a) { return {a.re, a.im}; }
+
+template <class Real>
+INLINE void store(Real& to, double a) { to = (Real)a; }
+template <class Real>
+INLINE void store(Complex<Real>& to, Complex128 a) { to = {(Real)a.re, (Real)a.im}; }
+
+INLINE double dot(double a, double b) { return a * b; }
+INLINE double dot(Complex128 a, Complex128 b) { return a.re * b.re + a.im * b.im; }
+INLINE double magnitude(double a) { return fabs(a); }
+INLINE double magnitude(Complex128 a) { return sqrt(dot(a, a)); }
+
+// The prox of one entry. Its share of the divergence is added to `share`.
+INLINE double prox(double v, double threshold, double shrink, double lb, double ub, double& share) {
+    double x = (v - clip(v, -threshold, threshold)) * shrink;
+    share += x != 0 && x > lb && x < ub;
+    return clip(x, lb, ub);
+}
+
+INLINE Complex128 prox(Complex128 v, double threshold, double shrink, double, double, double& share) {
+    double size = magnitude(v), cut = size > threshold ? threshold / size : 1.0;
+    if (cut < 1) share += 1 - cut / 2;
+    return ((1 - cut) * shrink) * v;
+}
+
+KERNEL amp_propose(ROWS, PENALTY, double p, Wide* x, const Wide* g, Wide* h, Step* step,
+                   const double* L, double* t, double* beta) {
+    Index i = ROW;
+    double s = 1 / L[i], b = beta[i], t_next = 1 + b * t[i];
+    double threshold = s * t_next * lam[i], shrink = 1 / (1 + s * t_next * l2);
+    Figures<1> divergence = {};
+    FOR_COLUMNS(j) {
+        Index e = i * n + j;
+        Wide old = x[e], pull = g[e] + b * h[e];
+        Wide next = prox(old + s * pull, threshold * AT(w, j), shrink, AT(lb, j), AT(ub, j),
+                         divergence.at[0]);
+        h[e] = pull;
+        x[e] = next;
+        store(step[e], next - old);
+    }
+    if (FINISHES_ROW(Sum, divergence)) {
+        t[i] = t_next;
+        beta[i] = smaller(divergence.at[0] * shrink / p, MAX_ONSAGER);
+    }
+}
+
+KERNEL amp_commit(ROWS, Wide* g, const Step* step, const Step* image, double* moved, double* rr) {
+    enum { MOVED, SLOPE };
+    Index i = ROW;
+    Figures<2> sums = {};
+    FOR_COLUMNS(j) {
+        Index e = i * n + j;
+        Wide s = widen(step[e]), u = widen(image[e]), old = g[e];
+        sums.at[MOVED] += dot(s, u);
+        sums.at[SLOPE] += dot(s, old);
+        g[e] = old - u;
+    }
+    if (FINISHES_ROW(Sum, sums)) {
+        moved[i] = sums.at[MOVED];
+        rr[i] = larger(rr[i] - 2 * sums.at[SLOPE] + sums.at[MOVED], 0.0);
+    }
+}
+
+KERNEL fista_propose(ROWS, PENALTY, METRIC, const Wide* x, const Wide* g, Wide* trial, Step* step,
+                     const Step* last_step, const Step* last_image, const double* L,
+                     const double* beta) {
+    Index i = ROW;
+    double b = beta[i], unused = 0;
+    FOR_COLUMNS(j) {
+        Index e = i * n + j;
+        double s = 1 / (L[i] * METRIC_AT(i, j)), shrink = l2 == 0 ? 1.0 : 1 / (1 + s * l2);
+        Wide v = x[e] + b * widen(last_step[e]) + s * (g[e] - b * widen(last_image[e]));
+        trial[e] = prox(v, s * lam[i] * AT(w, j), shrink, AT(lb, j), AT(ub, j), unused);
+        store(step[e], trial[e] - x[e]);
+    }
+}
+
+KERNEL fista_judge(ROWS, METRIC, const Wide* g, const Step* step, const Step* image,
+                   const Step* last_step, const Step* last_image, double* moved, double* rr,
+                   double* L, double* t, double* beta, double* accepted) {
+    enum { MOVED, SLOPE, BEND, LENGTH, ALONG };
+    Index i = ROW;
+    double b = beta[i];
+    Figures<5> sums = {};
+    FOR_COLUMNS(j) {
+        Index e = i * n + j;
+        Wide s = widen(step[e]), u = widen(image[e]), turn = s - b * widen(last_step[e]);
+        sums.at[MOVED] += dot(s, u);
+        sums.at[SLOPE] += dot(s, g[e]);
+        sums.at[BEND] += dot(turn, u - b * widen(last_image[e]));
+        sums.at[LENGTH] += METRIC_AT(i, j) * dot(turn, turn);
+        sums.at[ALONG] += METRIC_AT(i, j) * dot(turn, s);
+    }
+    if (!FINISHES_ROW(Sum, sums)) return;
+    double curvature = ratio(sums.at[BEND], sums.at[LENGTH]);
+    moved[i] = sums.at[MOVED];
+    accepted[i] = curvature <= L[i];
+    if (accepted[i] == 0) {
+        L[i] = larger(TIGHTEN * L[i], curvature);
+        return;
+    }
+    double t_now = sums.at[ALONG] < 0 ? 1.0 : t[i];
+    t[i] = (1 + sqrt(1 + 4 * t_now * t_now)) / 2;
+    beta[i] = (t_now - 1) / t[i];
+    rr[i] = larger(rr[i] - 2 * sums.at[SLOPE] + sums.at[MOVED], 0.0);
+    L[i] = larger(RELAX * L[i], 1e-3);
+}
+
+KERNEL fista_accept(ROWS, const double* accepted, Wide* x, Wide* g, const Wide* trial,
+                    const Step* step, const Step* image, Step* last_step, Step* last_image) {
+    Index i = ROW;
+    if (accepted[i] == 0) return;
+    FOR_COLUMNS(j) {
+        Index e = i * n + j;
+        x[e] = trial[e];
+        g[e] = g[e] - widen(image[e]);
+        last_step[e] = step[e];
+        last_image[e] = image[e];
+    }
+}
+
+// The size of the smooth slope, unless a bound holds it.
+INLINE double pull(double x, double g, double l2, double lb, double ub) {
+    double v = g - l2 * x;
+    return (x >= ub && v > 0) || (x <= lb && v < 0) ? 0.0 : fabs(v);
+}
+
+INLINE double pull(Complex128 x, Complex128 g, double l2, double, double) {
+    return magnitude(g - l2 * x);
+}
+
+// h(x) + h*(v) - v x for the penalty h of one entry.
+INLINE double fenchel_young(double x, double v, double lam, double l2, double lb, double ub) {
+    double over = fabs(v) - lam, reach = over <= 0 ? 0.0 : over / l2;
+    double t = clip(v > 0 ? reach : -reach, lb, ub);
+    return fabs(t) == INF ? INF : lam * (fabs(x) - fabs(t)) + (l2 / 2 * (x + t) - v) * (x - t);
+}
+
+INLINE double fenchel_young(Complex128 x, Complex128 v, double lam, double l2, double, double) {
+    double size = magnitude(x), over = magnitude(v) - lam;
+    double conjugate = over <= 0 ? 0.0 : over * over / (2 * l2);
+    return lam * size + l2 / 2 * size * size - dot(v, x) + conjugate;
+}
+
+// The rows of `grade`, each with an entry for each of the k problems.
+enum { OBJECTIVE, GAP, FREE_SLOPE, ERROR, SUPPORT, ALPHA };
+
+KERNEL gap_excess(ROWS, PENALTY, METRIC, const Wide* x, const Wide* g, const double* noise, Index k,
+                  double* grade) {
+    enum { EXCESS, SLOPE };
+    Index i = ROW;
+    Figures<2> peaks = {};
+    FOR_COLUMNS(j) {
+        double size = pull(x[i * n + j], g[i * n + j], l2, AT(lb, j), AT(ub, j));
+        double level = lam[i] * AT(w, j);
+        if (level <= 0)
+            peaks.at[SLOPE] = larger(peaks.at[SLOPE], size / sqrt(METRIC_AT(i, j)) - noise[i]);
+        else if (!(size <= peaks.at[EXCESS] * level))
+            peaks.at[EXCESS] = larger(peaks.at[EXCESS], size / level);
+    }
+    if (FINISHES_ROW(Max, peaks)) {
+        grade[ALPHA * k + i] = 1 / larger(peaks.at[EXCESS] * (1 + 0x1p-50), 1.0);
+        grade[FREE_SLOPE * k + i] = peaks.at[SLOPE];
+    }
+}
+
+KERNEL gap_sums(ROWS, PENALTY, METRIC, const Wide* x, const Wide* g, const double* noise, Index k,
+                double* grade, const double* rr) {
+    enum { VALUE, SCALED, WHOLE, COUNT };
+    Index i = ROW;
+    double alpha = grade[ALPHA * k + i];
+    Figures<4> sums = {};
+    FOR_COLUMNS(j) {
+        Wide xj = x[i * n + j], gj = g[i * n + j];
+        double level = lam[i] * AT(w, j), size = magnitude(xj);
+        if (size == 0 && magnitude(gj) <= level) continue;
+        double low = AT(lb, j), high = AT(ub, j);
+        sums.at[VALUE] += level * size + l2 / 2 * size * size;
+        sums.at[COUNT] += size != 0;
+        if (level > 0) {
+            sums.at[SCALED] += fenchel_young(xj, alpha * gj, level, l2, low, high);
+            sums.at[WHOLE] += fenchel_young(xj, gj, level, l2, low, high);
+        } else {
+            double loose = pull(xj, gj, l2, low, high) - noise[i] * sqrt(METRIC_AT(i, j));
+            sums.at[SCALED] += larger(loose, 0.0) * size;
+            sums.at[WHOLE] += larger(loose, 0.0) * size;
+        }
+    }
+    if (!FINISHES_ROW(Sum, sums)) return;
+    double objective = rr[i] / 2 + sums.at[VALUE];
+    double gap = smaller((1 - alpha) * (1 - alpha) * rr[i] / 2 + sums.at[SCALED], sums.at[WHOLE]);
+    double slope = ratio(grade[FREE_SLOPE * k + i], sqrt(2 * objective));
+    gap = clip(ratio(gap, objective), 0.0, 1.0);
+    grade[OBJECTIVE * k + i] = objective;
+    grade[GAP * k + i] = gap;
+    grade[FREE_SLOPE * k + i] = slope;
+    grade[ERROR * k + i] = larger(gap, SLOPE_MARGIN * slope);
+    grade[SUPPORT * k + i] = sums.at[COUNT];
+}
