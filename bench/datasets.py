@@ -8,6 +8,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from gpuls.generators import grid
 from gpuls.io.mps import Model, read_model, split_ranges
 
 DATA = Path(os.environ.get("GPULS_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -46,6 +47,23 @@ def program_errors(model, x, reference):
 
 def sparse_matrix(name):
     return scipy.sparse.csr_array(scipy.io.mmread(DATA / "lsq" / f"{name}.mtx.gz"), dtype=float)
+
+
+# The factorizations of BLOCK3 in Adlers's Table 7.1, for problems of types A and B.
+ADLERS = {
+    "ash219": (4, 3),
+    "well1033": (5, 6),
+    "illc1033": (13, 18),
+    "well1850": (7, 7),
+    "illc1850": (13, 22),
+    "NFAC10": (4, 4),
+    "NFAC20": (5, 4),
+    **{f"NFAC{k}": (5, 5) for k in range(30, 100, 10)},
+}
+
+
+def adlers_matrix(name):
+    return grid(int(name[4:])) if name.startswith("NFAC") else sparse_matrix(name)
 
 
 def least_squares(name):

@@ -152,3 +152,12 @@ def relaxation(shape=(40, 200), grid=(242, 256), seed=0):
     F /= F.sum()
     S = K1 @ F @ K2 + 1e-3 * np.random.default_rng(seed).standard_normal(shape)
     return Kron(K1, K2.T), S.ravel(), F
+
+
+# The variants of generators.spikes.
+DCT_CASES = {
+    "spikes": {},
+    "3 decades": {"decades": 3, "ratio": 1e-4},
+    "noiseless": {"noise": 0, "ratio": 1e-5},
+    "near p": {"ratio": 1e-3},
+}

@@ -34,6 +34,8 @@ def unit_scales(backend: Backend, squares: Array) -> Array:
 def orthonormal_basis(backend: Backend, A: Array) -> tuple[Array, Array]:
     """Q and T with A T = Q, where Q has orthonormal columns, as many as the rank of A."""
     xp, (p, n) = backend.xp, A.shape
+    if n == 0:
+        return A, backend.zeros((0, 0))
     scales = unit_scales(backend, backend.column_squares(A))
     Q, R = backend.qr(A * scales) if p >= n else (None, A * scales)
     if Q is not None and backend.read(xp.min(xp.abs(xp.linalg.diagonal(R))))[0] > 1e5 * backend.eps:

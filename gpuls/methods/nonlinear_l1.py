@@ -23,6 +23,7 @@ LOW, HIGH = 0.1, 0.75  # the ratios (16) below which the radius shrinks, and abo
 ROUND = math.log(10)
 TAU = 0.3
 MAX_REFUSALS = 40
+CRAWL = 100  # iterations between attempts to leave a long valley
 MAX_CUT = 1e-2  # the most that mu falls in one update
 
 
@@ -131,20 +132,22 @@ class Barrier:
         else:
             self.refit()
 
-    def break_out(self, max_step: float) -> bool:
-        """Try to leave a local minimum by solving for the unmet residuals alone.
+    def break_out(self, max_step: float, unmet: float, gain: float) -> bool:
+        """Try to leave a local minimum or a valley, by solving for residuals over `unmet` mu.
 
         In l1 the residuals that are met are walls that no short step crosses. This Gauss-Newton
-        step ignores them, costs one evaluation, and is kept only if the objective is lower there.
+        step ignores them, costs one evaluation, and is kept if it gains that share of sum |f|.
         """
         backend, xp, model, J = self.backend, self.backend.xp, self.model, self.J
-        weights = xp.where(xp.abs(self.f) > 1e3 * self.mu, xp.ones_like(self.f), 1e-12)
+        weights = backend.as_real(xp.abs(self.f) > unmet * self.mu)
         model.update(None, J, weights, J.adjoint(weights * self.f), self.scales)
         trial = self.x + _capped(backend, model.newton, max_step)
         f = self.residuals.value(trial)
-        [is_lower] = backend.read(xp.sum(xp.abs(f)) < 0.99 * xp.sum(xp.abs(self.f)))
+        [is_lower] = backend.read(xp.sum(xp.abs(f)) < (1 - gain) * xp.sum(xp.abs(self.f)))
         if is_lower:
             self.start_at(trial, f)
+        else:
+            self.refit()
         return bool(is_lower)
 
     def grade(self, eps: float) -> Stationary:
@@ -169,14 +172,16 @@ def minimize(
     [radius] = backend.read(backend.norm(B.scales * B.residuals.size(B.x)))
     now = best = B.grade(backend.eps)
     refused = 0
-    for _ in range(monitor.allowance(limit)):
+    for k in range(1, monitor.allowance(limit) + 1):
         if refused > MAX_REFUSALS or monitor.stop:
             break
         if now.error <= tol and (model.escape is None or now.objective <= now.rounding):
-            if now.objective <= now.rounding or not B.break_out(max_step):
+            if now.objective <= now.rounding or not B.break_out(max_step, 1e3, 0.01):
                 break
             now = B.grade(backend.eps)
             continue
+        if k % CRAWL == 0:
+            B.break_out(max_step, 1.0, 0.5)
         # (21), with |g|^2 measured by the inverse Hessian so that it has the units of mu.
         decrement = abs(backend.read(backend.dot(model.g, model.newton))[0])
         least = max(0.1 * tol * now.objective / m, backend.eps * now.objective / m)

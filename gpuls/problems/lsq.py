@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from gpuls.backends.maps import Dense
-from gpuls.methods.bounded.problem import Bounded
+from gpuls.methods.bounded.orthogonal import lawson_hanson, may_hide_descent
+from gpuls.methods.bounded.problem import Bounded, Check
 from gpuls.methods.bounded.strategy import pivot_all, pivots_pay, solve_one, unconstrained
 from gpuls.methods.ipm.certificates import Solution, regrade
 from gpuls.methods.ipm.least_norm import least_norm
@@ -141,25 +142,25 @@ class LeastSquares:
         )
 
     def solve(self, problem: Bounded, x: Array | None, chunk: Chunk) -> Report:
-        backend, xp, count = problem.backend, problem.backend.xp, chunk.count
-        problem, check = replace(problem, row=self.row), None
+        backend, count = problem.backend, chunk.count
+        problem, check, is_free = replace(problem, row=self.row), None, False
         if self.method == "auto" and (self.row is not None or not self.constraints.rows):
-            [is_free] = backend.read(xp.all(xp.isinf(problem.lb) & xp.isinf(problem.ub)))
-            if (
-                is_free
-                and isinstance(problem.A, Dense)
-                and not problem.A.stacked
-                and problem.A.entries
-            ):
+            A, is_free = problem.A, self.row is None and problem.is_free()
+            if is_free and isinstance(A, Dense) and not A.stacked and A.entries:
                 check = unconstrained(problem, chunk.monitor)
             elif pivots_pay(problem, self.batch_size):
-                check = pivot_all(problem, x, chunk.ledger)
+                check, is_free = pivot_all(problem, x, chunk.ledger), False
         if check is None:
             todo, report = backend.arange(count), None
         else:
-            # Slopes above the rounding level mean that the Gram matrix was too ill-conditioned.
-            todo = backend.nonzero(~(backend.largest(check.slopes) == 0) | self.min_norm)
             x, report = check.x, self._report(problem, check)
+            # Slopes above the rounding level mean that the Gram matrix was too ill-conditioned.
+            is_open = ~(backend.largest(check.slopes) == 0) | self.min_norm
+            if not is_free:
+                is_open = is_open | may_hide_descent(
+                    problem, check, report.objective, self.call.tol
+                )
+            todo = backend.nonzero(is_open)
             if todo.shape[0] == 0 or chunk.monitor.stop:
                 return report
 
@@ -169,7 +170,7 @@ class LeastSquares:
 
         return Report.join(backend, chunk.ledger.one_by_one(todo, one), into=report, rows=todo)
 
-    def _report(self, problem: Bounded, check: Any) -> Report:
+    def _report(self, problem: Bounded, check: Check) -> Report:
         call, backend, xp = self.call, problem.backend, problem.backend.xp
         if call.single:
             check = problem.check(problem.clip(call.rounded(check.x)), call.eps)
@@ -222,6 +223,11 @@ class LeastSquares:
             again = solve_one(problem, solution.x, self.method, monitor)
             old, new = backend.read(problem.figures(check)[0], problem.figures(again)[0])
             check = check if old < new - call.tol * abs(new) else again
+        if backend.read(may_hide_descent(problem, check, problem.figures(check)[0], call.tol))[0]:
+            if (sharp := lawson_hanson(problem, check, monitor)) is None:
+                unproved = [monitor.stop or Status.INACCURATE]
+                return replace(self._report_one(problem, check.x), verdicts=unproved)
+            check = sharp
         shortest = None
         if self.min_norm and not monitor.stop:
             shortest = least_norm(

@@ -10,6 +10,8 @@ import os
 import sys
 import types
 
+from gpuls.backends.cuda import probe
+
 
 def modules():
     """Every module's members, by the module's name."""
@@ -29,6 +31,7 @@ def install():
         del sys.modules[name]
     for name, members in modules().items():
         vars(_module(name)).update(members)
+    probe._load.cache_clear()
 
 
 def _module(name):

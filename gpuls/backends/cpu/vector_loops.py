@@ -30,9 +30,7 @@ def norm_at(metric: Array, i: int, j: int) -> Array:
 
 @helper
 def dot(a: Number, b: Number) -> float:
-    if isinstance(a, complex):
-        return a.real * b.real + a.imag * b.imag
-    return a * b
+    return a.real * b.real + a.imag * b.imag
 
 
 @helper
@@ -49,7 +47,8 @@ def prox(v: Array, threshold: float, shrink: float, lb: float, ub: float) -> tup
         size = magnitude(v)
         cut = threshold / size if size > threshold else 1.0
         return v * ((1 - cut) * shrink), 1 - cut / 2 if cut < 1 else 0.0
-    x = (v - min(max(v, -threshold), threshold)) * shrink
+    # Numba compiles both branches for either type, so here and below real ones say `.real`.
+    x = (v.real - min(max(v.real, -threshold), threshold)) * shrink
     return min(max(x, lb), ub), 1.0 if (x != 0) & (x > lb) & (x < ub) else 0.0
 
 
@@ -150,7 +149,7 @@ def pull(x: Array, g: Array, l2: float, lb: float, ub: float) -> float:
     v = g - l2 * x
     if isinstance(x, complex):
         return magnitude(v)
-    return 0.0 if ((x >= ub) & (v > 0)) | ((x <= lb) & (v < 0)) else abs(v)
+    return 0.0 if ((x.real >= ub) & (v.real > 0)) | ((x.real <= lb) & (v.real < 0)) else abs(v)
 
 
 @helper
@@ -159,10 +158,10 @@ def fenchel_young(x: Array, v: Array, lam: float, l2: float, lb: float, ub: floa
     reach = 0.0 if over <= 0 else over / l2
     if isinstance(x, complex):
         return lam * size + l2 / 2 * size * size - dot(v, x) + reach * max(over, 0.0) / 2
-    t = min(max(reach if v > 0 else -reach, lb), ub)
+    t = min(max(reach if v.real > 0 else -reach, lb), ub)
     if abs(t) == math.inf:
         return math.inf
-    return lam * (size - abs(t)) + (l2 / 2 * (x + t) - v) * (x - t)
+    return lam * (size - abs(t)) + (l2 / 2 * (x.real + t) - v.real) * (x.real - t)
 
 
 @jit

@@ -53,6 +53,11 @@ class Bounded:
             xp.where(squares > 0, squares, xp.where(self.c != 0, 1e-30 * self.c**2, 1.0))
         )
 
+    def is_free(self) -> bool:
+        """Whether there are no bounds."""
+        xp = self.backend.xp
+        return bool(self.backend.read(xp.all(xp.isinf(self.lb) & xp.isinf(self.ub)))[0])
+
     def one(self, i: int) -> Bounded:
         return replace(self, A=alone(self.A, i), d=self.d[i, :])
 

@@ -90,15 +90,12 @@ def unconstrained(problem: Bounded, monitor: Monitor) -> Check:
 
 def solve_one(problem: Bounded, x: Array | None, method: str, monitor: Monitor) -> Check:
     """A block active-set method, after projected-gradient steps unless x is a warm start."""
-    backend, xp, n = problem.backend, problem.backend.xp, problem.A.shape[1]
+    backend, n = problem.backend, problem.A.shape[1]
     faces = Faces(problem.A, problem.l2, monitor)
     check = problem.check(problem.clip(backend.zeros(n) if x is None else x))
-    *figures, has_bounds = backend.read(
-        *problem.figures(check)[:2], xp.any(xp.isfinite(problem.lb) | xp.isfinite(problem.ub))
-    )
-    if monitor.report("start", check.x, *figures):
+    if monitor.report("start", check.x, *backend.read(*problem.figures(check)[:2])):
         return check
-    if has_bounds and backend.read(backend.largest(check.slopes))[0] > 0:
+    if not problem.is_free() and backend.read(backend.largest(check.slopes))[0] > 0:
         check = projected_gradient(problem, faces, check, GRADIENT_STEPS)
     limit = SETTLES_WITHIN * (1 if problem.A.explicit else 3) if method == "auto" else 10 * n + 200
     return block_active_set(

@@ -1,0 +1,50 @@
+# Every target sets up what it needs, in a virtual environment inside this folder.
+PYTHON ?= python3
+CUDA ?= cuda13
+
+.PHONY: demo test lint test-cuda bench clean
+
+demo: .venv-demo/ready
+	.venv-demo/bin/gpuls demo
+
+# The workers already fill the cores, so each gets one BLAS thread.
+test: .venv/ready
+	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --ignore tests/real_cupy $(ARGS)
+
+lint: .venv/ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+test-cuda: .venv-cuda/ready
+	.venv-cuda/bin/pytest -q tests/real_cupy tests/backends/cuda/test_kernels.py $(ARGS)
+
+bench: .venv-bench/ready
+	.venv-bench/bin/python -m bench $(ARGS)
+
+clean:
+	rm -rf .venv .venv-* build
+
+# The host build of the CUDA kernels needs a C++ compiler; pip supplies one if there is none.
+COMPILER = $(if $(shell command -v c++),,ziglang)
+# Set TORCH to a CPU build, such as "torch --index-url ...", to spare the download of its CUDA one.
+TORCH ?= torch==2.13.0
+
+define environment
+$(PYTHON) -m venv $(@D)
+$(@D)/bin/pip install --quiet --disable-pip-version-check $(1)
+touch $@
+endef
+
+.venv-demo/ready: pyproject.toml
+	$(call environment,-e .)
+
+.venv/ready: pyproject.toml
+	$(call environment,-e ".[test]" $(COMPILER) $(TORCH))
+
+.venv-cuda/ready: pyproject.toml
+	$(call environment,-e ".[$(CUDA)]" pytest $(COMPILER))
+
+.venv-bench/ready: pyproject.toml
+	$(call environment,-e ".[bench]")
