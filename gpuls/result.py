@@ -41,6 +41,11 @@ ADVICE = {
     "Check that operators and functions return finite values, and rescale extreme data.",
 }
 
+PER_PROBLEM = (
+    "status", "objective", "gap", "primal_residual", "dual_residual", "iterations",
+    "factorizations", "products",
+)  # fmt: skip
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import bz2
+import codecs
 import contextlib
 import gzip
 import importlib
 import lzma
 import os
+import re
 import shutil
 import tempfile
 import zipfile
@@ -22,6 +24,13 @@ _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
 }
 _WRAPPERS = (".gz", ".bz2", ".xz", ".zip")
 
@@ -50,6 +59,26 @@ def check_size(path: Path, entries: float, what: str) -> None:
         raise InputError(
             f"{path}: its header declares {what}, which would need {8 * entries / 2**30:.3g} GiB"
         )
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or the zero bytes of UTF-16 without one."""
+    head = data[:200]
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    if marked or head.count(0) <= len(head) / 4:
+        return marked
+    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+
+
+def unix_text(text: str) -> str:
+    """Without stray byte-order marks and end-of-file padding, and with one kind of line end."""
+    return re.sub(r"\r\r\n|\r\n?", "\n", text.rstrip("\0\x1a").replace("\ufeff", ""))
+
+
+def plain_lines(data: bytes) -> list[bytes]:
+    """The lines of a text file as compiled readers want them: UTF-8, with no blanks at the end."""
+    text = unix_text(data.decode(marked_encoding(data) or "utf-8", "replace"))
+    return [line.rstrip() for line in text.encode().split(b"\n")]
 
 
 @contextlib.contextmanager

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gpuls.io.files import InputError, need, unpacked
+from gpuls.io.files import InputError, need, plain_lines, unpacked
 
 
 class Model(NamedTuple):
@@ -37,16 +36,12 @@ def split_ranges(A: Any, low: np.ndarray, high: np.ndarray) -> dict[str, Any]:
 
 
 def _plain_text(path: Path) -> bytes:
-    """The file as HiGHS wants it: 8-bit, with no byte-order mark and with Unix line ends."""
     with unpacked(path) as plain:
-        text = plain.read_bytes()
-    if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = text.decode("utf-16", "replace").encode()
-    lines = text.removeprefix(codecs.BOM_UTF8).decode("utf-8", "replace").encode().splitlines()
+        lines = plain_lines(plain.read_bytes())
     if not any(line.strip().upper() == b"ENDATA" for line in lines):
         raise InputError(f"{path}: has no ENDATA line, so it is cut short or is not an MPS file")
     _check_numbers(path, lines)
-    return b"\n".join(line.rstrip() for line in lines if line.strip()) + b"\n"
+    return b"\n".join(filter(None, lines)) + b"\n"
 
 
 def _check_numbers(path: Path, lines: list[bytes]) -> None:

@@ -82,3 +82,21 @@ def _open(index: int) -> Backend:
     except Exception as error:
         raise DeviceError(f"cuda:{index} failed a first computation: {error}. {INSTALL}") from error
     return backend
+
+
+def describe(index: int) -> str:
+    """The card, its driver and its libraries, for a bug report."""
+    backend, runtime = open_device(index), _load()[0].cuda.runtime
+    card = runtime.getDeviceProperties(index)
+    with backend.active():
+        return (
+            f"{backend.name}: {card['name'].decode()}, sm_{card['major']}{card['minor']}, "
+            f"{backend.free_bytes() / 2**30:.1f} GiB free, driver {runtime.driverGetVersion()}, "
+            f"runtime {runtime.runtimeGetVersion()}, cuDSS works: {backend.has_ldl}"
+        )
+
+
+def count_devices() -> int:
+    """How many GPUs could be opened."""
+    cupy, problem = _load()
+    return 0 if problem else cupy.cuda.runtime.getDeviceCount()

@@ -1,0 +1,29 @@
+"""The `gpuls` command."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from gpuls import ConvergenceWarning, DeviceError
+from gpuls.cli.arguments import parser
+
+OPTIMAL, NOT_OPTIMAL, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = parser().parse_args(argv)
+    # These bring SciPy's readers, which --help does without.
+    from gpuls.cli import check, demo, solve
+
+    command = {"demo": demo.run, "check": check.run}.get(args.command, solve.run)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the report says as much
+            return OPTIMAL if command(args) else NOT_OPTIMAL
+    except (ValueError, OSError, MemoryError, DeviceError) as error:
+        print(f"gpuls: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED
