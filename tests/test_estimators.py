@@ -1,0 +1,78 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from sklearn import linear_model
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from gpuls.estimators import ConstrainedLinearRegression, ElasticNet, Lasso, QuantileRegressor
+
+every_form = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+
+
+@parametrize_with_checks(
+    [Lasso(), ElasticNet(), QuantileRegressor(), ConstrainedLinearRegression()]
+)
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.fixture
+def data(rng):
+    X = (2 + rng.standard_normal((60, 8))) * (rng.random((60, 8)) < 0.6)
+    return X, 5 + X[:, :3] @ [2, -1, 0.5] + rng.standard_normal(60), rng.random(60)
+
+
+@every_form
+@pytest.mark.parametrize("kind", [Lasso, ElasticNet])
+@pytest.mark.parametrize("options", [{}, {"fit_intercept": False}, {"positive": True}])
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+def test_agrees_with_coordinate_descent(data, form, kind, options, device):
+    X, y, weights = data
+    y = np.column_stack([y, -y]) if options else y
+    ours = kind(0.2, tol=1e-12, device=device, **options).fit(form(X), y, weights)
+    peer = getattr(linear_model, kind.__name__)(0.2, tol=1e-13, max_iter=10**5, **options)
+    peer.fit(X, y, weights)
+    assert ours.coef_ == pytest.approx(peer.coef_, abs=1e-5)
+    assert ours.predict(form(X)) == pytest.approx(peer.predict(X), abs=1e-4)
+
+
+@every_form
+@pytest.mark.parametrize("alpha", [0, 0.1])
+def test_agrees_with_the_quantile_regressor(data, form, alpha):
+    X, y, weights = data
+    ours = QuantileRegressor(quantile=0.7, alpha=alpha).fit(form(X), y, weights)
+    peer = linear_model.QuantileRegressor(quantile=0.7, alpha=alpha).fit(X, y, weights)
+    assert ours.coef_ == pytest.approx(peer.coef_, abs=1e-7)
+    assert np.array_equal(ours.coef_ == 0, peer.coef_ == 0)
+    assert ours.intercept_ == pytest.approx(peer.intercept_)
+
+
+@every_form
+def test_constraints(data, form):
+    X, y, weights = data
+    ours = ConstrainedLinearRegression(lb=0).fit(form(X), y, weights)
+    peer = linear_model.LinearRegression(positive=True).fit(X, y, weights)
+    assert ours.predict(X) == pytest.approx(peer.predict(X))
+    mixture = ConstrainedLinearRegression(A_eq=np.ones(8), b_eq=1, lb=0).fit(form(X), y)
+    heavy = np.vstack([X - X.mean(axis=0), np.full(8, 1e6)]), np.r_[y - y.mean(), 1e6]
+    assert mixture.coef_ == pytest.approx(scipy.optimize.nnls(*heavy)[0], abs=1e-7)
+    with (
+        pytest.raises(ValueError, match="constraints"),
+        pytest.warns(UserWarning, match="infeasible"),
+    ):
+        ConstrainedLinearRegression(A_eq=np.ones(8), b_eq=-1, lb=0).fit(form(X), y)
+
+
+def test_an_intercept_does_not_densify(rng):
+    X = scipy.sparse.random_array((20_000, 5000), density=1e-3, rng=rng)
+    y = 3 + X @ (np.arange(5000) < 10)
+    ElasticNet(1e-5).fit(X, y)
+    tracemalloc.start()
+    model = ElasticNet(1e-5).fit(X, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 20_000 * 5000 / 10
+    assert model.intercept_ == pytest.approx(3, abs=0.01)
