@@ -9,7 +9,7 @@ demo: .venv-demo/ready
 
 # The workers already fill the cores, so each gets one BLAS thread.
 test: .venv/ready
-	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --ignore tests/real_cupy $(ARGS)
+	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --dist loadgroup --ignore tests/real_cupy $(ARGS)
 
 lint: .venv/ready
 	.venv/bin/ruff check .

@@ -118,11 +118,10 @@ class Faces:
             self.squares > 0, self.squares, 1.0
         )
         if isinstance(G, Dense) or not backend.has_ldl:
-            return (
-                backend.cholesky(self._dense_gram(free, ridge)).solve
-                if free.shape[0] <= MAX_GRAM
-                else None
-            )
+            fits = free.shape[0] <= MAX_GRAM
+            if not isinstance(G, Dense):
+                self.monitor.uses("cholesky" if fits else "cg")
+            return backend.cholesky(self._dense_gram(free, ridge)).solve if fits else None
         if isinstance(G, Sparse) and backend.sequential:
             part = G if free.shape[0] == n else G.take_rows(free.index).T.take_rows(free.index)
             return BlockLdl(backend).factor(free.forward(ridge), part).solve

@@ -114,9 +114,14 @@ class _Objective:
         self._box = xp.nextafter(lb, ub), xp.nextafter(ub, lb)
         self._last: tuple[Array, tuple[Array, Array, Any]] | None = None
 
+    def _is_same(self, x: Array, last: Array) -> bool:
+        # Where a look at the device is dear, an evaluation more costs less than comparing.
+        backend = self.backend
+        return x is last or (backend.patience == 1 and bool(backend.xp.all(x == last)))
+
     def _at(self, x: Array) -> tuple[Array, Array, Any]:
         backend, caller = self.backend, self._caller
-        if self._last is not None and backend.read(backend.xp.all(x == self._last[0]))[0]:
+        if self._last is not None and self._is_same(x, self._last[0]):
             return self._last[1]
         parts = caller.call(self._evaluate, backend.clip(x, *self._box))
         if not isinstance(parts, tuple | list) or len(parts) != 3:

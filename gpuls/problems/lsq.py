@@ -153,7 +153,7 @@ class LeastSquares:
         if check is None:
             todo, report = backend.arange(count), None
         else:
-            x, report = check.x, self._report(problem, check)
+            report = self._report(problem, check)
             # Slopes above the rounding level mean that the Gram matrix was too ill-conditioned.
             is_open = ~(backend.largest(check.slopes) == 0) | self.min_norm
             if not is_free:
@@ -164,9 +164,12 @@ class LeastSquares:
             if todo.shape[0] == 0 or chunk.monitor.stop:
                 return report
 
+        starts = x if check is None else check.x
+
         def one(i: int) -> Report:
-            i = int(backend.read(todo[i])[0])
-            return self._solve_one(problem.one(i), None if x is None else x[i, :], chunk)
+            row = int(backend.read(todo[i])[0])
+            start = None if starts is None else starts[row, :]
+            return self._solve_one(problem.one(row), start, chunk)
 
         return Report.join(backend, chunk.ledger.one_by_one(todo, one), into=report, rows=todo)
 
@@ -179,7 +182,7 @@ class LeastSquares:
         vectors = {
             "z": xp.where(xp.where(check.g > 0, x == problem.ub, x == problem.lb), -check.g, 0.0)
         }
-        if self.row is not None:
+        if check.nu is not None:
             primal = xp.abs(backend.dot(x, self.row) - 1)
             vectors["y_eq"] = check.nu[:, None] / self.constraints.b_eq
         return Report(
@@ -225,7 +228,7 @@ class LeastSquares:
             check = check if old < new - call.tol * abs(new) else again
         if backend.read(may_hide_descent(problem, check, problem.figures(check)[0], call.tol))[0]:
             if (sharp := lawson_hanson(problem, check, monitor)) is None:
-                unproved = [monitor.stop or Status.INACCURATE]
+                unproved: list[Status | None] = [monitor.stop or Status.INACCURATE]
                 return replace(self._report_one(problem, check.x), verdicts=unproved)
             check = sharp
         shortest = None

@@ -1,4 +1,4 @@
-"""The stand-in's functions on dense arrays. Each takes only the parameters that are written here."""
+"""The stand-in's functions on dense arrays. Each takes only the parameters written here."""
 
 import functools
 

@@ -91,7 +91,7 @@ DirectSolverMatrixViewType = enum.Enum("DirectSolverMatrixViewType", ["FULL", "L
 PivotType = enum.Enum("PivotType", ["PIVOT_AUTO", "PIVOT_NONE"])
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(kw_only=True)
 class DirectSolverOptions:
     sparse_system_type: object = DirectSolverMatrixType.GENERAL
     sparse_system_view: object = DirectSolverMatrixViewType.FULL

@@ -159,7 +159,15 @@ def safeguarded(form: Form, newton: Newton, rule: StepRule) -> StepRule:
     """For a general convex objective: backtrack until a barrier merit function falls."""
     backend, xp, program = form.backend, form.backend.xp, form.program
 
-    def search(v: Point, r: Residuals, step: Point, alpha: Array, mu: Array, tries: int) -> float:
+    def search(
+        v: Point,
+        r: Residuals,
+        step: Point,
+        alpha: Array,
+        mu: Array,
+        tries: int,
+        is_allowed: Array | bool = True,
+    ) -> float:
         y, dy = form.multipliers(v), form.multipliers(step)
         penalty = (2 * backend.largest(xp.abs(y + dy)) + 1e-8) * xp.sum(xp.abs(r.rows))
 
@@ -173,10 +181,15 @@ def safeguarded(form: Form, newton: Newton, rule: StepRule) -> StepRule:
         slope = backend.dot(form.objective(v.w)[1], step.w) + backend.dot(program.e * y, dy)
         slope = xp.minimum(slope - mu * xp.sum(step.s / v.s) - penalty, 0.0)
         allowed = r.objective + penalty + 100 * backend.eps * (1 + xp.abs(r.objective))
-        for halvings in range(tries):
-            t = alpha * 0.5**halvings
-            if backend.read(merit(t) <= allowed + 0.01 * t * slope)[0]:
-                return 0.5**halvings
+
+        def passes(t: Array) -> Array:
+            return (merit(t) <= allowed + 0.01 * t * slope) & is_allowed
+
+        for first in range(0, tries, backend.patience):
+            shares = [0.5**i for i in range(first, min(first + backend.patience, tries))]
+            verdicts = backend.read(*(passes(alpha * share) for share in shares))
+            if any(verdicts):
+                return shares[verdicts.index(1)]
         return 0.0
 
     def guarded(v: Point, r: Residuals, accuracy: Accuracy) -> Step:
@@ -185,8 +198,8 @@ def safeguarded(form: Form, newton: Newton, rule: StepRule) -> StepRule:
         aim = xp.maximum(xp.sum(sz + v.s * step.z + v.z * step.s) / count, 0.0)
         # mu must not run ahead of the dual residual, or x jams against its bounds.
         lag = xp.minimum(backend.dot(xp.abs(r.dual), xp.abs(step.w)), xp.sum(sz)) / count
-        jams = backend.read(xp.sum(_products(v, step, alpha, alpha)) < 0.01 * lag * count)[0]
-        shrink = 0.0 if jams else search(v, r, step, alpha, aim, 2)
+        keeps_up = xp.sum(_products(v, step, alpha, alpha)) >= 0.01 * lag * count
+        shrink = search(v, r, step, alpha, aim, 2, keeps_up)
         if not shrink:
             aim = xp.maximum(0.1 * xp.sum(sz) / count, 0.5 * lag)
             step = newton.direction(r, aim - sz, accuracy)

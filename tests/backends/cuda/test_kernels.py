@@ -1,0 +1,133 @@
+"""The CUDA kernels against their portable definitions, which run on NumPy."""
+
+import copy
+import dataclasses
+
+import numpy as np
+import pytest
+
+from gpuls.backends.generic import Backend
+from gpuls.backends.placement import CPU, cuda_backend
+from gpuls.backends.state import AmpIterate, FistaIterate, Grade, Penalty, Watch
+from gpuls.backends.transforms import PortableDct
+
+PORTABLE = Backend(np, "cpu", "portable")
+TYPES = [("f8", "f8"), ("f8", "f4"), ("c16", "c16"), ("c16", "c8")]
+SHAPES = [(1, 5), (3, 300), (2, 5000)]  # the last spreads a row over several blocks
+
+
+@pytest.fixture(params=["cuda", "cpu"])
+def compiled(request):
+    """The Numba kernels answer to the same oracle."""
+    return CPU if request.param == "cpu" else cuda_backend(None)
+
+
+def moved(value, convert):
+    if dataclasses.is_dataclass(value):
+        return type(value)(**{name: moved(v, convert) for name, v in vars(value).items()})
+    if isinstance(value, tuple | list):
+        parts = [moved(v, convert) for v in value]
+        return type(value)(*parts) if hasattr(value, "_fields") else parts
+    return convert(value) if hasattr(value, "ndim") else value
+
+
+def leaves(value):
+    if dataclasses.is_dataclass(value):
+        value = list(vars(value).values())
+    return [a for v in value for a in leaves(v)] if isinstance(value, tuple | list) else [value]
+
+
+def assert_same(backend, kernel, *args, tol=1e-11, outputs=slice(None)):
+    """The kernel's results, and the state that it leaves."""
+    expected, given = copy.deepcopy(args), moved(copy.deepcopy(args), backend.upload)
+    with PORTABLE.active():
+        expected = [getattr(PORTABLE.kernels, kernel)(*expected), expected]
+    with backend.active():
+        found = moved([getattr(backend.kernels, kernel)(*given), given], backend.download)
+    for a, b in zip(leaves(found)[outputs], leaves(expected)[outputs], strict=True):
+        if b is not None:
+            coarse = np.asarray(b).dtype in (np.float32, np.complex64)
+            np.testing.assert_allclose(a, b, rtol=1e-6 if coarse else tol, atol=tol)
+
+
+class Case:
+    def __init__(self, shape, wide, step, plain):
+        self.rng, self.shape, self.wide, self.step = np.random.default_rng(0), shape, wide, step
+        (k, n), random = shape, self.rng.random
+        weights = np.ones(1) if plain else random(n) * (random(n) < 0.9)
+        lb, ub = np.full(1, -np.inf), np.full(1, np.inf)
+        if not plain and wide == "f8":
+            lb, ub = np.where(random(n) < 0.5, -0.5, -np.inf), np.full(1, 0.7)
+        self.penalty = Penalty(0.5 + random(k), weights, 0.0 if plain else 0.3, lb, ub)
+        self.metric = np.ones((1, 1)) if plain else 0.5 + random(shape)
+        self.x = self.vector(wide) * (random(shape) < 0.5)
+        self.x = np.clip(self.x, lb, ub) if wide == "f8" else self.x
+
+    def vector(self, dtype):
+        parts = self.rng.standard_normal((2, *self.shape))
+        return (parts[0] + 1j * parts[1] if dtype[0] == "c" else parts[0]).astype(dtype)
+
+    def state(self, kind, **vectors):
+        scalars = {
+            name: 0.5 + self.rng.random(self.shape[0]) for name in ("moved", "L", "t", "beta")
+        }
+        vectors = {
+            k: self.vector(v) for k, v in (vectors | {"g": self.wide, "step": self.step}).items()
+        }
+        return kind(x=self.x, rr=np.full(self.shape[0], 1e4), **scalars, **vectors)
+
+
+@pytest.mark.parametrize("plain", [True, False])
+@pytest.mark.parametrize(("wide", "step"), TYPES)
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_first_order_kernels(compiled, shape, wide, step, plain):
+    c = Case(shape, wide, step, plain)
+    amp = c.state(AmpIterate, h=wide)
+    fista = c.state(FistaIterate, trial=wide, last_step=step, last_image=step)
+    assert_same(compiled, "amp_propose", c.penalty, amp, shape[1])
+    assert_same(compiled, "amp_commit", amp, c.vector(step))
+    assert_same(compiled, "fista_propose", c.penalty, c.metric, fista)
+    for curvature in (0.01, 100.0):  # a step that is taken, and one that is refused
+        fista.last_image = curvature * fista.last_step
+        assert_same(compiled, "fista_commit", c.metric, fista, curvature * fista.step)
+    noise = np.full(shape[0], 1e-3)
+    assert_same(compiled, "lasso_gap", c.penalty, c.metric, c.x, amp.g, amp.rr, noise)
+
+
+@pytest.mark.parametrize("k", [1, 70, 5000])
+def test_watch(rng, k):
+    grade, watch = Grade(*rng.random((5, k))), Watch(*rng.random((5, k)))
+    watch.improved = rng.integers(50, size=k).astype(float)
+    assert_same(cuda_backend(None), "watch", watch, grade, 1e-7 * rng.random(k), 50, 30, 0.1)
+
+
+@pytest.mark.parametrize("kind", ["lasso", "box", "simplex"])
+@pytest.mark.parametrize(("n", "matrices"), [(1, 1), (7, 4), (40, 1), (270, 1)])
+def test_pivot(compiled, rng, kind, n, matrices):
+    A = rng.standard_normal((matrices, n + 20, n))
+    G, g, x = A.mT @ A, rng.standard_normal((4, n)) * n**0.5, np.zeros((4, n))
+    g[:, 40:] = -np.abs(g[:, 40:]) / 100
+    lam, lb, ub, row = np.zeros(4), np.zeros(1), np.full(1, np.inf), None
+    if kind == "lasso":
+        lam, lb = np.linspace(0.5, 2, 4) * n**0.5, -ub
+    elif kind == "box":
+        ub, x[:, 0] = np.full(n, 0.1), 0.05
+    else:
+        row, x[:, 0] = np.ones(n), 1
+    penalty = Penalty(lam, np.ones(1), 0.0, lb, ub)
+    # The forms may take different paths, so only the minimizers are compared.
+    assert_same(compiled, "pivot", penalty, G, x, g, np.full(4, 1e-13), 2000, row, outputs=slice(1))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(4096,), (77,), (12, 9), (5, 4, 6)], ids=str)
+def test_dct(rng, shape, dtype):
+    backend, n = cuda_backend(None), np.prod(shape)
+    rows = rng.permutation(n)[: n // 3]
+    with backend.active():
+        ours, portable = backend.dct(shape, rows), PortableDct(PORTABLE, shape, rows)
+        for product, size in (("forward", n), ("adjoint", rows.size)):
+            v = rng.standard_normal((3, size)).astype(dtype)
+            found = backend.download(getattr(ours, product)(backend.upload(v)))
+            assert found.dtype == dtype
+            assert np.abs(found - getattr(portable, product)(v)).max() < 50 * np.finfo(dtype).eps

@@ -1,0 +1,214 @@
+"""Every solver as a function of a matrix and a vector, with an independent check of its answer."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+import gpuls
+from tests.oracles import check_loss, highs, lasso_objective, least_check_loss
+
+
+def matrix(rng):
+    """Small, and often degenerate."""
+    p, n = rng.integers(1, 9, 2)
+    A = rng.standard_normal((p, n))
+    match rng.integers(6):
+        case 0:
+            A = rng.integers(-1, 2, (p, n)).astype(float)
+        case 1:
+            A[:, rng.integers(n)] = A[:, 0]
+        case 2:
+            A[rng.integers(p)], A[:, rng.integers(n)] = 0, 0
+        case 3:
+            A *= 10 ** rng.uniform(-2, 2, n)
+    return A
+
+
+def nnls_value(A, d):
+    return scipy.optimize.nnls(A, d, maxiter=10**4)[1] ** 2 / 2
+
+
+def squares(A, d, x):
+    return np.linalg.norm(A @ x - d) ** 2 / 2
+
+
+def least_boxed_squares(A, d):
+    return scipy.optimize.lsq_linear(A, d, (-0.5, 1), "bvls", tol=1e-14, max_iter=999).cost
+
+
+def least_lasso(A, d):
+    """By the dual, the projection of d on |A'y| <= 0.1, which is an NNLS (Lawson and Hanson)."""
+    G = np.vstack([A.T, -A.T])
+    E, f = np.vstack([-G.T, G @ d - 0.1]), np.r_[0 * d, 1]
+    r = E @ scipy.optimize.nnls(E, f, maxiter=10**4)[0] - f
+    return (d @ d - r[:-1] @ r[:-1] / r[-1] ** 2) / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """`call(run, A, d, a, b, **options)` poses the problem for data in units a and b."""
+
+    name: str
+    call: Callable
+    value: Callable
+    least: Callable
+    lb: float = -np.inf
+    ub: float = np.inf
+    is_linear: bool = True
+
+    def solve(self, run, A, d, units=(1, 1), **options):
+        return self.call(run, A, d, *units, **options)
+
+    def verify(self, A, d, result, proved=True):
+        assert result.status == "optimal" or not proved
+        value = self.value(A, d, result.x)
+        assert value == pytest.approx(self.least(A, d), rel=1e-6, abs=1e-7)
+
+
+def _path(run, A, d, a, b, **options):
+    result = run(gpuls.l1_path, A, d, a * b * np.array([0.5, 0.1]), **options)
+    status = next((s for s in result.status if s != "optimal"), gpuls.Status.OPTIMAL)
+    return dataclasses.replace(result, x=result.x[:, 1], status=status)
+
+
+def _bp(run, A, d, a, b, **options):
+    return run(gpuls.solve_bp, A, d, _radius(A, d), **options)
+
+
+def _radius(A, d):
+    least = np.linalg.norm(d - A @ np.linalg.lstsq(A, d)[0])
+    return (least + 1.001 * np.linalg.norm(d)) / 2
+
+
+def _least_bp(A, d):
+    """By SLSQP on the positive and negative parts of x, for unit columns."""
+    sigma, norms = _radius(A, d), np.tile(np.maximum(np.linalg.norm(A, axis=0), 1e-3), 2)
+    B, x = np.hstack([A, -A]) / norms, np.linalg.lstsq(A, d)[0]
+    start = np.maximum(np.r_[x, -x], 0) * norms
+    ball = {
+        "type": "ineq",
+        "fun": lambda u: sigma**2 / 2 - squares(B, d, u),
+        "jac": lambda u: B.T @ (d - B @ u),
+    }
+    return scipy.optimize.minimize(
+        lambda u: (u @ (1 / norms), 1 / norms), start, jac=True, method="SLSQP",
+        bounds=[(0, None)] * start.size, constraints=ball, options={"ftol": 1e-13, "maxiter": 999},
+    ).fun  # fmt: skip
+
+
+def _rows(A, unit):
+    """Constraints that x = 0 meets: the box, and a budget."""
+    return {"A_ub": np.ones((1, A.shape[1])), "b_ub": [0.3 * unit], "lb": -0.5 * unit, "ub": unit}
+
+
+def _least_constrained(A, d):
+    """The budget holds with equality, or not at all; a slack and a heavy row cover both."""
+    n = A.shape[1]
+    B = np.block([[A, np.zeros((len(d), 1))], [np.full((1, n + 1), 1e6)]])
+    bounds = np.r_[np.full(n, -0.5), 0], np.r_[np.ones(n), np.inf]
+    return scipy.optimize.lsq_linear(B, np.r_[d, 3e5], bounds, "bvls", tol=1e-15, max_iter=999).cost
+
+
+def _lp(run, A, d, a, b, **options):
+    c = np.resize([1.0, -2, 0.5], A.shape[1])
+    solver = lambda A, d, c, **k: gpuls.solve_lp(c, A_ub=A, b_ub=d, **k)  # noqa: E731
+    return run(solver, A, np.abs(d), c, lb=-0.5 * b / a, ub=b / a, **options)
+
+
+def _qp(run, A, d, a, b, **options):
+    return run(gpuls.solve_qp, A.T @ A, -A.T @ d, lb=-0.5 * b / a, ub=b / a, **options)
+
+
+def _wrapped(run, function):
+    return run.function(function) if hasattr(run, "function") else function
+
+
+def _convex(run, A, d, a, b, **options):
+    objective = _wrapped(run, lambda x: (squares(A, d, x), A.T @ (A @ x - d), A.T @ A))
+    return run(
+        gpuls.solve_convex,
+        objective,
+        lb=np.full(A.shape[1], -0.5),
+        ub=1,
+        x0=np.zeros(A.shape[1]),
+        **options,
+    )
+
+
+def _nonlinear(run, A, d, a, b, **options):
+    fun = _wrapped(run, lambda x: A @ x - d)
+    return run(gpuls.solve_nonlinear_l1, fun, np.zeros(A.shape[1]), **options)
+
+
+def _lasso(A, d, x):
+    return lasso_objective(A, d, 0.1, x)
+
+
+def _lad(A, d, x):
+    return np.abs(A @ x - d).sum()
+
+
+def _least_lad(A, d):
+    return 2 * least_check_loss(A, d, 0.5)
+
+
+def _plain(solver, *args):
+    return lambda run, A, d, a, b, **options: run(solver, A, d, *args, **options)
+
+
+_ALL = [
+    Family(
+        "l1",
+        lambda run, A, d, a, b, **k: run(gpuls.solve_l1, A, d, 0.1 * a * b, **k),
+        _lasso,
+        least_lasso,
+    ),
+    Family("path", _path, _lasso, least_lasso),
+    Family("bp", _bp, lambda A, d, x: np.abs(x).sum(), _least_bp),
+    Family("nnls", _plain(gpuls.solve_nnls), squares, nnls_value, lb=0),
+    Family(
+        "lsq",
+        _plain(gpuls.solve_lsq),
+        squares,
+        lambda A, d: squares(A, d, np.linalg.lstsq(A, d)[0]),
+    ),
+    Family(
+        "constrained",
+        lambda run, A, d, a, b, **k: run(gpuls.solve_lsq, A, d, **_rows(A, b / a), **k),
+        squares,
+        _least_constrained,
+        -0.5,
+        1,
+    ),
+    Family(
+        "lp",
+        _lp,
+        lambda A, d, x: np.resize([1.0, -2, 0.5], x.size) @ x,
+        lambda A, d: (
+            highs(np.resize([1.0, -2, 0.5], A.shape[1]), -0.5, 1, A_ub=A, b_ub=np.abs(d)).fun
+        ),
+        -0.5,
+        1,
+    ),
+    Family(
+        "qp",
+        _qp,
+        lambda A, d, x: squares(A, d, x) - d @ d / 2,
+        lambda A, d: least_boxed_squares(A, d) - d @ d / 2,
+        -0.5,
+        1,
+    ),
+    Family("convex", _convex, squares, least_boxed_squares, -0.5, 1, is_linear=False),
+    Family("lad", _plain(gpuls.solve_lad), _lad, _least_lad),
+    Family(
+        "quantile",
+        _plain(gpuls.solve_quantile, 0.2),
+        lambda A, d, x: check_loss(A, d, x, 0.2),
+        lambda A, d: least_check_loss(A, d, 0.2),
+    ),
+    Family("nonlinear", _nonlinear, _lad, _least_lad, is_linear=False),
+]
+FAMILIES = {family.name: family for family in _ALL}
