@@ -39,12 +39,16 @@ def least_boxed_squares(A, d):
     return scipy.optimize.lsq_linear(A, d, (-0.5, 1), "bvls", tol=1e-14, max_iter=999).cost
 
 
-def least_lasso(A, d):
-    """By the dual, the projection of d on |A'y| <= 0.1, which is an NNLS (Lawson and Hanson)."""
-    G = np.vstack([A.T, -A.T])
-    E, f = np.vstack([-G.T, G @ d - 0.1]), np.r_[0 * d, 1]
-    r = E @ scipy.optimize.nnls(E, f, maxiter=10**4)[0] - f
-    return (d @ d - r[:-1] @ r[:-1] / r[-1] ** 2) / 2
+def lasso_bound(A, d, result):
+    r = d - A @ result.x
+    y = r * 0.1 / max(np.abs(A.T @ r).max(), 0.1)
+    return d @ y - y @ y / 2
+
+
+def pursuit_bound(A, d, result):
+    sigma, y = _radius(A, d), result.dual
+    assert np.linalg.norm(A @ result.x - d) <= sigma * (1 + 2e-8)
+    return (d @ y - sigma * np.linalg.norm(y)) / (np.abs(A.T @ y).max() or 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,10 +58,13 @@ class Family:
     name: str
     call: Callable
     value: Callable
-    least: Callable
+    least: Callable | None
+    """The optimal value, by a peer."""
     lb: float = -np.inf
     ub: float = np.inf
     is_linear: bool = True
+    bound: Callable | None = None
+    """Or a lower bound on it, recomputed from the result."""
 
     def solve(self, run, A, d, units=(1, 1), **options):
         return self.call(run, A, d, *units, **options)
@@ -65,7 +72,8 @@ class Family:
     def verify(self, A, d, result, proved=True):
         assert result.status == "optimal" or not proved
         value = self.value(A, d, result.x)
-        assert value == pytest.approx(self.least(A, d), rel=1e-6, abs=1e-7)
+        least = self.least(A, d) if self.least else self.bound(A, d, result)
+        assert value == pytest.approx(least, rel=1e-6, abs=1e-7)
 
 
 def _path(run, A, d, a, b, **options):
@@ -81,22 +89,6 @@ def _bp(run, A, d, a, b, **options):
 def _radius(A, d):
     least = np.linalg.norm(d - A @ np.linalg.lstsq(A, d)[0])
     return (least + 1.001 * np.linalg.norm(d)) / 2
-
-
-def _least_bp(A, d):
-    """By SLSQP on the positive and negative parts of x, for unit columns."""
-    sigma, norms = _radius(A, d), np.tile(np.maximum(np.linalg.norm(A, axis=0), 1e-3), 2)
-    B, x = np.hstack([A, -A]) / norms, np.linalg.lstsq(A, d)[0]
-    start = np.maximum(np.r_[x, -x], 0) * norms
-    ball = {
-        "type": "ineq",
-        "fun": lambda u: sigma**2 / 2 - squares(B, d, u),
-        "jac": lambda u: B.T @ (d - B @ u),
-    }
-    return scipy.optimize.minimize(
-        lambda u: (u @ (1 / norms), 1 / norms), start, jac=True, method="SLSQP",
-        bounds=[(0, None)] * start.size, constraints=ball, options={"ftol": 1e-13, "maxiter": 999},
-    ).fun  # fmt: skip
 
 
 def _rows(A, unit):
@@ -164,10 +156,11 @@ _ALL = [
         "l1",
         lambda run, A, d, a, b, **k: run(gpuls.solve_l1, A, d, 0.1 * a * b, **k),
         _lasso,
-        least_lasso,
+        None,
+        bound=lasso_bound,
     ),
-    Family("path", _path, _lasso, least_lasso),
-    Family("bp", _bp, lambda A, d, x: np.abs(x).sum(), _least_bp),
+    Family("path", _path, _lasso, None, bound=lasso_bound),
+    Family("bp", _bp, lambda A, d, x: np.abs(x).sum(), None, bound=pursuit_bound),
     Family("nnls", _plain(gpuls.solve_nnls), squares, nnls_value, lb=0),
     Family(
         "lsq",

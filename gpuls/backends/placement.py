@@ -137,6 +137,9 @@ class TorchHome(NamespaceHome):
             return torch.from_dlpack(a)
         return torch.from_numpy(np.require(backend.download(a), requirements="W")).to(self.device)
 
+    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
+        return like.new_zeros(shape)
+
     def take(self, backend: Backend, a: Any) -> Array:
         a = a.detach().resolve_conj().resolve_neg()
         if a.is_floating_point() and a.element_size() < 4:

@@ -170,7 +170,7 @@ class Kernels:
         Returns how many do, whether a gradient is stale, and the largest objective and error.
         """
         backend, xp, (objective, _, _, error, _) = self.backend, self.xp, grade
-        better = (error < 0.9 * w.best) | (objective < (1 - 1e-3 * w.best) * w.lowest)
+        better = (error < 0.9 * w.best) | (objective < (1 - 1e-3 * w.best - 1e-14) * w.lowest)
         w.best, w.lowest = xp.where(better, error, w.best), xp.minimum(w.lowest, objective)
         w.improved = xp.where(better, float(count), w.improved)
         lost = ~(objective <= ASTRAY * w.lowest) | (w.improved < count - patience)

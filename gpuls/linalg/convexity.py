@@ -39,7 +39,7 @@ def is_convex(Q: LinearMap) -> bool:
     )
     if n == 0:
         return True
-    if isinstance(Q, Sparse) and backend.has_ldl:
+    if isinstance(Q, Sparse) and Q.entries and backend.has_ldl:
         return is_diagonal(Q, diagonal + shift) or BlockLdl(backend).factor(shift, Q).is_definite()
     if n <= 500 or (Q.explicit and (n <= 4000 or not isinstance(Q, Sparse))):
         return bool(backend.read(backend.cholesky(backend.add_diagonal(Q.dense(), shift)).ok)[0])

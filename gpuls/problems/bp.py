@@ -20,6 +20,9 @@ from gpuls.problems.report import Report
 from gpuls.result import Result, Status
 from gpuls.typing import Array
 
+# A proof of infeasibility rules out every x whose terms are up to this many times the size of d.
+HORIZON = 1e7
+
 
 def solve_bp(
     A: Any,
@@ -97,24 +100,27 @@ def _report(call: Call, problem: Lasso, sigma: Array, best: Pursuit) -> Report:
     )
 
 
+def _separation(problem: Lasso, sigma: Array, tol: float, chunk: Chunk) -> Array | None:
+    """A unit y with A'y = 0 and d'y > sigma, which proves d too far from the range of A."""
+    backend, xp, A, d = problem.backend, problem.backend.xp, problem.A, problem.d
+    y = d
+    for _ in range(2):  # the second fit removes the rounding errors of the first
+        plain = Lasso.build(A, y, problem.penalty._replace(lam=backend.zeros(1)))
+        strategy = Strategy("auto", Settings(), chunk.ledger, 1)
+        y = y - A.forward(strategy.solve(plain, first_point(plain, None), 1e-4 * tol)[0].x)
+        y = backend.ratio(y, backend.norm(y))
+    lean = backend.largest(xp.abs(A.adjoint(y)) / xp.sqrt(problem.metric))
+    margin = backend.dot(d, y) - sigma * (1 + tol)
+    return y if backend.read(margin > (tol + HORIZON * lean) * backend.norm(d))[0] else None
+
+
 def _last_resort(call: Call, problem: Lasso, sigma: Array, best: Pursuit, chunk: Chunk) -> Report:
     """For one unsolved problem: look for a proof of infeasibility, then try the linear program."""
-    backend, xp, A, d = problem.backend, problem.backend.xp, problem.A, problem.d
-    # d is farther than sigma from the range of A if a residual longer than that is normal to it.
-    plain = replace(problem, penalty=problem.penalty._replace(lam=backend.zeros(1)))
-    if A.shape[1] and backend.read(best.excess)[0] > call.tol:
-        fitted, _ = Strategy("auto", Settings(), chunk.ledger, 1).solve(
-            plain, first_point(plain, None), 1e-3 * call.tol
-        )
-        r = d - A.forward(fitted.x)
-    else:
-        r = d - A.forward(best.x)
-    size = backend.norm(r)
-    lean = backend.largest(xp.abs(A.adjoint(r)) / xp.sqrt(problem.metric))
-    is_normal = lean <= 1e-3 * call.tol * size + 4 * problem.noise
-    if backend.read(is_normal & (size > sigma * (1 + call.tol) + call.tol * backend.norm(d)))[0]:
+    backend, A, d = problem.backend, problem.A, problem.d
+    is_short = backend.read(best.excess)[0] > call.tol
+    if is_short and (y := _separation(problem, sigma, call.tol, chunk)) is not None:
         report = _report(call, problem, sigma, best)
-        return replace(report, vectors={"dual": r / size[:, None]}, verdicts=[Status.INFEASIBLE])
+        return replace(report, vectors={"dual": y}, verdicts=[Status.INFEASIBLE])
     if backend.read(sigma)[0] == 0 and not call.is_complex:
         constraints = call.constraints(A.shape[1], *[None] * 6)._replace(A_eq=A, b_eq=d[0, :])
         solution = solve_program(

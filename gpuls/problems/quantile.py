@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from gpuls.backends.maps import Dense, alone
+from gpuls.backends.sparse import Sparse
 from gpuls.linalg.kkt import cut
 from gpuls.linalg.least_squares import orthonormal_basis, trusted_cholesky
 from gpuls.methods.ipm.solver import Settings
@@ -196,6 +197,10 @@ def _free(
         return backend.zeros(n), problem.slope(problem.d)
     part, T = problem if used.shape[0] == p else problem.take_rows(used), None
     A, is_warm, origin = part.A, x is not None, backend.zeros(n) if x is None else x
+    if isinstance(A, Sparse) and math.prod(A.shape) <= 4 * A.entries:
+        # This takes little more memory, and QR then copes with any conditioning.
+        A = backend.dense(A.remember("dense", A.dense)).counted(A.tally)
+        part = replace(part, A=A)
     if isinstance(A, Dense):
         solve = A.remember(
             "normal",

@@ -52,6 +52,20 @@ def test_data_beyond_reach_is_infeasible(backend, rng):
     assert d @ result.dual > 0.1 * np.linalg.norm(result.dual)
 
 
+@pytest.mark.filterwarnings("ignore::gpuls.ConvergenceWarning")
+def test_a_nearly_singular_kernel_is_not_called_infeasible(rng):
+    A = np.exp(-np.geomspace(1e-3, 3, 300)[:, None] / np.geomspace(1e-3, 3, 40))
+    assert (
+        solve_bp(A, A @ (rng.standard_normal(40) * (rng.random(40) < 0.2))).status != "infeasible"
+    )
+
+
+def test_columns_of_unlike_size(rng):
+    A, d = rng.standard_normal((7, 7)) * np.geomspace(0.01, 100, 7), rng.standard_normal(7)
+    result = solve_bp(A, d, 0.1)
+    assert_proved(A, d, 0.1, result.x, result.dual)
+
+
 @references("regression", problem="basis_pursuit")
 def test_gene_references(row):
     result = solve_bp(*datasets.genes(row["name"]))

@@ -22,7 +22,8 @@ def assert_proved(A, d, result, tol=1e-7):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_weighted_quantiles_agree_with_highs(backend, rng, method, form):
-    A, d, _, _ = generators.tall(40, 4)
+    A, d, _, _ = generators.tall(40, 6)
+    A *= rng.random(A.shape) < 0.2
     weights, taus = rng.integers(0, 4, 40).astype(float), np.array([0.1, 0.75])
     result = backend(solve_quantile, form(A), d, taus, sample_weight=weights, method=method)
     assert result.success

@@ -12,7 +12,8 @@ KERNEL watch(ROWS, const double* objective, const double* error, const double* m
              const double* stride, double* leaves, double* summary) {
     Figures<4> all = {};
     FOR_COLUMNS(i) {
-        if (error[i] < 0.9 * best[i] || objective[i] < (1 - 1e-3 * best[i]) * lowest[i]) {
+        bool falls = objective[i] < (1 - 1e-3 * best[i] - 1e-14) * lowest[i];
+        if (falls || error[i] < 0.9 * best[i]) {
             best[i] = error[i];
             improved[i] = count;
         }

@@ -33,7 +33,8 @@ def may_hide_descent(problem: Bounded, check: Check, objective: Array, tol: floa
         G = backend.add_diagonal(A.remember("gram", A.gram), problem.l2)
         return trusted_cholesky(backend, G, CHOLESKY_LIMIT) is not None
 
-    return doubt & (A.stacked or n > 2 * p or not A.remember("benign", is_benign))
+    key = "benign", *backend.read(xp.sum(problem.l2))
+    return doubt & (A.stacked or n > 2 * p or not A.remember(key, is_benign))
 
 
 def lawson_hanson(problem: Bounded, check: Check, monitor: Monitor) -> Check | None:

@@ -64,9 +64,9 @@ def assess(
 
     moves, g = units.x_unit > 0, gradient + P.C.adjoint(y)
     terms = xp.abs(P.c) + xp.abs(gradient) + l1 + xp.sqrt(P.C.weighted_squares(y * y))
-    if P.Q is not None:
-        terms = terms + xp.sqrt(P.Q.weighted_squares(x * x))
-    terms = xp.where(moves, terms, 0.0)
+    Q, q = P.hessian(x)
+    bend = xp.abs(q * x) if Q is None else xp.abs(q * x) + xp.sqrt(Q.weighted_squares(x * x))
+    terms = xp.where(moves, terms + xp.where(xp.isfinite(bend), bend, 0.0), 0.0)
     # The slope beyond the l1 term's reach is a bound's multiplier if the bound is near enough, and
     # else a residual.
     pull = xp.where(moves, g - backend.clip(g, -l1, l1), 0.0)

@@ -134,7 +134,7 @@ def newton_for(form: Form, choice: str, start: Array, monitor: Monitor) -> Newto
         raise ValueError(f"linear_solver={choice!r} needs matrices, not operators")
     if name == "lsmr" and Q is not None:
         raise ValueError("linear_solver='lsmr' needs a diagonal Hessian; use 'cg'")
-    if name.startswith("ldl") and not backend.has_ldl:
+    if name.startswith("ldl") and not (backend.has_ldl and form.m + form.n):
         name = "cholesky" if min(form.m, form.n) <= MAX_DENSE else "cg"
     engine: Engine
     if name.startswith("ldl"):

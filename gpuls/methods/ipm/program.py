@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from gpuls.backends.generic import Backend
 from gpuls.backends.maps import LinearMap
@@ -97,7 +97,7 @@ class Units(NamedTuple):
 class _ScaledSmooth:
     phi: Smooth
     units: Units
-    xp: object
+    xp: Any
 
     def value(self, x: Array) -> Array:
         return self.phi.value(self.units.x(x)) / self.units.value_unit
@@ -105,13 +105,13 @@ class _ScaledSmooth:
     def gradient(self, x: Array) -> Array:
         gradient, D = self.phi.gradient(self.units.x(x)), self.units.x_unit
         # A fixed variable sits on its bound, where phi may have no finite slope.
-        return self.xp.where(D > 0, gradient, 0.0) * D / self.units.value_unit  # type: ignore[attr-defined]
+        return self.xp.where(D > 0, gradient, 0.0) * D / self.units.value_unit
 
     def hessian(self, x: Array) -> Array | LinearMap:
         H, D = self.phi.hessian(self.units.x(x)), self.units.x_unit
         if isinstance(H, LinearMap):
             return H.scaled(D, D / self.units.value_unit)
-        return self.xp.where(D > 0, H, 0.0) * D * D / self.units.value_unit  # type: ignore[attr-defined]
+        return self.xp.where(D > 0, H, 0.0) * D * D / self.units.value_unit
 
 
 def interior(program: Program, x: Array, margin: Array) -> Array:
@@ -131,13 +131,14 @@ def find_units(program: Program, start: Array | None) -> Units:
     origin = xp.where(fixed, P.lb, 0.0)
     curvature = P.q if P.Q is None else P.q + diagonal_of(P.Q)
     R, D = equilibrate(P.C, curvature if P.Q is not None else None)
+    is_empty = P.C.weighted_row_squares(xp.ones_like(D)) == 0
     near = backend.clip(xp.zeros_like(D), P.lb, P.ub)
     lb, ub, b = (xp.where(xp.abs(v) < NO_LIMIT, v, 0.0) for v in (P.lb, P.ub, P.b))
     b = xp.where(P.is_inequality, b, P.b)
     box = typical(backend, xp.where(fixed, 0.0, lb / D), xp.where(fixed, 0.0, ub / D))
     size = typical(
         backend,
-        R * (b - P.C.forward(origin)),
+        xp.where(is_empty, 0.0, R * (b - P.C.forward(origin))),
         xp.where(fixed, 0.0, near / D),
         beside=box * (P.squares == 0),
     )
@@ -145,7 +146,7 @@ def find_units(program: Program, start: Array | None) -> Units:
         size = size or typical(backend, start / D)
     if not size:
         reach = typical(backend, backend.ratio(P.c, curvature) / D)
-        size = min(box, reach) or box or reach or 1.0
+        size = min(box, reach) or box or reach or typical(backend, P.lb / D, P.ub / D) or 1.0
     size = 2.0 ** round(math.log2(size))
     D = size * D
     slopes = [P.c * D, curvature * D * D]
@@ -163,7 +164,9 @@ def find_units(program: Program, start: Array | None) -> Units:
         ]
     value = max(typical(backend, xp.where(fixed, 0.0, v)) for v in slopes)
     [value] = backend.read(power_of_two(backend, backend.full(1, value)))
-    return Units(origin, xp.where(fixed, 0.0, D), size / R, value)
+    # A row of zeros has no size of its own, and takes that of the objective or of its limit.
+    lent = power_of_two(backend, xp.where(P.e > 0, xp.sqrt(value * P.e), xp.abs(P.b)))
+    return Units(origin, xp.where(fixed, 0.0, D), xp.where(is_empty, lent, size / R), value)
 
 
 def scale(program: Program, start: Array | None = None) -> tuple[Program, Units]:

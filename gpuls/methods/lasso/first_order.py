@@ -89,7 +89,7 @@ class Fista:
 
     @staticmethod
     def patience(iterations: int) -> int:
-        return 500 + iterations
+        return 500 + 3 * iterations // 4
 
 
 Method = type[MessagePassing] | type[Fista]

@@ -43,7 +43,10 @@ class Lasso:
     @classmethod
     def build(cls, A: LinearMap, d: Array, penalty: Penalty) -> Lasso:
         backend, xp = A.backend, A.backend.xp
-        squares = xp.reshape(A.column_squares(), (d.shape[0] if A.stacked else 1, -1))
+        squares = (
+            A.column_squares() if A.shape[1] else backend.zeros(d.shape[0] if A.stacked else 1)
+        )
+        squares = xp.reshape(squares, (d.shape[0] if A.stacked else 1, -1))
         typical = xp.max(squares, axis=-1, keepdims=True)
         metric = xp.where(squares > 0, squares, xp.where(typical > 0, typical, 1.0))
         size = backend.norm(d)
@@ -98,4 +101,6 @@ class Lasso:
         return Point(x, self.backend.contiguous(self.A.adjoint(r)), self.backend.dot(r, r))
 
     def grade(self, point: Point) -> Grade:
+        if self.A.shape[1] == 0:
+            return Grade(point.rr / 2, *[self.backend.xp.zeros_like(point.rr)] * 4)
         return self.backend.kernels.lasso_gap(self.penalty, self.metric, *point, self.noise)

@@ -127,4 +127,6 @@ def _secant(
     slope = (norm**2 - last_norm**2) / (lam**2 - last_lam**2)
     square = lam**2 + (sigma**2 - norm**2) / slope
     usable = (slope > 0) & (slope < math.inf) & (square > 0)
-    return xp.where(usable, xp.sqrt(xp.abs(square)), lam * sigma / norm)
+    # With no root, this support cannot reach sigma at any lam, and proportion would only crawl.
+    share = xp.where((slope > 0) & (square <= 0), xp.minimum(sigma / norm, 0.4), sigma / norm)
+    return xp.where(usable, xp.sqrt(xp.abs(square)), lam * share)
