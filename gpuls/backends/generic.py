@@ -311,6 +311,15 @@ class Backend:
         """
         raise NotImplementedError
 
+    def ldl_cost(self, rows: Array, columns: Array, size: int) -> float:
+        """About the operations that `ldl` needs for a symmetric matrix with these entries.
+
+        Like the ordering itself, this is sequential, and runs on the host.
+        """
+        from gpuls.backends.cpu.fill import ldl_cost
+
+        return ldl_cost(self.download(rows), self.download(columns), size)
+
     # Memory
 
     def free_bytes(self) -> int:

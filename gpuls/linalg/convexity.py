@@ -5,7 +5,7 @@ from __future__ import annotations
 from gpuls.backends.maps import LinearMap
 from gpuls.backends.sparse import Sparse
 from gpuls.linalg.kkt import diagonal_of
-from gpuls.linalg.sparse_kkt import BlockLdl
+from gpuls.linalg.sparse_kkt import DEAR, BlockLdl, fill_cost
 from gpuls.typing import Array
 
 # Matrices printed to a few digits are indefinite by about this much, relative to their diagonal.
@@ -39,7 +39,7 @@ def is_convex(Q: LinearMap) -> bool:
     )
     if n == 0:
         return True
-    if isinstance(Q, Sparse) and Q.entries and backend.has_ldl:
+    if isinstance(Q, Sparse) and Q.entries and backend.has_ldl and fill_cost(Q) <= DEAR:
         return is_diagonal(Q, diagonal + shift) or BlockLdl(backend).factor(shift, Q).is_definite()
     if n <= 500 or (Q.explicit and (n <= 4000 or not isinstance(Q, Sparse))):
         return bool(backend.read(backend.cholesky(backend.add_diagonal(Q.dense(), shift)).ok)[0])

@@ -12,7 +12,7 @@ from gpuls.backends.generic import Backend
 from gpuls.backends.maps import Dense, LinearMap, Selection
 from gpuls.backends.sparse import Sparse, as_sparse
 from gpuls.linalg.krylov import conjugate_gradient
-from gpuls.linalg.sparse_kkt import BlockLdl
+from gpuls.linalg.sparse_kkt import DEAR, BlockLdl, fill_cost
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -69,6 +69,7 @@ class Faces:
         self.scales = unit_scales(self.backend, self.squares)
         self.gram: LinearMap | None = None
         self._ldl = BlockLdl(self.backend)
+        self._is_affordable: bool | None = None
         p, n = A.shape
         if isinstance(A, Sparse) and A.pairs() <= 100 * A.entries and A.pairs() < 5 * n * n:
             self.gram = A.remember("sparse gram", A.sparse_gram)
@@ -111,13 +112,25 @@ class Faces:
         Q = Q[: self.A.shape[0], :]
         return lambda r, f, g, tol: free.adjoint((r @ Q - free.forward(f) @ T) @ T.T)
 
+    def _can_afford_ldl(self, free: Selection) -> bool:
+        """The first large face decides for all. Each is factored anew, so the bar is low."""
+        if self._is_affordable is None and self.backend.has_ldl and free.shape[0] > MAX_GRAM / 2:
+            G, index = self.gram, free.index
+            part = (
+                (None, self.A.take_columns(index))
+                if G is None
+                else (G.take_rows(index).T.take_rows(index), None)
+            )
+            self._is_affordable = fill_cost(*part) <= max(DEAR / 10, 1000 * self.A.entries)
+        return self.backend.has_ldl and self._is_affordable is not False
+
     def _sparse(self, free: Selection, mask: Array) -> Callable[[Array], Array] | None:
         """An approximate inverse of the face's Gram matrix. The ridge covers a lack of rank."""
         backend, xp, G, (p, n) = self.backend, self.backend.xp, self.gram, self.A.shape
         ridge = self.l2 + max(SPARSE_RIDGE, 10 * backend.eps) * xp.where(
             self.squares > 0, self.squares, 1.0
         )
-        if isinstance(G, Dense) or not backend.has_ldl:
+        if isinstance(G, Dense) or not self._can_afford_ldl(free):
             fits = free.shape[0] <= MAX_GRAM
             if not isinstance(G, Dense):
                 self.monitor.uses("cholesky" if fits else "cg")

@@ -9,10 +9,25 @@ from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut, diagonal_of
 from gpuls.typing import Array
 
 DENSE_COLUMN = 100  # entries; such a column is never eliminated early
+HARMLESS = 3000  # the order up to which even a full factor takes only seconds
+DEAR = 1e10  # operations for a factorization, from which CG is better wherever it is reliable
 
 
 def _sparse_form(A: LinearMap) -> Sparse:
     return A if isinstance(A, Sparse) else A.remember("sparse", lambda: as_sparse(A))
+
+
+def fill_cost(Q: LinearMap | None, C: LinearMap | None = None) -> float:
+    """About the operations for an LDL' of [Q, C'; C, I], or 0 if it is too small to matter."""
+    A = C or Q
+    assert A is not None
+    backend, xp, n = A.backend, A.backend.xp, A.shape[1]
+    size = n + (0 if C is None else C.shape[0])
+    if size <= HARMLESS or (Q is None and min(A.shape) <= HARMLESS / 2):
+        return 0.0
+    blocks = [(_sparse_form(M), top) for M, top in ((Q, 0), (C, n)) if M is not None]
+    rows = xp.concat([M.rows + top for M, top in blocks])
+    return backend.ldl_cost(rows, xp.concat([backend.as_index(M.indices) for M, _ in blocks]), size)
 
 
 class BlockLdl:

@@ -10,7 +10,7 @@ from gpuls.backends.maps import LinearMap
 from gpuls.backends.sparse import Sparse, add_sparse
 from gpuls.linalg.kkt import diagonal_of
 from gpuls.linalg.krylov import conjugate_gradient
-from gpuls.linalg.sparse_kkt import BlockLdl
+from gpuls.linalg.sparse_kkt import DEAR, BlockLdl, fill_cost
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -24,7 +24,7 @@ class Model:
     def __init__(self, backend: Backend, monitor: Monitor, may_factor: bool) -> None:
         self.backend, self.monitor, self.may_factor = backend, monitor, may_factor
         self._ldl, self._shift = BlockLdl(backend), 0.0
-        self.solver = "cg"
+        self.solver, self._cost = "cg", -1.0
 
     def update(self, G: LinearMap | None, J: LinearMap, V: Array, g: Array, scales: Array) -> None:
         backend, xp = self.backend, self.backend.xp
@@ -79,7 +79,11 @@ class Model:
         if stays_sparse and backend.has_ldl:
             assert isinstance(J, Sparse)
             H = J.weighted_gram(V)
-            H, self.solver = add_sparse(H, G) if isinstance(G, Sparse) else H, "ldl"
+            H = add_sparse(H, G) if isinstance(G, Sparse) else H
+            self._cost = fill_cost(H) if self._cost < 0 else self._cost
+            if self._cost > DEAR:
+                return None
+            self.solver = "ldl"
             return lambda h: (
                 factor.solve if (factor := self._ldl.factor(h, H)).is_definite() else None
             )

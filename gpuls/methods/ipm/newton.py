@@ -7,7 +7,7 @@ from gpuls.linalg.dense_kkt import DenseCholesky
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut
 from gpuls.linalg.matrix_free import FEW_ROWS, MatrixFree
 from gpuls.linalg.refinement import Regularized
-from gpuls.linalg.sparse_kkt import SparseLdl
+from gpuls.linalg.sparse_kkt import DEAR, SparseLdl, fill_cost
 from gpuls.methods.ipm.form import Form, Point, Residuals
 from gpuls.progress import Monitor
 from gpuls.typing import Array
@@ -121,7 +121,11 @@ def _choose(form: Form, start: Array) -> str:
     if backend.has_ldl and (
         sparse < max(dense, 3e6) or order > MAX_DENSE > entries / max(order, 1)
     ):
-        return "ldl"
+        # CG is reliable with a curved objective or few constraints, and else a last resort.
+        suits_cg = program.phi is not None or m - program.squares <= FEW_ROWS
+        limit = max(dense / 10, DEAR / 3) if order <= MAX_DENSE else DEAR * (1 if suits_cg else 100)
+        if fill_cost(Q, C) <= limit:
+            return "ldl"
     return "cholesky" if order <= MAX_DENSE or order**2 <= 2 * entries else "cg"
 
 
