@@ -54,7 +54,7 @@ def timed(solve, patience=PATIENCE):
 
 
 def loosest(solve, is_accurate, settings=TOLERANCES):
-    """The time of solve(setting) at the first setting that is accurate enough, found by bisection."""
+    """The time of solve(setting) at the first setting that is accurate enough, by bisection."""
     low, high, found = 0, len(settings), math.inf
     while low < high:
         middle = low + (high - low) // 3  # tight settings are dear to try

@@ -30,7 +30,6 @@ def run(device):
     entropy = partial(gpuls.solve_convex, gpuls.objectives.entropy, A_eq=A, b_eq=b, device=device)
     yield row("maximum entropy, 50,001 x 660,000", entropy)
     K, d, _ = relaxation()
-    yield row(
-        "2-D NMR, 8,000 x 61,952",
-        partial(gpuls.solve_nnls, K, d, l2=1.0, method="ipm", device=device),
-    )
+    for method in ("ipm", "auto"):
+        nnls = partial(gpuls.solve_nnls, K, d, l2=1.0, method=method, tol=1e-6, device=device)
+        yield row(f"2-D NMR, 8,000 x 61,952, {method}", nnls)

@@ -39,7 +39,7 @@ def _piqp(model, row):
 
 
 def piqp(model, row):
-    """PIQP has no time limit, so it runs in a copy of this process. A wrong answer keeps its time."""
+    """PIQP has no time limit, so it runs in a forked process. A wrong answer is not fined."""
     with multiprocessing.get_context("fork").Pool(1) as pool:
         try:
             return pool.apply_async(_piqp, (model, row)).get(LIMIT)

@@ -18,6 +18,8 @@ assert gpuls.solve_l1(A, d, lam, device={!r}).success
 def run(device):
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache, "CUPY_CACHE_DIR": cache}
+        # An installed package has its bytecode compiled.
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
         python = partial(subprocess.run, check=True, env=environment)
         for name, script, clock, limit in (
             ("import gpuls", "import gpuls", timed, 0.5),
