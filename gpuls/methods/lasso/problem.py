@@ -100,6 +100,13 @@ class Lasso:
         r = self.d - self.A.forward(x) if r is None else r
         return Point(x, self.backend.contiguous(self.A.adjoint(r)), self.backend.dot(r, r))
 
+    def beyond(self, first: Point, second: Point, stride: Array) -> Point:
+        """The point second + stride (second - first), at the cost of no product."""
+        dot, t = self.backend.dot, stride[:, None]
+        step, change = t * (second.x - first.x), t * (second.g - first.g)
+        rr = second.rr - dot(step, 2 * second.g + change)
+        return Point(second.x + step, second.g + change, self.backend.xp.maximum(rr, 0.0))
+
     def grade(self, point: Point) -> Grade:
         if self.A.shape[1] == 0:
             return Grade(point.rr / 2, *[self.backend.xp.zeros_like(point.rr)] * 4)

@@ -58,34 +58,25 @@ def pursue(
     problem: Lasso, sigma: Array, point: Point, strategy: Strategy, tol: float, rounds: int = ROUNDS
 ) -> Pursuit:
     """Run until every problem is optimal, or the rounds or the caller's limits run out."""
-    backend, xp, A, d, monitor = (
-        problem.backend,
-        problem.backend.xp,
-        problem.A,
-        problem.d,
-        strategy.monitor,
-    )
+    backend, xp, A, d = problem.backend, problem.backend.xp, problem.A, problem.d
     size, exact, g = backend.norm(d), sigma == 0, A.adjoint(d)
     top = backend.largest(xp.abs(g))
     best = _grade(A, d, sigma, xp.zeros_like(point.x), d, d, g)
     best = best._replace(y=best.y * backend.as_real(best.error > 0)[:, None])
     # The last lam and |r|, and a bracket on the root.
     last, low, high = (top, size), xp.zeros_like(top), top
-    lam, shifted, inner = (
-        top * xp.where(exact, FIRST_LAM, xp.maximum(backend.ratio(sigma, size) / 3, FIRST_LAM)),
-        d,
-        0.03,
-    )
+    lam = top * xp.where(exact, FIRST_LAM, xp.maximum(backend.ratio(sigma, size) / 3, FIRST_LAM))
+    before, shifted, inner = Point(best.x, g, size**2), d, 0.03
     for _ in range(rounds):
         is_open = best.error > tol
         left, least = backend.read(
             xp.any(is_open), xp.max(xp.where(is_open, backend.ratio(lam, top), 0.0))
         )
-        if not left or least < LEAST_LAM or monitor.stop:
+        if not left or least < LEAST_LAM or strategy.monitor.stop:
             break
         lasso = replace(problem.with_lam(lam), d=shifted)
         # A small change of lam leaves a small gap, and x must still follow it.
-        inner = min(inner, 0.03 * backend.read(xp.max(lasso.grade(point).error))[0])
+        inner = min(inner, 0.2 * backend.read(xp.max(lasso.grade(point).error))[0])
         point, _ = strategy.solve(lasso, point, max(inner, tol / 20), must_move=True)
         r = d - A.forward(point.x)
         y, norm = r + (shifted - d), backend.norm(r)
@@ -110,6 +101,11 @@ def pursue(
         chosen = xp.where(
             exact, xp.where(norm > 0.05 * last[1], lam / 5, lam), xp.maximum(root, lam / MAX_CUT)
         )
+        # x too is linear in lam while the support holds, so a short step can be predicted.
+        stride = backend.ratio(xp.abs(chosen - lam), xp.abs(lam - last[0]))
+        stride = xp.where((chosen < lam) == (lam < last[0]), stride, -stride)
+        is_near = is_open & ~exact & (xp.abs(stride) < 0.5) & (last[0] < 3 * lam)
+        point, before = problem.beyond(before, point, xp.where(is_near, stride, 0.0)), point
         last, lam = (lam, norm), xp.where(is_open, chosen, lam)
         miss = xp.where(exact, backend.ratio(norm, size), xp.abs(backend.ratio(norm, sigma) - 1))
         inner = min(0.03, 0.7 * inner, backend.read(0.02 * xp.max(xp.where(is_open, miss, 0.0)))[0])
@@ -126,7 +122,9 @@ def _secant(
     xp, (lam, norm), (last_lam, last_norm) = problem.backend.xp, now, last
     slope = (norm**2 - last_norm**2) / (lam**2 - last_lam**2)
     square = lam**2 + (sigma**2 - norm**2) / slope
-    usable = (slope > 0) & (slope < math.inf) & (square > 0)
+    # Near the root, a far point has another support, and misleads more than it helps.
+    misleads = (last_lam > 3 * lam) & (xp.abs(norm - sigma) < 0.1 * sigma)
+    usable = (slope > 0) & (slope < math.inf) & (square > 0) & ~misleads
     # With no root, this support cannot reach sigma at any lam, and proportion would only crawl.
     share = xp.where((slope > 0) & (square <= 0), xp.minimum(sigma / norm, 0.4), sigma / norm)
     return xp.where(usable, xp.sqrt(xp.abs(square)), lam * share)
