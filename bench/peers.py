@@ -1,15 +1,18 @@
-"""Calls to peer solvers that more than one workload, or a test, needs."""
+"""Calls to peer solvers that more than one workload needs."""
 
 import numpy as np
+import piqp
 import scipy.sparse
 
 
 def piqp_solve(Q, c, *, A_eq=None, b_eq=None, A_ub=None, b_ub=None, lb=None, ub=None, eps=None):
     """x and whether PIQP calls it solved. Set-up is part of the call."""
-    import piqp
 
     def csc(A):
-        return None if A is None or A.shape[0] == 0 else scipy.sparse.csc_matrix(A, dtype=float)
+        if A is None or A.shape[0] == 0:
+            return None
+        # PIQP assumes sorted indices, and says nothing if they are not.
+        return scipy.sparse.csc_matrix(A, dtype=float).sorted_indices()
 
     def vector(v, size):
         return None if v is None or size == 0 else np.zeros(size) + v
@@ -23,7 +26,7 @@ def piqp_solve(Q, c, *, A_eq=None, b_eq=None, A_ub=None, b_ub=None, lb=None, ub=
     A, G = csc(A_eq), csc(A_ub)
     b, h = (None if M is None else vector(v, M.shape[0]) for M, v in ((A, b_eq), (G, b_ub)))
     solver.setup(
-        scipy.sparse.csc_matrix((n, n) if Q is None else Q),
+        scipy.sparse.csc_matrix((n, n)) if Q is None else csc(Q),
         c,
         A,
         b,

@@ -6,7 +6,7 @@ import time
 import warnings
 from dataclasses import dataclass, field
 
-TOLERANCES = [10 ** (-k / 2) for k in range(2, 29)]
+TOLERANCES = [10 ** (-k / 2) for k in range(2, 31)]
 PATIENCE = 2.0  # seconds spent on repeats, of which the fastest counts
 
 

@@ -28,18 +28,20 @@ def is_correct(model, x, row):
 
 
 def _piqp(model, row):
-    """At its defaults, or else at the tighter tolerance that it needs to be correct."""
+    """At its defaults, or else at a tighter tolerance. If wrong, it is charged the lesser time."""
+    piqp_solve(None, np.ones(1), lb=0)  # the warm-up
+    times = []
     for eps in (None, 1e-9):
         start = time.perf_counter()
         x, _ = piqp_solve(model.Q, model.c, **model.constraints, eps=eps)
-        seconds = time.perf_counter() - start
+        times.append(time.perf_counter() - start)
         if is_correct(model, x, row):
-            return seconds, True
-    return seconds, False
+            return times[-1], True
+    return min(times), False
 
 
 def piqp(model, row):
-    """PIQP has no time limit, so it runs in a forked process. A wrong answer is not fined."""
+    """PIQP has no time limit, so it runs in a forked process."""
     with multiprocessing.get_context("fork").Pool(1) as pool:
         try:
             return pool.apply_async(_piqp, (model, row)).get(LIMIT)

@@ -32,7 +32,7 @@ def path(name, A, d, device):
         )[1],
         "scikit-learn": lambda tol: lasso_path(A, d, alphas=alphas, tol=tol, max_iter=10**5)[1],
     }
-    times = {label: loosest(peer, is_accurate, TOLERANCES[8:20]) for label, peer in peers.items()}
+    times = {label: loosest(peer, is_accurate, TOLERANCES[8:]) for label, peer in peers.items()}
     return Row(f"path, {name}", seconds, times, 2, "100 values, down to lam_max / 100")
 
 
