@@ -88,11 +88,9 @@ CHAINED = {f.__name__: f for f in (rosenbrock, wood, powell, broyden_tridiagonal
 
 def decay(seed=0, points=200):
     """An exponential decay with 10% gross outliers: the residuals, a start, and the truth."""
-    rng, t, truth = (
-        np.random.default_rng(seed),
-        np.linspace(0, 5, points),
-        np.array([2.5, 1.3, 0.5]),
-    )
+    rng = np.random.default_rng(seed)
+    t = np.linspace(0, 5, points)
+    truth = np.array([2.5, 1.3, 0.5])
     y = truth[0] * np.exp(-truth[1] * t) + truth[2]
     y[rng.choice(points, points // 10, replace=False)] += 5 * rng.standard_normal(points // 10)
     return lambda x: x[0] * np.exp(-x[1] * t) + x[2] - y, np.array([1.0, 0.3, 0.0]), truth
@@ -134,10 +132,8 @@ def network(nodes, arcs, seed=0):
     heads = np.concatenate(
         [np.roll(ring, 1), rng.choice(nodes, arcs - nodes, p=popularity / popularity.sum())]
     )
-    rows, columns = (
-        np.concatenate([tails, heads, np.full(arcs, nodes)]),
-        np.tile(np.arange(arcs), 3),
-    )
+    rows = np.concatenate([tails, heads, np.full(arcs, nodes)])
+    columns = np.tile(np.arange(arcs), 3)
     A = scipy.sparse.csr_array((np.repeat([1.0, -1.0, 1.0], arcs), (rows, columns)))
     return A, np.append(np.zeros(nodes), 1.0)
 

@@ -234,20 +234,9 @@ class ConstrainedLinearRegression(MultiOutputMixin, _LinearModel):
         tol: float | None = None,
         device: str | None = None,
     ) -> None:
-        self.A_eq, self.b_eq, self.A_ub, self.b_ub, self.lb, self.ub = (
-            A_eq,
-            b_eq,
-            A_ub,
-            b_ub,
-            lb,
-            ub,
-        )
-        self.fit_intercept, self.max_iter, self.tol, self.device = (
-            fit_intercept,
-            max_iter,
-            tol,
-            device,
-        )
+        self.A_eq, self.b_eq, self.A_ub, self.b_ub = A_eq, b_eq, A_ub, b_ub
+        self.lb, self.ub, self.fit_intercept = lb, ub, fit_intercept
+        self.max_iter, self.tol, self.device = max_iter, tol, device
 
     def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Result, Any, Any]:
         term = _Squares(X, y, weights, self.fit_intercept)

@@ -122,10 +122,8 @@ def grid(k: int, *, seed: int = 0) -> Any:
     indices = np.broadcast_to(
         corners + np.array([0, 1, k, k + 1], np.int32), (corners.size, 4, 4)
     ).ravel()
-    data, indptr = (
-        np.random.default_rng(seed).random(indices.size),
-        np.arange(0, indices.size + 1, 4, dtype=np.int32),
-    )
+    data = np.random.default_rng(seed).random(indices.size)
+    indptr = np.arange(0, indices.size + 1, 4, dtype=np.int32)
     return scipy.sparse.csr_array((data, indices, indptr), shape=(indices.size // 4, k * k))
 
 

@@ -178,10 +178,8 @@ def test_bad_input_is_named(backend, name, value):
 def test_sparse_stays_sparse_and_operators_matrix_free():
     """Either would take terabytes if it were made dense."""
     n = 400_000
-    A, d = (
-        scipy.sparse.diags_array([2.0, 1.0], offsets=[0, 1], shape=(n, n)),
-        np.resize([1.0, -2], n),
-    )
+    A = scipy.sparse.diags_array([2.0, 1.0], offsets=[0, 1], shape=(n, n))
+    d = np.resize([1.0, -2], n)
     assert gpuls.solve_nnls(A, d).success
     assert gpuls.solve_l1(DCT(n), d, 10.0).success
 

@@ -75,10 +75,8 @@ def run(device):
         )
     for power in (20, 24):
         A, d, lam, x = spikes(2**power)
-        (seconds, result), unit = (
-            solved(A, d, lam, device),
-            timed(partial(scipy.fft.dct, x, norm="ortho"))[0],
-        )
+        seconds, result = solved(A, d, lam, device)
+        unit = timed(partial(scipy.fft.dct, x, norm="ortho"))[0]
         tracemalloc.start()
         gpuls.solve_l1(spikes(2**power).A, d, lam, tol=GAP, device=device)
         vectors = tracemalloc.get_traced_memory()[1] / x.nbytes

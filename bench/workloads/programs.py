@@ -90,10 +90,8 @@ def run(device):
         once(partial(solve, datasets.program("lp-infeasible", r["name"]), device)) for r in rows
     ]
     verdicts = [result.status for _, result in runs]
-    found, wrong = (
-        verdicts.count("infeasible"),
-        verdicts.count("optimal") + verdicts.count("unbounded"),
-    )
+    found = verdicts.count("infeasible")
+    wrong = verdicts.count("optimal") + verdicts.count("unbounded")
     note = f"{found} of {len(rows)} proved infeasible (at least 18), {wrong} wrong verdicts"
     yield Row(
         "Netlib infeasible LPs",

@@ -101,10 +101,8 @@ class Kernels:
 
     def _fista_accept(self, s: FistaIterate, image: Array, accept: Array) -> None:
         xp, rows = self.xp, accept[:, None]
-        s.x, s.g = (
-            xp.where(rows, s.trial, s.x),
-            xp.where(rows, s.g - self.backend.widen(image), s.g),
-        )
+        s.x = xp.where(rows, s.trial, s.x)
+        s.g = xp.where(rows, s.g - self.backend.widen(image), s.g)
         s.last_step = xp.where(rows, s.step, s.last_step)
         s.last_image = xp.where(rows, image, s.last_image)
 

@@ -237,10 +237,8 @@ def add_sparse(A: Sparse, B: Sparse) -> Sparse:
     )
     if same:
         return A.with_data(A.data + B.data)
-    rows, columns = (
-        xp.concat([A.rows, B.rows]),
-        xp.concat([backend.as_index(M.indices) for M in (A, B)]),
-    )
+    rows = xp.concat([A.rows, B.rows])
+    columns = xp.concat([backend.as_index(M.indices) for M in (A, B)])
     pattern, total = merge_entries(backend, rows, columns, A.shape)
     pattern = A if pattern.entries == A.entries else pattern
     return pattern.with_data(

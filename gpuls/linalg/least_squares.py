@@ -162,10 +162,8 @@ class Faces:
 
         def step(r: Array, f: Array, g: Array, tol: Array) -> Array:
             b = s * free.forward(g)
-            u, limit = (
-                backend.xp.zeros_like(b),
-                min(4 * free.shape[0] + 20, 10_000 if inverse is None else 100),
-            )
+            u = backend.xp.zeros_like(b)
+            limit = min(4 * free.shape[0] + 20, 10_000 if inverse is None else 100)
             if inverse is not None:
                 # A plain solve usually suffices. CG would go on to chase rounding errors along the
                 # null space, if there is one.

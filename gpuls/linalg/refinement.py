@@ -115,11 +115,8 @@ class Regularized:
             image = xp.concat([top / accuracy.dual, bottom / accuracy.primal])
             for old_x, old_y, old_image in earlier:
                 overlap = backend.dot(image, old_image)
-                dx, dy, image = (
-                    dx - overlap * old_x,
-                    dy - overlap * old_y,
-                    image - overlap * old_image,
-                )
+                dx, dy = dx - overlap * old_x, dy - overlap * old_y
+                image = image - overlap * old_image
             length = backend.norm(image)
             dx, dy, image = dx / length, dy / length, image / length
             step = backend.dot(r, image)

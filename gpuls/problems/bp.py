@@ -70,10 +70,8 @@ def solve_bp(
                 call.tol / (1 + call.single),
                 0 if is_program else ROUNDS,
             )
-            report, todo = (
-                _report(call, problem, own, best),
-                backend.nonzero(~(best.error <= call.tol)),
-            )
+            report = _report(call, problem, own, best)
+            todo = backend.nonzero(~(best.error <= call.tol))
             if todo.shape[0] == 0 or chunk.monitor.stop:
                 return report
 

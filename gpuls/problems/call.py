@@ -189,10 +189,8 @@ class Call:
         self, n: int, A_eq: Any, b_eq: Any, A_ub: Any, b_ub: Any, lb: Any, ub: Any
     ) -> Constraints:
         backend, xp = self.backend, self.backend.xp
-        (A_eq, b_eq), (A_ub, b_ub) = (
-            self._block("eq", A_eq, b_eq, n),
-            self._block("ub", A_ub, b_ub, n),
-        )
+        A_eq, b_eq = self._block("eq", A_eq, b_eq, n)
+        A_ub, b_ub = self._block("ub", A_ub, b_ub, n)
         given, kept = A_ub.shape[0], None
         if given and not backend.read(xp.all(xp.isfinite(b_ub)))[0]:
             self.require(b_ub > -math.inf, "b_ub must not be -inf")

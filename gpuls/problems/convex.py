@@ -71,10 +71,8 @@ def solve_convex(
                 lb=call.backend.xp.maximum(constraints.lb, objective.lb)
             )
             call.require(constraints.lb <= constraints.ub, "ub lies outside the objective's domain")
-        d1, d2 = (
-            call.non_negative("d1", d1, n),
-            call.non_negative("d2", d2, constraints.A_eq.shape[0]),
-        )
+        d1 = call.non_negative("d1", d1, n)
+        d2 = call.non_negative("d2", d2, constraints.A_eq.shape[0])
         phi, batch = _Objective(call, objective, n, constraints.lb, constraints.ub), Batch(call, n)
         start = None if x0 is None else call.vector("x0", x0, n)
 

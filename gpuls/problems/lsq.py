@@ -116,22 +116,15 @@ class LeastSquares:
         min_norm: bool,
         batch_size: int,
     ) -> None:
-        self.call, self.constraints, self.method, self.settings = (
-            call,
-            constraints,
-            method,
-            settings,
-        )
+        self.call, self.constraints = call, constraints
+        self.method, self.settings = method, settings
         self.min_norm, self.batch_size = min_norm, batch_size
         self.row = self._simplex_row()
 
     def _simplex_row(self) -> Array | None:
         """The row a, if the constraints are a'x = 1 with a > 0 and x >= 0."""
-        backend, xp, (A_eq, b_eq, _, _, lb, ub, *_) = (
-            self.call.backend,
-            self.call.backend.xp,
-            self.constraints,
-        )
+        backend, xp = self.call.backend, self.call.backend.xp
+        A_eq, b_eq, _, _, lb, ub, *_ = self.constraints
         if self.constraints.rows != 1 or A_eq.shape[0] != 1 or A_eq.shape[1] == 0:
             return None
         row = A_eq.adjoint(backend.full(1, 1.0)) / b_eq

@@ -82,7 +82,7 @@ def _hessian(call: Call, source: Any, n: int) -> LinearMap:
     Q = call.matrix("Q", source, columns=n)
     if Q.shape[0] != n:
         raise ValueError(f"Q must have shape ({n}, {n}) to match c, not {Q.shape}")
-    if asymmetry(Q) > 1e-5 if call.single else asymmetry(Q) > 1e-10:
+    if asymmetry(Q) > (1e-5 if call.single else 1e-10):
         raise ValueError("Q must be symmetric, with both triangles given; pass (Q + Q.T) / 2")
     if isinstance(Q, Dense):
         Q = thinned(call.backend.dense((Q.dense() + Q.dense().T) / 2))

@@ -56,10 +56,8 @@ def solve_lad(
     A and d are as in `solve_l1`. `Result.dual` is a u with |u| <= sample_weight and, without
     constraints, A'u = 0 and d'u = objective. `method` is "auto", "affine-scaling" or "ipm".
     """
-    options, limits = (
-        Options(device, tol, max_iter, time_limit, verbose, callback),
-        [A_eq, b_eq, A_ub, b_ub, lb, ub],
-    )
+    options = Options(device, tol, max_iter, time_limit, verbose, callback)
+    limits = [A_eq, b_eq, A_ub, b_ub, lb, ub]
     return _solve(
         A,
         d,
@@ -101,10 +99,8 @@ def solve_quantile(
 
     tau lies strictly between 0 and 1. With a vector of them, x has a column for each.
     """
-    options, limits = (
-        Options(device, tol, max_iter, time_limit, verbose, callback),
-        [A_eq, b_eq, A_ub, b_ub, lb, ub],
-    )
+    options = Options(device, tol, max_iter, time_limit, verbose, callback)
+    limits = [A_eq, b_eq, A_ub, b_ub, lb, ub]
     return _solve(
         A,
         d,
@@ -224,13 +220,9 @@ def _free(
     def restore(correction: Array) -> Array:
         return origin + (correction if T is None else T @ correction)
 
-    whole, part = (
-        part,
-        replace(
-            part,
-            d=part.d - A.forward(origin),
-            origin=origin if T is None else A.forward(origin) @ Q,
-        ),
+    whole = part
+    part = replace(
+        part, d=part.d - A.forward(origin), origin=origin if T is None else A.forward(origin) @ Q
     )
     fitted = replace(whole, A=A).grade(origin, xp.zeros_like(part.d), eps=call.eps)
     if fitted.error > 0:
@@ -285,11 +277,9 @@ def _constrained(
         backend.norm(problem.d) + xp.zeros_like(x), xp.sqrt(problem.A.column_squares())
     )
     x = call.rounded(xp.where(xp.abs(x - near) <= reach + call.tol * xp.abs(x), near, x))
-    pull, slack, violation = (
-        -z,
-        backend.dot(y_bounds, xp.abs(blocks[2].b - B.forward(x))),
-        backend.zeros(()),
-    )
+    pull = -z
+    slack = backend.dot(y_bounds, xp.abs(blocks[2].b - B.forward(x)))
+    violation = backend.zeros(())
     for (M, b, is_equality), weights in zip(
         blocks, cut(y_rows, constraints.A_eq.shape[0]), strict=False
     ):
@@ -299,10 +289,8 @@ def _constrained(
             violation,
             backend.largest(backend.ratio(xp.abs(excess) if is_equality else excess, size)),
         )
-        pull, slack = (
-            pull + M.adjoint(weights),
-            slack + backend.dot(xp.abs(weights), xp.abs(excess)),
-        )
+        pull = pull + M.adjoint(weights)
+        slack = slack + backend.dot(xp.abs(weights), xp.abs(excess))
     [primal] = backend.read(violation)
     vectors = multipliers(constraints, y_rows[None, :]) | {"z": z[None, :]}
     report = _report(

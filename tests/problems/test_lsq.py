@@ -59,11 +59,9 @@ def test_constraints_of_every_kind(backend, rng, form):
 @pytest.mark.parametrize("linear_solver", ["ldl", "ldl-bounded", "cholesky", "cg", "lsmr"])
 @pytest.mark.parametrize("step_rule", ["mehrotra", "long-step"])
 def test_every_newton_system_and_step_rule(backend, rng, linear_solver, step_rule):
-    A, d, constraints = (
-        rng.standard_normal((14, 10)),
-        rng.standard_normal(14),
-        polytope(rng, 10, 2, 2),
-    )
+    A = rng.standard_normal((14, 10))
+    d = rng.standard_normal(14)
+    constraints = polytope(rng, 10, 2, 2)
     result = backend(
         solve_lsq, A, d, linear_solver=linear_solver, step_rule=step_rule, **constraints
     )

@@ -62,10 +62,8 @@ class SplitDct(Dct):
         # Padding keeps the entries of a column out of one cache set.
         self._stride = self._width + 8
         # The twiddles are products of a coarse and a fine table, which both stay in cache.
-        angle, fine = (
-            -4j * np.pi / n * np.arange(self._height)[:, None],
-            1 << (self._width.bit_length() // 2),
-        )
+        angle = -4j * np.pi / n * np.arange(self._height)[:, None]
+        fine = 1 << (self._width.bit_length() // 2)
         self._turns = (
             np.exp(angle * np.arange(0, self._width, fine)),
             np.exp(angle * np.arange(fine)),

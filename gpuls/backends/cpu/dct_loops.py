@@ -37,11 +37,8 @@ def turn(start: int, stop: int, grid: Array, width: int, coarse: Array, fine: Ar
     size = fine.shape[1]
     for i in range(start, stop):
         for c in range(coarse.shape[1]):
-            part, factor, factors = (
-                grid[i, c * size : min((c + 1) * size, width)],
-                coarse[i, c],
-                fine[i],
-            )
+            part = grid[i, c * size : min((c + 1) * size, width)]
+            factor, factors = coarse[i, c], fine[i]
             for j in range(part.size):
                 part[j] *= factor * factors[j]
 

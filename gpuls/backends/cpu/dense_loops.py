@@ -18,10 +18,8 @@ def normal(start: int, stop: int, A: Array, x: Array, out: Array, zero: float) -
             bx += b[j] * x[j]
             cx += c[j] * x[j]
             dx += d[j] * x[j]
-        bx, cx, dx = (
-            bx if i + 1 < stop else zero,
-            cx if i + 2 < stop else zero,
-            dx if i + 3 < stop else zero,
-        )
+        bx = bx if i + 1 < stop else zero
+        cx = cx if i + 2 < stop else zero
+        dx = dx if i + 3 < stop else zero
         for j in range(x.size):
             out[j] += ax * a[j] + bx * b[j] + cx * c[j] + dx * d[j]

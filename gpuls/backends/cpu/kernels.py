@@ -130,10 +130,8 @@ class CpuKernels(Kernels):
             capacity = min(n, 2048)
             while start < stop:
                 scratch = pivot_loops.workspace(lb, ub, 0.0 if row is None else row, n, capacity)
-                start, capacity = (
-                    pivot_loops.pivot(start, stop, *data, *scratch),
-                    min(n, 2 * capacity),
-                )
+                start = pivot_loops.pivot(start, stop, *data, *scratch)
+                capacity = min(n, 2 * capacity)
 
         split(solve, k, k * n >= 2048)
         return np.clip(x, lb, ub, out=x), pivots

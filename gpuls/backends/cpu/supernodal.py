@@ -144,10 +144,8 @@ class Supernodal:
         heights = widths + indptr[last + 1] - indptr[last]
         rowptr, offset = (np.concatenate([[0], np.cumsum(v)]) for v in (heights, heights * widths))
         # A panel's rows are its own columns, then the pattern of its last one.
-        owner, panel_of = (
-            np.repeat(np.arange(widths.size), heights),
-            np.repeat(np.arange(widths.size), widths),
-        )
+        owner = np.repeat(np.arange(widths.size), heights)
+        panel_of = np.repeat(np.arange(widths.size), widths)
         place = np.arange(rowptr[-1]) - rowptr[owner]
         rows, below = first[owner] + place, place >= widths[owner]
         rows[below] = indices[(indptr[last] - widths)[owner[below]] + place[below]]
@@ -170,12 +168,8 @@ class Supernodal:
         t, found = panel_of[j], np.empty_like(i)
         _locate(rows, rowptr[t], rowptr[t + 1], i, found)
         self._slots = offset[t] + found * widths[t] + j - first[t]
-        self._layout, self._order, self._rank, self._signs = (
-            (first, rowptr, rows, offset),
-            order,
-            rank,
-            signs[order],
-        )
+        self._layout = (first, rowptr, rows, offset)
+        self._order, self._rank, self._signs = order, rank, signs[order]
         self._values, self._D = np.empty(offset[-1]), np.empty(n)
         self._scratch = (
             np.empty(n, np.int64),

@@ -120,13 +120,8 @@ def fista_sums(
             bend += dot(e, image[i, j] - b * last_image[i, j])
             length += norm_at(metric, i, j) * dot(e, e)
             along += norm_at(metric, i, j) * dot(e, wide)
-        sums[0, i], sums[1, i], sums[2, i], sums[3, i], sums[4, i] = (
-            moved,
-            slope,
-            bend,
-            length,
-            along,
-        )
+        sums[0, i], sums[1, i], sums[2, i] = moved, slope, bend
+        sums[3, i], sums[4, i] = length, along
 
 
 @jit

@@ -13,11 +13,7 @@ INSTALL = (
     'Install the CUDA extra from a clone of gpuls: pip install ".[cuda13]", or ".[cuda12]" for a '
     "driver older than 580 or a Volta or older card. Or pass device='cpu'."
 )
-LIBRARIES = {
-    "cuBLAS": "cupy.cublas",
-    "cuSOLVER": "cupyx.cusolver",
-    "cuSPARSE": "cupyx.cusparse",
-}
+LIBRARIES = {"cuBLAS": "cupy.cublas", "cuSOLVER": "cupyx.cusolver", "cuSPARSE": "cupyx.cusparse"}
 
 
 def open_device(index: int | None) -> Backend:

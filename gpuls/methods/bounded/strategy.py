@@ -32,11 +32,9 @@ def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> Check:
     backend, xp, P, monitor = problem.backend, problem.backend.xp, problem, ledger.monitor
     k, n, row = P.d.shape[0], P.A.shape[1], P.row
     monitor.uses("pivoting")
-    G, g, size = (
-        backend.add_diagonal(shared_gram(P.A), P.l2),
-        P.A.adjoint(P.d) - P.c,
-        backend.norm(P.d),
-    )
+    G = backend.add_diagonal(shared_gram(P.A), P.l2)
+    g = P.A.adjoint(P.d) - P.c
+    size = backend.norm(P.d)
     if row is not None:
         diagonal = xp.linalg.diagonal(G)
         corner = backend.arange(n) == xp.argmin(

@@ -70,10 +70,8 @@ def central_path(
         r, y = form.residuals(v), form.multipliers(v)
         sz, size_w, size_y = backend.dot(v.s, v.z), 1 + norm(v.w), 1 + norm(y)
         gap = sz + xp.abs(backend.dot(v.w, r.dual)) + xp.abs(backend.dot(y, r.rows))
-        primal, dual = (
-            norm(r.rows) + norm(xp.maximum(-r.bounds - v.s[: form.bounds], 0.0)),
-            norm(r.dual),
-        )
+        primal = norm(r.rows) + norm(xp.maximum(-r.bounds - v.s[: form.bounds], 0.0))
+        dual = norm(r.dual)
         estimates = (
             r.objective,
             gap,

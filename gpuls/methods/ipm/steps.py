@@ -123,10 +123,8 @@ def long_step(form: Form, newton: Newton, first: Point) -> StepRule:
         return mehrotra(form, newton, first)
     beta, sigma_min, sigma_max = 0.9, 0.05, 0.5
     spread = first.s * first.z / xp.mean(first.s * first.z)
-    gamma_low, gamma_high = (
-        xp.minimum(xp.min(spread) / 2, 1e-3),
-        xp.maximum(2 * xp.max(spread), 1e3),
-    )
+    gamma_low = xp.minimum(xp.min(spread) / 2, 1e-3)
+    gamma_high = xp.maximum(2 * xp.max(spread), 1e3)
     # The residuals are linear, so they shrink by 1 - alpha; `left` is what remains of them.
     left, gamma_residual = backend.full((), 1.0), 1e-3 * xp.mean(first.s * first.z)
     alphas = 0.85 ** backend.as_real(backend.arange(40))

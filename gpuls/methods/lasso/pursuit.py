@@ -89,10 +89,8 @@ def pursue(
             )
         )
         doubt = 1 + 3 * math.sqrt(inner)
-        low, high = (
-            xp.where(norm * doubt < sigma, lam, low),
-            xp.where(norm > doubt * sigma, lam, high),
-        )
+        low = xp.where(norm * doubt < sigma, lam, low)
+        high = xp.where(norm > doubt * sigma, lam, high)
         root = _secant(problem, (lam, norm), last, sigma)
         root = xp.where(
             (root > low) & (root < high), root, xp.sqrt(xp.maximum(low, high / 100) * high)

@@ -84,10 +84,8 @@ class Strategy:
     def _stages(self, problem: Lasso, point: Point) -> Iterator[Stage]:
         """The methods to try, in order. Later choices see the support that earlier stages left."""
         A, backend = problem.A, problem.backend
-        amp, fista = (
-            partial(self._first_order, MessagePassing, LONG),
-            partial(self._first_order, Fista),
-        )
+        amp = partial(self._first_order, MessagePassing, LONG)
+        fista = partial(self._first_order, Fista)
         is_real = not backend.is_complex(problem.d)
         if self.method != "auto":
             first: dict[str, list[Stage]] = {

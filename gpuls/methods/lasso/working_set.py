@@ -166,10 +166,8 @@ class WorkingSet:
         kernels, m = backend.kernels, W.size
         if m == 0:
             return x
-        penalty, g = (
-            problem.on_columns(W.index).penalty._replace(lam=backend.full(1, lam)),
-            xp.take(g, W.index),
-        )
+        penalty = problem.on_columns(W.index).penalty._replace(lam=backend.full(1, lam))
+        g = xp.take(g, W.index)
         if not self.exact:
             # Sweeps get about the time that an exact solve would take.
             if isinstance(W.part, Sparse):

@@ -84,12 +84,8 @@ def _line_search(problem: Quantile, r: Array, d: Array, tau: Array) -> Array:
 
 def affine_scaling(problem: Quantile, tol: float, monitor: Monitor, limit: int) -> Fitted:
     """Start from x = 0, so d should be the residual of a rough fit. A dense A needs full rank."""
-    backend, xp, A, (low, high) = (
-        problem.backend,
-        problem.backend.xp,
-        problem.A,
-        (problem.low, problem.high),
-    )
+    backend, xp, A = problem.backend, problem.backend.xp, problem.A
+    low, high = problem.low, problem.high
     solve = (_by_qr if isinstance(A, Dense) else _by_augmented_system)(problem, monitor)
     x, r, width = backend.zeros(A.shape[1]), problem.d, high - low
     best, idle = problem.grade(x, xp.zeros_like(r)), 0

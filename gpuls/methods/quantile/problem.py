@@ -60,11 +60,9 @@ class Quantile:
         """The gap from x and u. Constraints add their `pull` to A'u and `slack` to the gap."""
         backend, xp = self.backend, self.backend.xp
         u, r = backend.clip(u, self.low, self.high), self.d - self.A.forward(x)
-        objective, norms, reach = (
-            self.loss(r),
-            xp.sqrt(self.A.column_squares()),
-            backend.norm(self.high - self.low),
-        )
+        objective = self.loss(r)
+        norms = xp.sqrt(self.A.column_squares())
+        reach = backend.norm(self.high - self.low)
         lean = self.A.adjoint(u) - pull
         gap = backend.dot(self.slope(r) - u, r) + xp.abs(backend.dot(lean, x + self.origin)) + slack
         # The residuals are known only to this much, so a smaller gap means nothing.

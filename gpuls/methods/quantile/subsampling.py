@@ -37,11 +37,9 @@ def _smoothed_newton(
 ) -> tuple[Array, Array]:
     """Steps on the loss with its kink rounded over a shrinking share of the rows; gives x and r."""
     backend, xp, A = problem.backend, problem.backend.xp, problem.A
-    r, width, middle = (
-        problem.d - A.forward(x),
-        problem.high - problem.low,
-        (problem.high + problem.low) / 2,
-    )
+    r = problem.d - A.forward(x)
+    width = problem.high - problem.low
+    middle = (problem.high + problem.low) / 2
     loss, count = problem.loss(r), min(8 * size, A.shape[0] // 4)
     for _ in range(8):
         band = backend.top(-xp.abs(r), count)
@@ -109,10 +107,8 @@ def solve_tall(
             return now if now.error <= tol else best
         wrong = (in_band == 0) & ((problem.d - A.forward(now.x)) * r < 0)
         [count] = backend.read(xp.sum(backend.as_real(wrong)))
-        in_band, size = (
-            in_band + backend.as_real(wrong & (count <= size)),
-            int(size * (1.3 if 0 < count <= size / 10 else 3)),
-        )
+        in_band = in_band + backend.as_real(wrong & (count <= size))
+        size = int(size * (1.3 if 0 < count <= size / 10 else 3))
         if size > p // 2:
             break
     return None

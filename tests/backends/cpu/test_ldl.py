@@ -33,10 +33,8 @@ def test_the_estimate_is_near_qdldls_cost(kind):
 
 def test_supernodal_refactorization():
     K, signs = quasi_definite("random")
-    lower, b = (
-        CPU.from_scipy(scipy.sparse.tril(K, format="csr")),
-        np.arange(K.shape[0], dtype=float),
-    )
+    lower = CPU.from_scipy(scipy.sparse.tril(K, format="csr"))
+    b = np.arange(K.shape[0], dtype=float)
     factor = CPU.ldl(lower, signs)
     factor.refactor(2 * lower.data)
     assert factor._panels is not None
