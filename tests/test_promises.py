@@ -18,7 +18,8 @@ from gpuls.operators import DCT, as_operator
 from tests.families import FAMILIES, matrix
 
 EXAMPLES = int(os.environ.get("GPULS_EXAMPLES", "6"))
-seeds = st.integers(0, 2**32 - 1)
+# Hypothesis mixes the larger constants of all loaded modules into its draws, so these stay small.
+seeds = st.tuples(*[st.integers(0, 99)] * 4)
 every_family = pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
 every_linear_family = pytest.mark.parametrize(
     "family", [f for f in FAMILIES.values() if f.is_linear], ids=lambda f: f.name

@@ -80,14 +80,12 @@ def pursue(
         point, _ = strategy.solve(lasso, point, max(inner, tol / 20), must_move=True)
         r = d - A.forward(point.x)
         y, norm = r + (shifted - d), backend.norm(r)
-        new = _grade(A, d, sigma, point.x, r, y, point.g)
-        better = new.error < best.error
-        best = Pursuit(
-            *(
-                xp.where(better if a.ndim == 1 else better[:, None], a, b)
-                for a, b in zip(new, best, strict=True)
-            )
-        )
+        miss = xp.where(exact, backend.ratio(norm, size), xp.abs(backend.ratio(norm, sigma) - 1))
+        # More rounds give a better x than stretching does, as long as they make progress.
+        is_final = ~exact & ((miss < 100 * tol) | (xp.abs(norm - last[1]) < miss * sigma))
+        t = xp.where(is_final, _stretch(problem, r, sigma), 0.0)[:, None]
+        new = _grade(A, d, sigma, (1 + t) * point.x, r - t * (d - r), y, point.g)
+        best = _better(problem, new, best)
         doubt = 1 + 3 * math.sqrt(inner)
         low = xp.where(norm * doubt < sigma, lam, low)
         high = xp.where(norm > doubt * sigma, lam, high)
@@ -105,12 +103,28 @@ def pursue(
         is_near = is_open & ~exact & (xp.abs(stride) < 0.5) & (last[0] < 3 * lam)
         point, before = problem.beyond(before, point, xp.where(is_near, stride, 0.0)), point
         last, lam = (lam, norm), xp.where(is_open, chosen, lam)
-        miss = xp.where(exact, backend.ratio(norm, size), xp.abs(backend.ratio(norm, sigma) - 1))
         inner = min(0.03, 0.7 * inner, backend.read(0.02 * xp.max(xp.where(is_open, miss, 0.0)))[0])
         if backend.read(xp.any(exact))[0]:
             shifted = d + xp.where(exact, backend.ratio(lam, last[0]), 0.0)[:, None] * y
             point = replace(problem, d=shifted).point(point.x, r + (shifted - d))
     return best
+
+
+def _better(problem: Lasso, new: Pursuit, old: Pursuit) -> Pursuit:
+    where, wins = problem.backend.xp.where, new.error < old.error
+    pairs = zip(new, old, strict=True)
+    return Pursuit(*(where(wins if a.ndim == 1 else wins[:, None], a, b) for a, b in pairs))
+
+
+def _stretch(problem: Lasso, r: Array, sigma: Array) -> Array:
+    """The t that gives (1 + t) x a residual of norm sigma, or 0 if there is none.
+
+    This trades |x|_1 for |r| at the same rate as a change of lam, so its loss is of second order.
+    """
+    backend, xp, fit = problem.backend, problem.backend.xp, problem.d - r
+    over, slope = backend.dot(r, r) - sigma**2, backend.dot(r, fit)
+    square = slope**2 - over * backend.dot(fit, fit)
+    return xp.where(square > 0, backend.ratio(over, slope + xp.sqrt(xp.abs(square))), 0.0)
 
 
 def _secant(

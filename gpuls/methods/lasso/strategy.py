@@ -33,6 +33,7 @@ class Strategy:
         self.ledger, self.monitor = ledger, ledger.monitor
         self._sets: working_set.WorkingSet | None = None
         self._support = 0.0
+        self._was_undone, self._trusts_amp = False, True
 
     def solve(
         self, problem: Lasso, point: Point, tol: float, must_move: bool = False
@@ -40,9 +41,10 @@ class Strategy:
         """The best points found, with gradients and grades recomputed from the data."""
         backend, xp, self.tol = problem.backend, problem.backend.xp, tol
         count, grade = point.x.shape[0], problem.grade(point)
-        stages = self._stages(problem, point)
+        stages, self._was_undone = self._stages(problem, point), True
         while True:
-            is_open, must_move = ~(grade.error <= tol) | must_move, False
+            must_move = must_move and self._was_undone
+            is_open = ~(grade.error <= tol) | must_move
             left, self._support, objective, error = backend.read(
                 xp.sum(backend.as_real(is_open)),
                 xp.max(xp.where(is_open, grade.support, 0.0)),
@@ -73,7 +75,9 @@ class Strategy:
         after = problem.grade(new)
         self.ledger.charge(problem.ids)
         keep = (after.error <= self.tol) | (after.objective <= before.objective * (1 + 1e-12))
-        if backend.read(xp.all(keep))[0]:
+        keeps_all, keeps_any = backend.read(xp.all(keep), xp.any(keep))
+        self._was_undone = not keeps_any
+        if keeps_all:
             return new, after
 
         def kept(a: Array, b: Array) -> Array:
@@ -106,8 +110,10 @@ class Strategy:
             ):
                 yield from (partial(self._screened, i == 0) for i in range(5))
             yield self._working_set
-        elif self._may_be_incoherent(problem):
+        elif self._trusts_amp and self._may_be_incoherent(problem):
             yield amp
+            # If it went astray on this A, it would again for the next lam.
+            self._trusts_amp = not self._was_undone
         # An exact method needs two products for each column of the support, so FISTA is given
         # about as many first.
         spent = 0
