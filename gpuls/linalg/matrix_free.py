@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from gpuls.backends.maps import LinearMap
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt, diagonal_of
-from gpuls.linalg.krylov import conjugate_gradient, lsmr
+from gpuls.linalg.krylov import Product, conjugate_gradient, lsmr
+from gpuls.linalg.sketch import SLOW, Sketch, sketch, woodbury
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 FEW_ROWS = 100  # constraints; this few go into the preconditioner exactly
+MAX_FORMED = 2000  # the order of the largest normal matrix that is ever formed
 WORST_REDUCTION = 0.3
 
 
@@ -17,44 +19,70 @@ class MatrixFree(Engine):
 
     B is C for the primal equations, or C' for the dual ones. The preconditioner is the diagonal.
     Constraint rows have a huge w that would swamp it, so a few of them are handled exactly, by
-    the Woodbury identity.
+    the Woodbury identity. If CG is slow, a sketch of the least-squares rows joins them; and if it
+    takes more products than forming a small matrix would, the matrix is formed.
     """
 
     is_direct = False
 
     def __init__(self, name: str, is_dual: bool, constant: int, monitor: Monitor) -> None:
         self.name, self.is_dual, self.constant, self.monitor = name, is_dual, constant, monitor
+        self._precondition: Product
         self._rows: Array | None = None
+        self._sketch: Sketch | None = None
+        self._may_sketch = not is_dual and constant > 0
+        self._steps = self._most_steps = 0
 
     def factor(self, K: Kkt) -> None:
-        backend, xp, (m, n), p = K.C.backend, K.C.backend.xp, K.C.shape, self.constant
-        self.K, self._woodbury = K, None
+        (m, n), self.K = K.C.shape, K
         self.limit = min(10 * min(m + 1, n) + 50, 5000) if K.Q is None else min(10 * n + 50, 5000)
-        if self.is_dual:
-            self.B, self.a, self.w = K.C.T, K.e, 1 / K.h
-            self.diagonal = K.e + K.C.weighted_row_squares(self.w)
+        self.B, self.a, self.w = (K.C.T, K.e, 1 / K.h) if self.is_dual else (K.C, K.h, 1 / K.e)
+        order = self.B.shape[1]
+        if order <= MAX_FORMED and self._most_steps > order + 10 and self._form():
             return
-        self.B, self.a, self.w = K.C, K.h, 1 / K.e
-        exact = self.name == "cg" and 0 < m - p <= FEW_ROWS
-        spread = xp.where(backend.arange(m) < p, self.w, 0.0) if exact else self.w
-        self.diagonal = K.h + K.C.weighted_squares(spread)
-        if K.Q is not None:
-            self.diagonal = self.diagonal + diagonal_of(K.Q)
-        if exact:
+        if self._may_sketch and self._most_steps > SLOW:
+            backend, p = K.C.backend, self.constant
+            A = K.C.take_rows(backend.arange(p)).scaled(backend.xp.sqrt(self.w[:p]), None)
+            self._may_sketch, self._sketch = False, sketch(A, self.monitor)
+        self._precondition = self._approximate()
+
+    def _form(self) -> bool:
+        """Precondition with the factor of the matrix itself, if it has one."""
+        backend, Q = self.B.backend, self.K.Q
+        M = self.B.gram(self.w) if Q is None else self.B.gram(self.w) + Q.dense()
+        damping = 100 * backend.eps * backend.xp.linalg.diagonal(M)
+        factor = backend.cholesky(backend.add_diagonal(M, self.a + damping))
+        self.monitor.tally.factorizations += 1
+        self._precondition = factor.solve
+        return bool(backend.read(factor.ok)[0])
+
+    def _approximate(self) -> Product:
+        K, backend, xp, p = self.K, self.B.backend, self.B.backend.xp, self.constant
+        if self.is_dual:
+            self.diagonal = K.e + K.C.weighted_row_squares(self.w)
+            return lambda r: r / self.diagonal
+        m, spread, low_rank = K.C.shape[0], self.w, []
+        self.diagonal = K.h if K.Q is None else K.h + diagonal_of(K.Q)
+        if self._sketch is not None:
+            V, rest = self._sketch
+            spread, self.diagonal = (
+                xp.where(backend.arange(m) < p, 0.0, spread),
+                self.diagonal + rest,
+            )
+            low_rank.append((V, backend.full(V.shape[1], 1.0)))
+        if self.name == "cg" and 0 < m - p <= FEW_ROWS:
             if self._rows is None:
                 self._rows = K.C.take_rows(p + backend.arange(m - p)).T.dense()
-            S = backend.gram(self._rows, 1 / self.diagonal)
-            self._woodbury = backend.cholesky(
-                backend.add_diagonal(S, K.e[p:] + 1e-10 * xp.linalg.diagonal(S))
-            )
-
-    def _precondition(self, r: Array) -> Array:
-        z = r / self.diagonal
-        if self._woodbury is None:
-            return z
-        return z - (self._rows @ self._woodbury.solve(z @ self._rows)) / self.diagonal
+            spread = xp.where(backend.arange(m) < p, spread, 0.0)
+            low_rank.append((self._rows, K.e[p:]))
+        self.diagonal = self.diagonal + K.C.weighted_squares(spread)
+        if not low_rank:
+            return lambda r: r / self.diagonal
+        V, e = (a[0] if len(a) == 1 else xp.concat(a, axis=-1) for a in zip(*low_rank, strict=True))
+        return woodbury(backend, self.diagonal, V, e)
 
     def _normal(self, v: Array) -> Array:
+        self._steps += 1
         product = self.a * v + self.B.adjoint(self.w * self.B.forward(v))
         return product if self.K.Q is None else product + self.K.Q.forward(v)
 
@@ -79,9 +107,11 @@ class MatrixFree(Engine):
         r = own + B.adjoint(w * other)
         tol = xp.minimum(tol, WORST_REDUCTION * backend.norm(r))
         if self.name == "cg":
+            self._steps = 0
             v = conjugate_gradient(
                 backend, self._normal, r, self._precondition, tol, self.limit, self.monitor
             )
+            self._most_steps = max(self._most_steps, self._steps)
         else:
             v = self._lsmr(B, r, backend.ratio(tol, backend.norm(r)))
         u = w * (B.forward(v) - other)

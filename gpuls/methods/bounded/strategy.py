@@ -5,6 +5,7 @@ from __future__ import annotations
 from gpuls.backends.maps import Dense
 from gpuls.backends.state import Penalty
 from gpuls.linalg.least_squares import Faces
+from gpuls.linalg.sketch import PROBES, sketch
 from gpuls.methods.bounded.block import GRADIENT_STEPS, block_active_set, projected_gradient
 from gpuls.methods.bounded.problem import Bounded, Check
 from gpuls.methods.ledger import Ledger
@@ -95,7 +96,13 @@ def solve_one(problem: Bounded, x: Array | None, method: str, monitor: Monitor) 
         return check
     if not problem.is_free() and backend.read(backend.largest(check.slopes))[0] > 0:
         check = projected_gradient(problem, faces, check, GRADIENT_STEPS)
-    limit = SETTLES_WITHIN * (1 if problem.A.explicit else 3) if method == "auto" else 10 * n + 200
-    return block_active_set(
-        problem, faces, check, "block3" if method == "auto" else method, limit, monitor
-    )
+    if method != "auto":
+        return block_active_set(problem, faces, check, method, 10 * n + 200, monitor)
+    if problem.A.explicit:
+        return block_active_set(problem, faces, check, "block3", SETTLES_WITHIN, monitor)
+    # On an operator the interior-point method is slow, unless a sketch can precondition it.
+    check = block_active_set(problem, faces, check, "block3", SETTLES_WITHIN // 3, monitor)
+    is_settled = backend.read(backend.largest(check.slopes))[0] == 0
+    if is_settled or monitor.stop or sketch(problem.A, monitor, PROBES) is not None:
+        return check
+    return block_active_set(problem, faces, check, "block3", 3 * SETTLES_WITHIN, monitor)
