@@ -8,11 +8,11 @@ from typing import Any
 
 from gpuls.backends.maps import Dense, alone
 from gpuls.backends.sparse import Sparse
-from gpuls.linalg.kkt import cut
 from gpuls.linalg.least_squares import orthonormal_basis, trusted_cholesky
 from gpuls.methods.ipm.solver import Settings
 from gpuls.methods.quantile.affine import affine_scaling
-from gpuls.methods.quantile.dual import Rows, frisch_newton
+from gpuls.methods.quantile.constrained import Constrained
+from gpuls.methods.quantile.dual import CLOSE, Rows, frisch_newton
 from gpuls.methods.quantile.problem import Fitted, Quantile
 from gpuls.methods.quantile.subsampling import is_tall, solve_tall
 from gpuls.options import Callback, Options, check_choice
@@ -247,56 +247,22 @@ def _correct(
         return fitted
     solution = frisch_newton(problem, tol / 10, monitor, settings)
     last = problem.grade(solution.y, solution.x)
+    [loss] = problem.backend.read(problem.loss(problem.d))
+    if last.error > tol / 2 and last.objective < CLOSE * loss and not monitor.stop:
+        x, rest = last.x, replace(problem, d=problem.d - problem.A.forward(last.x))
+        solution = frisch_newton(rest, tol / 10, monitor.through(lambda e: x + e), settings)
+        last = min(last, problem.grade(x + solution.y, solution.x), key=lambda fit: fit.error)
     return last if fitted is None or last.error < fitted.error else fitted
 
 
 def _constrained(
     call: Call, problem: Quantile, constraints: Constraints, monitor: Monitor, settings: Settings
 ) -> Report:
-    backend, xp, (p, n) = problem.backend, problem.backend.xp, problem.A.shape
-    lb, ub = (xp.broadcast_to(v, (n,)) for v in (constraints.lb, constraints.ub))
-    limits = xp.concat([-lb, ub])
-    sides = backend.nonzero(xp.isfinite(limits))
-    signs = 1 - 2 * backend.as_real(sides < n)
-    B = backend.sparse(
-        backend.arange(sides.shape[0] + 1), sides % max(n, 1), signs, (sides.shape[0], n)
+    A_eq, b_eq, A_ub, b_ub, lb, ub, *_ = constraints
+    rows = Rows(A_eq, b_eq, True), Rows(A_ub, b_ub, False)
+    answer = Constrained(problem, *rows, lb, ub, call.tol, call.eps, call.rounded).solve(
+        monitor, settings
     )
-    blocks = [
-        Rows(*constraints[:2], True),
-        Rows(*constraints[2:4], False),
-        Rows(B, xp.take(limits, sides), False),
-    ]
-    solution = frisch_newton(problem, call.tol / 10, monitor, settings, blocks)
-    is_infeasible = solution.verdict == Status.UNBOUNDED
-    u, y = cut(solution.ray if is_infeasible else solution.x, p)
-    y_rows, y_bounds = cut(-y, constraints.rows)
-    z, x = -B.adjoint(y_bounds), backend.clip(solution.y, lb, ub)
-    # A bound with a multiplier holds exactly.
-    near = xp.where(z > 0, lb, xp.where(z < 0, ub, x))
-    reach = call.tol * backend.ratio(
-        backend.norm(problem.d) + xp.zeros_like(x), xp.sqrt(problem.A.column_squares())
-    )
-    x = call.rounded(xp.where(xp.abs(x - near) <= reach + call.tol * xp.abs(x), near, x))
-    pull = -z
-    slack = backend.dot(y_bounds, xp.abs(blocks[2].b - B.forward(x)))
-    violation = backend.zeros(())
-    for (M, b, is_equality), weights in zip(
-        blocks, cut(y_rows, constraints.A_eq.shape[0]), strict=False
-    ):
-        excess = M.forward(x) - b
-        size = xp.abs(b) + xp.sqrt(M.weighted_row_squares(x * x + (1e-3 * reach / call.tol) ** 2))
-        violation = xp.maximum(
-            violation,
-            backend.largest(backend.ratio(xp.abs(excess) if is_equality else excess, size)),
-        )
-        pull = pull + M.adjoint(weights)
-        slack = slack + backend.dot(xp.abs(weights), xp.abs(excess))
-    [primal] = backend.read(violation)
-    vectors = multipliers(constraints, y_rows[None, :]) | {"z": z[None, :]}
-    report = _report(
-        call,
-        problem.grade(x, u, pull, slack, call.eps),
-        primal if math.isfinite(primal) else math.inf,
-        vectors,
-    )
-    return replace(report, verdicts=[Status.INFEASIBLE if is_infeasible else None])
+    vectors = multipliers(constraints, answer.y[None, :]) | {"z": answer.z[None, :]}
+    report = _report(call, answer.fitted, answer.primal_residual, vectors)
+    return replace(report, verdicts=[Status.INFEASIBLE if answer.is_infeasible else None])

@@ -60,6 +60,13 @@ def test_a_nearly_singular_kernel_is_not_called_infeasible(rng):
     )
 
 
+def test_tied_columns(backend):
+    """The lasso's gap is then blind to a small change of lam."""
+    result = backend(solve_bp, np.array([[1.0, -1, 0, 1, 0, 0]]), np.array([0.72]), 0.3604)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(0.72 - 0.3604, rel=1e-8)
+
+
 def test_columns_of_unlike_size(rng):
     A, d = rng.standard_normal((7, 7)) * np.geomspace(0.01, 100, 7), rng.standard_normal(7)
     result = solve_bp(A, d, 0.1)

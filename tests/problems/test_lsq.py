@@ -176,6 +176,23 @@ def test_two_dimensional_relaxation(backend):
     )
 
 
+def test_an_operator_of_low_rank_is_sketched(backend):
+    """With a diagonal preconditioner this takes over 10,000 products."""
+    A, d, _ = relaxation((8, 10), (46, 46))
+    result = backend(solve_nnls, A, d, l2=1e-3, method="ipm")
+    assert_kkt(result, A.T @ (A @ result.x - d) + 1e-3 * result.x, lb=0)
+    assert result.products < 3000
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_exact_fit_under_constraints_is_proved(seed):
+    rng = np.random.default_rng(seed)
+    A, x = rng.standard_normal((3, 8)), rng.random(8) / 8
+    result = solve_lsq(as_operator(A), A @ x, A_ub=np.ones((1, 8)), b_ub=[1], lb=-0.5, ub=1)
+    assert result.status == "optimal"
+    assert A @ result.x == pytest.approx(A @ x, abs=1e-8)
+
+
 @references("lsq", ["illc1033", "well1850", "animal_small", "animal_small2"], without="lad")
 def test_sparse_references(row):
     solve = solve_nnls if row["problem"] == "nnls" else solve_lsq

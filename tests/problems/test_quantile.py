@@ -86,6 +86,20 @@ def test_extreme_quantiles_are_refused(backend, tau):
         backend(solve_quantile, np.ones((3, 1)), np.ones(3), tau)
 
 
+@pytest.mark.parametrize("noise", [0, 1e-13, 1e-10])
+@pytest.mark.parametrize("form", [np.asarray, as_operator])
+@pytest.mark.parametrize("is_bounded", [False, True])
+def test_a_close_fit_is_proved(rng, noise, form, is_bounded):
+    A, x = rng.standard_normal((40, 12)), rng.random(12) * (rng.random(12) < 0.7)
+    A[:, 3] = 0
+    d, limits = A @ x + noise * rng.standard_normal(40), {}
+    if is_bounded:
+        limits = {"A_eq": np.ones((1, 12)), "b_eq": [x.sum()], "lb": 0}
+    result = solve_lad(form(A), d, **limits)
+    assert result.status == "optimal"
+    assert np.abs(A @ result.x - d).sum() <= np.abs(A @ x - d).sum() + 1e-12
+
+
 def test_tall_data_is_subsampled_and_still_exact(backend):
     A, d, _, _ = generators.tall(150_000, 6)
     result = backend(solve_lad, A, d)

@@ -92,6 +92,9 @@ def assess(
         ),
         g + l1 * backend.sign(x),
     )
+    if P.phi is None:
+        # With no linear term the objective has a floor, which is the better bound at an exact fit.
+        gap = xp.where(xp.all(P.c == 0), xp.minimum(gap, objective - P.constant), gap)
     gap = xp.maximum(gap - rounding, 0.0) / scale
     objective, gap, primal, dual = backend.read(objective, gap, primal, dual)
     return Solution(x, y, z, objective, gap, primal, dual)

@@ -18,6 +18,10 @@ from gpuls.operators.stack import stack
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
+# A fit that leaves less than this share of the loss at zero may need a second solve for what is
+# left, since the method's accuracy is relative to the units of d.
+CLOSE = 1e-3
+
 
 class Rows(NamedTuple):
     """Constraints M x = b, or M x <= b. In the dual they are observations with one-sided bounds."""

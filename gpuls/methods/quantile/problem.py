@@ -75,6 +75,8 @@ class Quantile:
             )
         )
         gap = backend.ratio(xp.maximum(gap - rounding, 0.0), objective + rounding)
+        # Constraints can pull on a zero column, which has no scale of its own.
+        norms = xp.where(norms > 0, norms, backend.largest(norms))
         dual = backend.largest(
             backend.ratio(xp.abs(lean), norms * reach + xp.abs(pull + xp.zeros_like(x)))
         )
