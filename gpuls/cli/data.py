@@ -69,6 +69,11 @@ def read_data(args: Namespace) -> Data:
     # MATLAB, Matrix Market and CSV have only matrices, so a vector is one row or one column.
     if A.ndim == d.ndim == 2 and d.shape in ((A.shape[0], 1), (1, A.shape[0])):
         d = d.ravel()
+    if args.d and A.ndim == 2 and d.ndim and d.shape[0] != A.shape[0]:
+        raise InputError(
+            f"{args.data} has {A.shape[0]} rows of data, but {args.d} has {d.shape[0]}. "
+            "In a table, blank rows are skipped, and a first row with text in it is the header."
+        )
     if args.intercept:
         if A.ndim != 2:
             raise InputError(f"{args.data}: --intercept needs one matrix, not shape {A.shape}")

@@ -21,6 +21,7 @@ from gpuls.io.numerals import is_numeral, to_numbers
 SAMPLE = 200  # rows from which the layout is judged
 NO_DELIMITER = "\x1f"
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "?", "-", "."}
+MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?"}
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,16 @@ class Table:
         self._header = [*(header or []), *[""] * self._width][: self._width]
         if is_guess and not "".join(self._header).isascii():
             self.notes.append(f"{path}: names were read as Windows-1252; if wrong, give --encoding")
+        if (
+            header
+            and not known_column
+            and dialect.header_row is None
+            and any(map(is_numeral, header))
+        ):
+            self.notes.append(
+                f"{path}: row {self._start} has text among its numbers, so it is the header; "
+                "if it is data, give --header-row 0"
+            )
         self.columns = self._data_columns()
         """The places of the columns that hold data."""
 
@@ -130,9 +141,8 @@ class Table:
             names = names[1:] if row[:1] == ["#"] and len(row) > width else names
             if known_column and len(row) >= width and _key(known_column) in map(_key, names):
                 return i + 1, names
-            if any(map(is_numeral, cells)) and all(
-                is_numeral(c) or _key(c) in MISSING for c in cells
-            ):
+            is_data = any(map(is_numeral, cells)) or (width == 1 and any(cells))
+            if is_data and all(is_numeral(c) or _key(c) in MISSING for c in cells):
                 break
             if len(row) >= width:
                 wide.append((i + 1, names))

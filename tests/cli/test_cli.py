@@ -200,6 +200,14 @@ def test_bad_input(gpuls, data, line, cause):
     assert cause in gpuls(line, 2)
 
 
+def test_a_spoilt_first_row_is_pointed_out(gpuls, tmp_path):
+    (tmp_path / "A.csv").write_text("about 1,2\n3,4\n5,7\n")
+    (tmp_path / "d.csv").write_text("1\n2\n3\n")
+    message = gpuls("lsq A.csv d.csv", 2)
+    assert "row 1 has text among its numbers" in message
+    assert "A.csv has 2 rows of data, but d.csv has 3" in message
+
+
 def test_a_failed_write_leaves_the_old_file(gpuls, data, tmp_path, monkeypatch):
     def full_disk(file, *args, **options):
         file.write(b"half")

@@ -26,6 +26,7 @@ VARIANTS = {
     "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
     "trailing commas": CLEAN.replace("\n", ",,\n"),
     "row labels": "," + CLEAN.strip().replace("\n", "\nrow,"),
+    "full-width": CLEAN.replace("1.5", "\uff11\uff0e\uff15"),
     "minus signs": CLEAN.replace("-", "\u2212"),
 }
 
@@ -59,6 +60,8 @@ def test_digits_survive(read, rng):
         ("Title\n\n" + CLEAN.replace("3e2", "n/a"), "row 5, column 'größe': 'n/a' is not a number"),
         (CLEAN.replace("-2", "two"), "row 2, column 'größe'"),
         (CLEAN.replace("3e2", "inf"), "row 3"),
+        ("#DIV/0!,1\n2,3\n4,5\n", "row 1, column '1'"),
+        ("NaN\n2\n4\n", "row 1, column '1'"),
         ("NA,1\n2,3\n4,5\n", "row 1, column '1'"),
         (CLEAN.replace(",4\n", "\n"), "row 3, column 'b'"),
         (CLEAN.replace(",4\n", ",4,5\n"), "row 3"),
