@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from gpuls.backends.maps import Dense
 from gpuls.backends.state import Grade
 from gpuls.methods.ipm.program import Program
 from gpuls.methods.ipm.solver import Settings, solve_program
@@ -140,7 +141,7 @@ class Strategy:
         A, (p, n) = problem.A, problem.A.shape
         if A.stacked:
             return n <= 256
-        is_small = p * n * n <= 3e7 and n <= 300
+        is_small = (p * n * n <= 3e7 and n <= 300) or (isinstance(A, Dense) and n <= min(p, 500))
         return is_small or (
             n <= MAX_SHARED_GRAM
             and p * n * n <= 400 * self.batch_size * (A.entries + 1e5)
