@@ -138,6 +138,13 @@ class LinearMap:
         weighted = self if weights is None else self.scaled(self.backend.xp.sqrt(weights), None)
         return self._on_unit_vectors(weighted.normal, self.shape[1])
 
+    def gram_rows(self, index: Array, first: int) -> Array:
+        """The Gram matrix of the columns in `index`, from row `first` down."""
+        backend, part, size = self.backend, self.take_columns(index), index.shape[0]
+        every, count = backend.arange(size), max(BLOCK // (4 * max(self.shape)), 1)
+        units = (every[j : min(j + count, size), None] == every for j in range(first, size, count))
+        return backend.xp.concat([part.normal(backend.as_real(unit)) for unit in units])
+
     def column_squares(self) -> Array:
         """The squared norms of the columns; for an operator an estimate, of size 1 if all alike."""
         return self.remember("column_squares", self._column_squares)

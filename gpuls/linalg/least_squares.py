@@ -5,6 +5,7 @@ Each takes the residual r and the whole descent slope g = A'r - f, and uses whic
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Protocol
 
@@ -20,6 +21,7 @@ MAX_GRAM = 5000  # the order of the largest dense Gram matrix formed for a spars
 # Above this condition number of A with unit columns, a Cholesky factor is not trusted.
 CHOLESKY_LIMIT = 1e5
 SPARSE_RIDGE = 1e-13
+TRIAL = 200  # CG steps on a sparse face, before a dear dense factorization
 
 
 class Step(Protocol):
@@ -67,14 +69,20 @@ class Faces:
         self.A, self.l2, self.monitor, self.backend = A, l2, monitor, A.backend
         self.squares = A.column_squares() + l2
         self.scales = unit_scales(self.backend, self.squares)
-        self.gram: LinearMap | None = None
         self._ldl = BlockLdl(self.backend)
         self._is_affordable: bool | None = None
-        p, n = A.shape
+        self._trusts_cg = True
+        self.max_steps = 10_000  # of CG without a factorization
+
+    @functools.cached_property
+    def gram(self) -> LinearMap | None:
+        """A'A, where it is not much larger than A."""
+        A, (p, n) = self.A, self.A.shape
         if isinstance(A, Sparse) and A.pairs() <= 100 * A.entries and A.pairs() < 5 * n * n:
-            self.gram = A.remember("sparse gram", A.sparse_gram)
-        elif A.explicit and n <= 2 * p and (isinstance(A, Dense) or n <= MAX_GRAM):
-            self.gram = self.backend.dense(A.remember("gram", A.gram))
+            return A.remember("sparse gram", A.sparse_gram)
+        if A.explicit and n <= 2 * p and (isinstance(A, Dense) or n <= MAX_GRAM):
+            return self.backend.dense(A.remember("gram", A.gram))
+        return None
 
     def factor(self, is_free: Array) -> Step:
         backend, A = self.backend, self.A
@@ -84,15 +92,39 @@ class Faces:
         if isinstance(A, Dense):
             self.monitor.tally.factorizations += 1
             return self._dense(free)
-        inverse = self._sparse(free, backend.as_real(is_free)) if A.explicit else None
-        self.monitor.tally.factorizations += inverse is not None
-        return self._iterative(free, inverse)
+        if not A.explicit:
+            return self._iterative(free, None, self.max_steps)
+
+        @functools.cache
+        def factored() -> Step:
+            inverse = self._sparse(free, backend.as_real(is_free))
+            self.monitor.tally.factorizations += inverse is not None
+            return self._iterative(free, inverse, self.max_steps if inverse is None else 100)
+
+        if not self._is_worth_a_trial(free):
+            return factored()
+
+        def step(r: Array, f: Array, g: Array, tol: Array) -> Array:
+            if self._trusts_cg:
+                self.monitor.uses("cg")
+                before = A.tally.products
+                e = self._iterative(free, None, TRIAL)(r, f, g, tol)
+                self._trusts_cg = A.tally.products - before < 2 * TRIAL
+            return e if self._trusts_cg else factored()(r, f, g, tol)
+
+        return step
+
+    def _is_worth_a_trial(self, free: Selection) -> bool:
+        """Whether the face would fill in, and its dense factor cost far more than some CG steps."""
+        size = free.shape[0]
+        is_dear = size <= MAX_GRAM and size**3 > 1000 * TRIAL * (self.A.entries + 2e4)
+        return self._trusts_cg and is_dear and not self._can_afford_ldl(free)
 
     def _dense_gram(self, free: Selection, ridge: Array) -> Array:
         index = free.index
         G = (
             self.A.take_columns(index).gram()
-            if self.gram is None
+            if 8 * free.shape[0] < self.A.shape[1] or self.gram is None
             else self.gram.take_rows(index).take_columns(index).dense()
         )
         return self.backend.add_diagonal(G, free.forward(ridge))
@@ -130,7 +162,8 @@ class Faces:
         ridge = self.l2 + max(SPARSE_RIDGE, 10 * backend.eps) * xp.where(
             self.squares > 0, self.squares, 1.0
         )
-        if isinstance(G, Dense) or not self._can_afford_ldl(free):
+        is_narrow = G is None and free.shape[0] <= min(n / 8, MAX_GRAM / 2)
+        if is_narrow or isinstance(G, Dense) or not self._can_afford_ldl(free):
             fits = free.shape[0] <= MAX_GRAM
             if not isinstance(G, Dense):
                 self.monitor.uses("cholesky" if fits else "cg")
@@ -149,10 +182,12 @@ class Faces:
             )
         return lambda g: free.forward(ldl.solve(xp.concat([free.adjoint(g), padding]))[:n])
 
-    def _iterative(self, free: Selection, inverse: Callable[[Array], Array] | None) -> Step:
+    def _iterative(
+        self, free: Selection, inverse: Callable[[Array], Array] | None, limit: int
+    ) -> Step:
         """CG against A itself, so an inexact factorization costs iterations and not accuracy."""
         backend, s, l2 = self.backend, free.forward(self.scales), free.forward(self.l2)
-        safe = backend.xp.where(s > 0, s, 1.0)
+        safe, limit = backend.xp.where(s > 0, s, 1.0), min(limit, 4 * free.shape[0] + 20)
 
         def K(u: Array) -> Array:
             return s * (free.forward(self.A.normal(free.adjoint(s * u))) + l2 * s * u)
@@ -163,7 +198,6 @@ class Faces:
         def step(r: Array, f: Array, g: Array, tol: Array) -> Array:
             b = s * free.forward(g)
             u = backend.xp.zeros_like(b)
-            limit = min(4 * free.shape[0] + 20, 10_000 if inverse is None else 100)
             if inverse is not None:
                 # A plain solve usually suffices. CG would go on to chase rounding errors along the
                 # null space, if there is one.

@@ -7,7 +7,7 @@ from typing import Any
 
 from gpuls.backends import arrays
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import LinearMap
+from gpuls.backends.maps import BLOCK, LinearMap
 from gpuls.backends.placement import Home
 from gpuls.operators.adapters import as_operator
 from gpuls.operators.base import Operator
@@ -51,6 +51,17 @@ class _KronMap(LinearMap):
 
     def _adjoint(self, y: Array) -> Array:
         return self._two_sided(y, self.A.adjoint, self.B.adjoint, 0)
+
+    def gram_rows(self, index: Array, first: int) -> Array:
+        """From the factors' own Gram matrices, if those are small, and then with no product."""
+        xp, width = self.backend.xp, self.B.shape[1]
+        if max(self.A.shape[1], width) ** 2 > BLOCK:
+            return super().gram_rows(index, first)
+        a, b = (
+            xp.take(xp.take(M.remember("gram", M.gram), places[first:], axis=0), places, axis=1)
+            for M, places in ((self.A, index // width), (self.B, index % width))
+        )
+        return a * b
 
     def _column_squares(self) -> Array:
         xp = self.backend.xp

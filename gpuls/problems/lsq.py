@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from gpuls.backends.maps import Dense
+from gpuls.methods.bounded.batch import pivot_all, pivots_pay, unconstrained
 from gpuls.methods.bounded.orthogonal import lawson_hanson, may_hide_descent
 from gpuls.methods.bounded.problem import Bounded, Check
-from gpuls.methods.bounded.strategy import pivot_all, pivots_pay, solve_one, unconstrained
+from gpuls.methods.bounded.strategy import solve_one
 from gpuls.methods.ipm.certificates import Solution, regrade
 from gpuls.methods.ipm.least_norm import least_norm
 from gpuls.methods.ipm.program import Program

@@ -176,6 +176,42 @@ def test_two_dimensional_relaxation(backend):
     )
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_a_wide_library_of_similar_spectra(backend, rng, form):
+    t, centres = np.linspace(0, 1, 30)[:, None], rng.random(1100)
+    A = np.exp(-(((t - centres) / rng.uniform(0.05, 0.3, 1100)) ** 2))
+    d = A[:, :4].sum(axis=1) + 0.05 * rng.standard_normal(30)
+    result = backend(solve_nnls, form(A), d)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(nnls_objective(A, d), rel=1e-7)
+
+
+@pytest.mark.parametrize("form", [np.asarray, as_operator])
+def test_deblurring_grows_a_working_set(rng, form):
+    t = np.arange(1200)
+    A = np.exp(-(((t[:, None] - t) / 12) ** 2))
+    d = A[:, rng.choice(t, 20)].sum(axis=1) + 0.01 * rng.standard_normal(1200)
+    result = solve_nnls(form(A), d)
+    assert (result.status, "working-set" in result.method) == ("optimal", True)
+    assert result.objective == pytest.approx(nnls_objective(A, d), rel=1e-8)
+
+
+def test_a_kronecker_product_without_smoothing(backend):
+    A, d, _ = relaxation((6, 10), (12, 13))
+    result = backend(solve_nnls, A, d)
+    assert result.objective == pytest.approx(nnls_objective(A @ np.eye(156), d), rel=1e-6)
+
+
+def test_a_sparse_matrix_that_fills_in_is_not_factored(rng):
+    A = scipy.sparse.random_array(
+        (16_000, 8000), density=1e-3, rng=rng, data_sampler=lambda size: rng.standard_normal(size)
+    )
+    d = rng.standard_normal(16_000)
+    result = solve_nnls(A, d)
+    assert_kkt(result, A.T @ (A @ result.x - d), lb=0)
+    assert result.factorizations == 0
+
+
 def test_an_operator_of_low_rank_is_sketched(backend):
     """With a diagonal preconditioner this takes over 10,000 products."""
     A, d, _ = relaxation((8, 10), (46, 46))

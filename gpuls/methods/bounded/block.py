@@ -11,12 +11,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from gpuls.linalg.krylov import Product
 from gpuls.linalg.least_squares import Faces, Step
 from gpuls.methods.bounded.problem import Bounded, Check
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-GRADIENT_STEPS = 40
 EAGER = 25  # iterations in which BLOCK3 frees variables before it reaches a face's minimizer
 PATIENCE = 3  # Portugal, Judice and Vicente's T
 
@@ -24,20 +24,30 @@ PATIENCE = 3  # Portugal, Judice and Vicente's T
 Rule = Callable[[Check, Array, Array], tuple[Check, Array]]
 
 
-def projected_gradient(problem: Bounded, faces: Faces, check: Check, steps: int) -> Check:
+def steepest_curvature(problem: Bounded, normal: Product) -> Array:
+    """About the largest eigenvalue of the Hessian for unit columns, by the power method."""
+    backend, scales = problem.backend, problem.scales
+    v = 1 + backend.uniform(problem.A.shape[1], 1)
+    for _ in range(6):
+        v = v / backend.norm(v)
+        v = scales * (normal(scales * v) + problem.l2 * scales * v)
+    return backend.norm(v)
+
+
+def projected_gradient(
+    problem: Bounded, faces: Faces, check: Check, steps: int, monitor: Monitor
+) -> Check:
     """Accelerated steps on unit columns. They find most of the active set, and need no sync."""
     backend, A, gram = problem.backend, problem.A, faces.gram
     normal = A.normal if gram is None or gram.entries > 2 * A.entries else gram.forward
-    scales, v = faces.scales, 1 + backend.uniform(A.shape[1], 1)
-    for _ in range(6):  # the power method
-        v = v / backend.norm(v)
-        v = scales * (normal(scales * v) + problem.l2 * scales * v)
-    rate = backend.ratio(scales * scales, 1.15 * backend.norm(v))
+    rate = backend.ratio(faces.scales**2, 1.15 * steepest_curvature(problem, normal))
     x = y = check.x
     keep, pull = 1 - rate * problem.l2, rate * (check.g + normal(x) + problem.l2 * x)
     for k in range(steps):
         x, previous = problem.clip(keep * y + pull - rate * normal(y)), x
-        y = x + min(k / (k + 3), 0.9) * (x - previous)
+        y = x + min(k / (k + 3), 1 - 4 / steps) * (x - previous)
+        if monitor.interrupted:
+            break
     e = x - check.x
     [falls] = backend.read(backend.dot(e, check.g - (normal(e) + problem.l2 * e) / 2) > 0)
     return problem.check(x) if falls else check

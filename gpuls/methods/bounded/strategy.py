@@ -1,108 +1,113 @@
-"""Choosing among the methods for bounded least squares."""
+"""Choosing among the methods for one bounded least-squares problem."""
 
 from __future__ import annotations
 
+import math
+
 from gpuls.backends.maps import Dense
-from gpuls.backends.state import Penalty
 from gpuls.linalg.least_squares import Faces
-from gpuls.linalg.sketch import PROBES, sketch
-from gpuls.methods.bounded.block import GRADIENT_STEPS, block_active_set, projected_gradient
+from gpuls.linalg.sketch import PROBES, SLOW, sketch
+from gpuls.methods.bounded.block import block_active_set, projected_gradient, steepest_curvature
 from gpuls.methods.bounded.problem import Bounded, Check
-from gpuls.methods.ledger import Ledger
-from gpuls.methods.pivoting import pivot_batch, shared_gram
+from gpuls.methods.bounded.working_set import MAX_SET, working_set
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
+GRADIENT_STEPS = 40
+FIRST_BLOCKS = 12  # iterations on an operator, before other methods are tried
 SETTLES_WITHIN = 60  # iterations of "auto" before it tries the interior-point method
 
 
-def pivots_pay(problem: Bounded, batch_size: int) -> bool:
-    """Whether single pivots on the Gram matrix beat block steps, which shine on large, tall A."""
-    A, (p, n) = problem.A, problem.A.shape
-    if not A.explicit or n == 0:
-        return False
-    if not A.backend.compiled:
-        return n <= 150 and (batch_size > 1 or problem.row is not None or n > p)
-    if batch_size > 1 or problem.row is not None:
-        return n <= (2048 if isinstance(A, Dense) else 512)
-    return isinstance(A, Dense) and (n <= 128 or (p < 2 * n and n <= 1024))
-
-
-def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> Check:
-    """Solve a batch on its Gram matrix, and refine against A with a second, short run."""
-    backend, xp, P, monitor = problem.backend, problem.backend.xp, problem, ledger.monitor
-    k, n, row = P.d.shape[0], P.A.shape[1], P.row
-    monitor.uses("pivoting")
-    G = backend.add_diagonal(shared_gram(P.A), P.l2)
-    g = P.A.adjoint(P.d) - P.c
-    size = backend.norm(P.d)
-    if row is not None:
-        diagonal = xp.linalg.diagonal(G)
-        corner = backend.arange(n) == xp.argmin(
-            (diagonal / (2 * row) - g) / row, axis=-1, keepdims=True
-        )
-        x = backend.zeros((k, n)) if x is None else P.clip(x)
-        x = _on_simplex(P, xp.where(backend.dot(x, row)[:, None] > 0, x, backend.as_real(corner)))
-    else:
-        x = P.clip(backend.zeros((k, n)) if x is None else x)
-    g = g - (x @ G[0, ...] if G.shape[0] == 1 else (G @ x[..., None])[..., 0])
-    if row is not None:
-        # This changes nothing on the constraint, but makes G definite wherever the problem is.
-        G = (
-            G
-            + xp.where(xp.mean(diagonal) > 0, xp.mean(diagonal), 1.0)
-            / backend.dot(row, row)
-            * row
-            * row[:, None]
-        )
-    penalty, ids = Penalty(backend.zeros(k), backend.zeros(1), 0.0, P.lb, P.ub), backend.arange(k)
-    monitor.report("pivoting", x, backend.read(xp.max(size))[0] ** 2 / 2, 1.0)
-    for noise in (16, 4):
-        if monitor.stop:
-            break
-        if noise == 4:
-            g = P.A.adjoint(P.d - P.A.forward(x)) - P.c - P.l2 * x
-        x = pivot_batch(penalty, G, x, g, noise * backend.eps * size, ids, ledger, 10 * n + 20, row)
-        x = x if row is None else _on_simplex(P, x)
-    return P.check(x)
-
-
-def _on_simplex(problem: Bounded, x: Array) -> Array:
-    return x / problem.backend.dot(x, problem.row)[:, None]
-
-
-def unconstrained(problem: Bounded, monitor: Monitor) -> Check:
-    """A batch on one dense matrix, from one factorization and two steps of refinement."""
-    backend, xp, (_, n) = problem.backend, problem.backend.xp, problem.A.shape
-    check = problem.check(backend.zeros((problem.d.shape[0], n)))
-    if monitor.report("direct", check.x, backend.read(xp.max(problem.figures(check)[0]))[0], 1.0):
-        return check
-    monitor.uses("direct")
-    solve = Faces(problem.A, problem.l2, monitor).factor(backend.full(n, True, xp.bool))
-    for _ in range(3):
-        check = problem.check(
-            check.x + solve(check.r, problem.c + problem.l2 * check.x, check.g, check.noise)
-        )
-    monitor.tally.iterations += 1
-    return check
-
-
 def solve_one(problem: Bounded, x: Array | None, method: str, monitor: Monitor) -> Check:
-    """A block active-set method, after projected-gradient steps unless x is a warm start."""
+    """A block active-set method, after cheaper steps that find most of the active set."""
     backend, n = problem.backend, problem.A.shape[1]
-    faces = Faces(problem.A, problem.l2, monitor)
-    check = problem.check(problem.clip(backend.zeros(n) if x is None else x))
-    if monitor.report("start", check.x, *backend.read(*problem.figures(check)[:2])):
-        return check
-    if not problem.is_free() and backend.read(backend.largest(check.slopes))[0] > 0:
-        check = projected_gradient(problem, faces, check, GRADIENT_STEPS)
+    search = _Search(problem, x, monitor)
+    if monitor.report("start", search.check.x, *backend.read(*problem.figures(search.check)[:2])):
+        return search.check
     if method != "auto":
-        return block_active_set(problem, faces, check, method, 10 * n + 200, monitor)
-    if problem.A.explicit:
-        return block_active_set(problem, faces, check, "block3", SETTLES_WITHIN, monitor)
-    # On an operator the interior-point method is slow, unless a sketch can precondition it.
-    check = block_active_set(problem, faces, check, "block3", SETTLES_WITHIN // 3, monitor)
-    is_settled = backend.read(backend.largest(check.slopes))[0] == 0
-    if is_settled or monitor.stop or sketch(problem.A, monitor, PROBES) is not None:
-        return check
-    return block_active_set(problem, faces, check, "block3", 3 * SETTLES_WITHIN, monitor)
+        search.gradient_steps(GRADIENT_STEPS)
+        search.blocks(10 * n + 200, method)
+    elif problem.is_free():
+        search.blocks(SETTLES_WITHIN)
+    elif problem.A.explicit:
+        search.on_matrix(is_warm=x is not None)
+    else:
+        search.on_operator()
+    return search.check
+
+
+class _Search:
+    """One problem, and the point that each method hands to the next."""
+
+    def __init__(self, problem: Bounded, x: Array | None, monitor: Monitor) -> None:
+        self.problem, self.monitor, self.backend = problem, monitor, problem.backend
+        self.faces = Faces(problem.A, problem.l2, monitor)
+        self.check = self._at(x)
+
+    def _at(self, x: Array | None) -> Check:
+        P = self.problem
+        return P.check(P.clip(self.backend.zeros(P.A.shape[1]) if x is None else x))
+
+    @property
+    def is_over(self) -> bool:
+        slope = self.backend.read(self.backend.largest(self.check.slopes))[0]
+        return slope == 0 or self.monitor.stop is not None
+
+    def gradient_steps(self, count: int) -> None:
+        if not (self.problem.is_free() or self.is_over):
+            self.check = projected_gradient(
+                self.problem, self.faces, self.check, count, self.monitor
+            )
+
+    def blocks(self, limit: int, rule: str = "block3") -> None:
+        if not self.monitor.stop:
+            self.check = block_active_set(
+                self.problem, self.faces, self.check, rule, limit, self.monitor
+            )
+
+    def grow_set(self, start: Check) -> bool:
+        """Whether the working set solved the problem, or nearly."""
+        found, is_near = working_set(self.problem, start, self.monitor)
+        old, new = self.backend.read(*(self.problem.figures(c)[0] for c in (self.check, found)))
+        self.check = found if new <= old else self.check
+        return is_near
+
+    def on_matrix(self, is_warm: bool) -> None:
+        if self.is_over or not self._has_poor_faces():
+            self.gradient_steps(GRADIENT_STEPS)
+            self.blocks(SETTLES_WITHIN)
+            return
+        if is_warm:
+            self.blocks(2)
+            if self.is_over:
+                return
+        if not self.grow_set(self.check):
+            self.gradient_steps(GRADIENT_STEPS)
+        self.blocks(SETTLES_WITHIN)
+
+    def _has_poor_faces(self) -> bool:
+        """Whether A is wide, or its columns are far more alike than random ones would be."""
+        A, (p, n) = self.problem.A, self.problem.A.shape
+        if not self.backend.compiled or not (isinstance(A, Dense) or p <= MAX_SET):
+            return False
+        if n > 2 * p or not isinstance(A, Dense):
+            return n > 2 * p
+        [curvature] = self.backend.read(steepest_curvature(self.problem, A.normal))
+        return curvature > 4 * (1 + math.sqrt(n / p)) ** 2
+
+    def on_operator(self) -> None:
+        # CG would spend thousands of products on a nearly singular face, only to be blocked.
+        self.faces.max_steps, patience = SLOW, self.faces.max_steps
+        self.gradient_steps(GRADIENT_STEPS)
+        self.blocks(FIRST_BLOCKS)
+        if self.is_over:
+            return
+        self.faces.max_steps = patience
+        is_low_rank = sketch(self.problem.A, self.monitor, PROBES) is not None
+        if not is_low_rank:
+            self.gradient_steps(10 * GRADIENT_STEPS)
+        # At low rank, gradient steps only spread x, and a sketch speeds the interior-point method.
+        start = self._at(None) if is_low_rank else self.check
+        is_near = self.backend.compiled and self.grow_set(start)
+        if not self.is_over and (is_near or not is_low_rank):
+            self.blocks(3 * SETTLES_WITHIN)

@@ -11,93 +11,17 @@ from __future__ import annotations
 
 import math
 
-from gpuls.backends.maps import Dense, LinearMap
+from gpuls.backends.maps import LinearMap
 from gpuls.backends.sparse import Sparse
+from gpuls.methods.columns import MIN_GROWTH, Columns
 from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 STAGE = 0.3  # each stage's lam, over the largest slope outside the set
-MIN_GROWTH = 40
 MAX_SIZE = 6000  # of a Gram matrix: 288 MB
 SINGLE_FROM = 1e8  # operations for a Gram matrix, from which float32 is tried
 MAX_ROUNDS = 300
-
-
-class Columns:
-    """Some columns of A, and their Gram matrix once it is asked for."""
-
-    def __init__(self, A: LinearMap) -> None:
-        self.A, self.backend = A, A.backend
-        self.index = self.backend.arange(0)
-        self.part = A.take_columns(self.index)
-        self._blocks: list[Array] = []  # of a dense A, so that growing copies nothing
-        self._gram: Array | None = None
-
-    @property
-    def size(self) -> int:
-        return self.index.shape[0]
-
-    def keep(self, places: Array) -> None:
-        xp = self.backend.xp
-        self.index = xp.take(self.index, places)
-        if self._gram is not None:
-            known = places[
-                : int(
-                    self.backend.read(xp.sum(xp.astype(places < self._gram.shape[0], xp.int32)))[0]
-                )
-            ]
-            self._gram = xp.take(xp.take(self._gram, known, axis=0), known, axis=1)
-        if self._blocks:
-            self._blocks = [self.backend.take_columns(xp.concat(self._blocks, axis=1), places)]
-
-    def add(self, index: Array) -> None:
-        if index.shape[0]:
-            self.index = self.backend.xp.concat([self.index, index])
-            if isinstance(self.A, Dense):
-                self._blocks.append(self.backend.take_columns(self.A.matrix, index))
-        if not isinstance(self.A, Dense):
-            self.part = self.A.take_columns(self.index)
-
-    def forward(self, x: Array) -> Array:
-        """A x, for x given on these columns."""
-        if not self._blocks:
-            return self.part.forward(x)
-        total, start = 0.0, 0
-        for block in self._blocks:
-            total = total + self.backend.dense(block).forward(x[start : start + block.shape[1]])
-            start += block.shape[1]
-        self.A.tally.products += 1
-        return total
-
-    def gram(self, single: bool) -> Array:
-        """The Gram matrix, in float32 if `single` and it is not yet known in float64."""
-        backend, xp, G = self.backend, self.backend.xp, self._gram
-        if G is not None and backend.is_single(G.dtype) and not single and backend.real != G.dtype:
-            G = None
-        known = 0 if G is None else G.shape[0]
-        if known < self.size:
-            rows = self._gram_rows(known, xp.float32 if single else backend.real)
-            if G is not None:
-                G = xp.concat([xp.astype(G, rows.dtype, copy=False), rows[:, :known].T], axis=1)
-            self._gram = rows if G is None else xp.concat([G, rows])
-        return self._gram
-
-    def _gram_rows(self, known: int, dtype: object) -> Array:
-        backend, xp = self.backend, self.backend.xp
-        if isinstance(self.A, Dense):
-            blocks = [xp.astype(block, dtype, copy=False) for block in self._blocks]
-            whole = blocks[0] if len(blocks) == 1 else xp.concat(blocks, axis=1)
-            new = whole[:, known:]
-            return xp.concat([new.T @ whole[:, :known], new.T @ new], axis=1)
-        if isinstance(self.A, Sparse):
-            return self.part.gram()[known:, :]
-        every, count = backend.arange(self.size), max((1 << 20) // max(self.A.shape), 1)
-        units = (
-            every[j : min(j + count, self.size), None] == every
-            for j in range(known, self.size, count)
-        )
-        return xp.concat([self.part.normal(backend.as_real(unit)) for unit in units])
 
 
 class WorkingSet:
@@ -146,9 +70,7 @@ class WorkingSet:
         )
         lam = max(target, STAGE * steepest)
         score = xp.where(x != 0, math.inf, (pull - lam * weights) / xp.sqrt(problem.metric[0, :]))
-        if W.size > 2 * support + 4 * MIN_GROWTH:
-            keep = int(1.3 * support) + MIN_GROWTH
-            W.keep(backend.top(xp.take(score, W.index), keep))
+        W.prune(score, support)
         score = backend.put(score, W.index, backend.full(W.size, -math.inf))
         violators, missing = backend.read(
             xp.sum(backend.as_real(score > 0)), xp.sum(backend.as_real(score == math.inf))
@@ -191,6 +113,5 @@ class WorkingSet:
         G = backend.add_diagonal(W.gram(False), penalty.l2) if penalty.l2 else W.gram(False)
         self.monitor.tally.factorizations += 1
         slopes = (g - penalty.l2 * x)[None, :]
-        return kernels.pivot(penalty, G[None, ...], x[None, :], slopes, problem.noise, 5 * m + 50)[
-            0
-        ][0, :]
+        x, _ = kernels.pivot(penalty, G[None, ...], x[None, :], slopes, problem.noise, 5 * m + 50)
+        return x[0, :]

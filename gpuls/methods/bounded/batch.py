@@ -1,0 +1,83 @@
+"""Bounded least squares for a whole batch at once, on what its problems share."""
+
+from __future__ import annotations
+
+from gpuls.backends.maps import Dense
+from gpuls.backends.state import Penalty
+from gpuls.linalg.least_squares import Faces
+from gpuls.methods.bounded.problem import Bounded, Check
+from gpuls.methods.ledger import Ledger
+from gpuls.methods.pivoting import pivot_batch, shared_gram
+from gpuls.progress import Monitor
+from gpuls.typing import Array
+
+
+def pivots_pay(problem: Bounded, batch_size: int) -> bool:
+    """Whether single pivots on the Gram matrix beat block steps, which shine on large, tall A."""
+    A, (p, n) = problem.A, problem.A.shape
+    if not A.explicit or n == 0:
+        return False
+    if not A.backend.compiled:
+        return n <= 150 and (batch_size > 1 or problem.row is not None or n > p)
+    if batch_size > 1 or problem.row is not None:
+        return n <= (2048 if isinstance(A, Dense) else 512)
+    return isinstance(A, Dense) and (n <= 128 or (p < 2 * n and n <= 1024))
+
+
+def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> Check:
+    """Solve a batch on its Gram matrix, and refine against A with a second, short run."""
+    backend, xp, P, monitor = problem.backend, problem.backend.xp, problem, ledger.monitor
+    k, n, row = P.d.shape[0], P.A.shape[1], P.row
+    monitor.uses("pivoting")
+    G = backend.add_diagonal(shared_gram(P.A), P.l2)
+    g = P.A.adjoint(P.d) - P.c
+    size = backend.norm(P.d)
+    if row is not None:
+        diagonal = xp.linalg.diagonal(G)
+        corner = backend.arange(n) == xp.argmin(
+            (diagonal / (2 * row) - g) / row, axis=-1, keepdims=True
+        )
+        x = backend.zeros((k, n)) if x is None else P.clip(x)
+        x = _on_simplex(P, xp.where(backend.dot(x, row)[:, None] > 0, x, backend.as_real(corner)))
+    else:
+        x = P.clip(backend.zeros((k, n)) if x is None else x)
+    g = g - (x @ G[0, ...] if G.shape[0] == 1 else (G @ x[..., None])[..., 0])
+    if row is not None:
+        # This changes nothing on the constraint, but makes G definite wherever the problem is.
+        G = (
+            G
+            + xp.where(xp.mean(diagonal) > 0, xp.mean(diagonal), 1.0)
+            / backend.dot(row, row)
+            * row
+            * row[:, None]
+        )
+    penalty, ids = Penalty(backend.zeros(k), backend.zeros(1), 0.0, P.lb, P.ub), backend.arange(k)
+    monitor.report("pivoting", x, backend.read(xp.max(size))[0] ** 2 / 2, 1.0)
+    for noise in (16, 4):
+        if monitor.stop:
+            break
+        if noise == 4:
+            g = P.A.adjoint(P.d - P.A.forward(x)) - P.c - P.l2 * x
+        x = pivot_batch(penalty, G, x, g, noise * backend.eps * size, ids, ledger, 10 * n + 20, row)
+        x = x if row is None else _on_simplex(P, x)
+    return P.check(x)
+
+
+def _on_simplex(problem: Bounded, x: Array) -> Array:
+    return x / problem.backend.dot(x, problem.row)[:, None]
+
+
+def unconstrained(problem: Bounded, monitor: Monitor) -> Check:
+    """A batch on one dense matrix, from one factorization and two steps of refinement."""
+    backend, xp, (_, n) = problem.backend, problem.backend.xp, problem.A.shape
+    check = problem.check(backend.zeros((problem.d.shape[0], n)))
+    if monitor.report("direct", check.x, backend.read(xp.max(problem.figures(check)[0]))[0], 1.0):
+        return check
+    monitor.uses("direct")
+    solve = Faces(problem.A, problem.l2, monitor).factor(backend.full(n, True, xp.bool))
+    for _ in range(3):
+        check = problem.check(
+            check.x + solve(check.r, problem.c + problem.l2 * check.x, check.g, check.noise)
+        )
+    monitor.tally.iterations += 1
+    return check

@@ -1,0 +1,51 @@
+"""Bounded least squares by a growing working set, for wide or nearly singular A.
+
+Block steps fail there, because a face with too many columns has no useful minimizer. But few
+variables end between their bounds. So each round prices every column with one product, admits the
+steepest, and solves the problem on the set exactly, by pivoting on its Gram matrix.
+"""
+
+from __future__ import annotations
+
+import math
+
+from gpuls.backends.state import Penalty
+from gpuls.methods.bounded.problem import Bounded, Check
+from gpuls.methods.columns import MIN_GROWTH, Columns
+from gpuls.progress import Monitor
+
+MAX_ROUNDS = 200
+MAX_SET = 3000  # columns; beyond this, single pivots cost more than whole factorizations
+
+
+def working_set(problem: Bounded, check: Check, monitor: Monitor) -> tuple[Check, bool]:
+    """The last point, and whether only rounding is left, rather than too large a set."""
+    backend, xp, W = problem.backend, problem.backend.xp, Columns(problem.A)
+    n, lowest = problem.A.shape[1], math.inf
+    limits = [xp.broadcast_to(v, (n,)) for v in (problem.lb, problem.ub, problem.l2)]
+    for _ in range(monitor.allowance(MAX_ROUNDS)):
+        x = check.x
+        is_free = (x > problem.lb) & (x < problem.ub) & (x != 0)
+        score = xp.where(is_free, math.inf, check.slopes)
+        [support] = backend.read(xp.count_nonzero(is_free))
+        W.prune(score, support, 0.9 * MAX_SET)
+        score = backend.put(score, W.index, backend.zeros(W.size))
+        steep, missing = backend.read(xp.count_nonzero(score), xp.count_nonzero(score == math.inf))
+        count = int(min(steep, missing + max(MIN_GROWTH, support), MAX_SET - W.size))
+        if 1.4 * support > MAX_SET or count < missing or W.size + count == 0:
+            return check, steep == 0
+        monitor.uses("working-set")
+        W.add(backend.top(score, count))
+        lb, ub, l2, start, g = (xp.take(v, W.index) for v in (*limits, x, check.g))
+        box = Penalty(backend.zeros(1), backend.zeros(1), 0.0, lb, ub)
+        G, noise = backend.add_diagonal(W.gram(False), l2)[None, ...], check.noise[None] / 2
+        end, _ = backend.kernels.pivot(box, G, start[None, :], g[None, :], noise, 5 * W.size + 50)
+        check = problem.check(backend.put(x, W.index, end[0, :]))
+        monitor.tally.iterations += 1
+        monitor.tally.factorizations += 1
+        objective, gap, slope = backend.read(*problem.figures(check))
+        stop = monitor.report("working-set", check.x, objective, gap, columns=W.size)
+        if stop or slope == 0 or not objective < lowest:
+            return check, True
+        lowest = objective
+    return check, False
