@@ -135,6 +135,17 @@ def test_lp_references(row):
     assert_correct(on_cpu, "lp", row)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@references("lp", ["perold"])
+def test_feasibility_does_not_hang_on_rounding(row, seed):
+    """Rows with large terms that cancel, in a new order of the variables each time."""
+    model = datasets.program("lp", row["name"])
+    order = np.random.default_rng(seed).permutation(model.c.size)
+    given = {k: v if k[0] == "b" else v[..., order] for k, v in model.constraints.items()}
+    x = solve_lp(model.c[order], **given).x[np.argsort(order)]
+    assert max(datasets.program_errors(model, x, float(row["reference_objective"]))) < 1e-6
+
+
 @references(
     "lp-infeasible", ["bgdbg1", "box1", "ex72a", "forest6", "galenet", "itest6", "woodinfe"]
 )

@@ -28,6 +28,9 @@ from gpuls.typing import Array
 MAX_ITERATIONS = 300
 PATIENCE = 25  # iterations without progress
 EXTRA = 4  # iterations past the tolerance, in the hope of a polish that works
+# Users check feasibility in their own units, and a few more steps gain many digits of it. So at a
+# tight tolerance, a point that passes with less than this margin gets up to SPARE more iterations.
+MARGIN, SPARE = 100, 6
 HUGE = 1e7  # an iterate this large, in scaled units, is tested as a certificate
 # The share of the gap that a Newton solve's residual may be worth.
 FORCING = {True: 1e-3, False: 0.3}
@@ -104,6 +107,26 @@ def central_path(
         monitor.tally.iterations += 1
 
 
+class _Best:
+    """The best point so far: one that passes, then a polished one, then the most accurate."""
+
+    def __init__(self, tol: float) -> None:
+        self.tol, self.passes, self.is_polished = tol, False, False
+        self.point: Solution
+        self._rank: tuple[bool, bool, float] | None = None
+
+    def offer(self, point: Solution, is_polished: bool) -> None:
+        passes = point.error <= self.tol
+        error = max(point.error, MARGIN * point.primal_residual) if passes else point.error
+        rank = not passes, not is_polished, error
+        if (passes or not is_polished) and (self._rank is None or rank <= self._rank):
+            self.point, self.passes, self.is_polished, self._rank = point, passes, is_polished, rank
+
+    @property
+    def has_margin(self) -> bool:
+        return MARGIN * self.point.primal_residual <= self.tol
+
+
 def solve_program(
     program: Program,
     tol: float,
@@ -122,11 +145,17 @@ def solve_program(
     def graded(w: Array, y: Array) -> Solution:
         return assess(program, units, rounded(units.x(form.fold(w))), units.y(y))
 
+    def try_polish(visit: Visit) -> None:
+        for candidate in polish(form, newton, visit.v, visit.previous, tol):
+            best.offer(graded(*candidate), is_polished=True)
+            if best.is_polished:
+                return
+
     shown = monitor.through(units.y if program.is_dual else lambda w: units.x(form.fold(w)))
     value_unit = -units.value_unit if program.is_dual else units.value_unit
-    best: Solution | None = None
     nearest: Visit | None = None
-    extra, can_polish = 0, settings.polish and program.phi is None
+    best, can_polish = _Best(tol), settings.polish and program.phi is None
+    extra, spare = 0, SPARE if newton.system.engine.is_direct and tol < 1e-6 else 0
     for visit in central_path(form, newton, settings.step_rule, start, monitor):
         v, error = visit.v, visit.error(NEGLIGIBLE)
         shown.report(
@@ -135,37 +164,25 @@ def solve_program(
         )  # fmt: skip
         nearest = visit if nearest is None or visit.error(1e-2) <= nearest.error(1e-2) else nearest
         if visit.error(1e-2) <= tol:
-            inside = graded(v.w, form.multipliers(v))
-            best = inside if best is None or inside.error <= best.error else best
+            best.offer(graded(v.w, form.multipliers(v)), is_polished=False)
             extra += 1
             if can_polish and extra <= 2 * EXTRA and not monitor.interrupted:
-                for candidate in polish(form, newton, v, visit.previous, tol):
-                    if (exact := graded(*candidate)).error <= tol:
-                        return exact
-            if best.error <= tol and (not can_polish or extra > EXTRA):
-                return best
-        elif visit.size > HUGE and (proof := _proof_at(form, visit)) is not None:
-            return _diagnose(
-                program,
-                scaled,
-                units,
-                graded(v.w, form.multipliers(v)),
-                tol,
-                monitor,
-                settings,
-                proof,
-            )
+                try_polish(visit)
+        elif not best.passes and visit.size > HUGE and (proof := _proof_at(form, visit)):
+            last = graded(v.w, form.multipliers(v))
+            return _diagnose(program, scaled, units, last, tol, monitor, settings, proof)
+        if best.is_polished or (best.passes and (not can_polish or extra > EXTRA)):
+            if best.has_margin or not spare:
+                return best.point
+            spare -= 1
     assert nearest is not None
-    last = graded(nearest.v.w, form.multipliers(nearest.v))
-    best = last if best is None or last.error < best.error else best
-    if best.error <= tol or monitor.stop:
-        return best
-    for candidate in polish(form, newton, nearest.v, nearest.previous, tol) if can_polish else ():
-        if (exact := graded(*candidate)).error <= tol:
-            return exact
-    return _diagnose(
-        program, scaled, units, best, tol, monitor, settings, _proof_at(form, visit) or (None, None)
-    )
+    best.offer(graded(nearest.v.w, form.multipliers(nearest.v)), is_polished=False)
+    if can_polish and not (best.passes or monitor.stop):
+        try_polish(nearest)
+    if best.passes or monitor.stop:
+        return best.point
+    proof = _proof_at(form, visit) or (None, None)
+    return _diagnose(program, scaled, units, best.point, tol, monitor, settings, proof)
 
 
 def starting_guess(form: Form, start: Array | None) -> Array:
