@@ -31,9 +31,10 @@ COMPILER = $(if $(shell command -v c++),,ziglang)
 # Set TORCH to a CPU build, such as "torch --index-url ...", to spare the download of its CUDA one.
 TORCH ?= torch==2.13.0
 
+# --no-compile: most of what is installed is never imported, and compiling it all takes minutes.
 define environment
 $(PYTHON) -m venv $(@D)
-$(@D)/bin/pip install --quiet --disable-pip-version-check $(1)
+$(@D)/bin/pip install --quiet --no-compile --disable-pip-version-check $(1)
 touch $@
 endef
 
