@@ -32,6 +32,8 @@ COMPILER = $(if $(shell command -v c++),,ziglang)
 TORCH ?= torch==2.13.0
 
 # --no-compile: most of what is installed is never imported, and compiling it all takes minutes.
+# What is imported must then be cached, whatever the caller's shell says.
+unexport PYTHONDONTWRITEBYTECODE
 define environment
 $(PYTHON) -m venv $(@D)
 $(@D)/bin/pip install --quiet --no-compile --disable-pip-version-check $(1)
