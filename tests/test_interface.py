@@ -30,6 +30,15 @@ def test_options_are_spelled_alike(name):
     assert all(parameters[key].kind == inspect.Parameter.KEYWORD_ONLY for key in OPTIONS)
 
 
+def test_cached_kernels_load_without_the_compiler():
+    script = (
+        "import gpuls, sys; A, d, lam, _ = gpuls.generators.spikes(400, kind='gaussian');"
+        "print(gpuls.solve_l1(A, d, lam).objective, 'numba.np.arraymath' in sys.modules)"
+    )
+    first, second = (run(script).stdout.split() for _ in range(2))
+    assert second == [first[0], "False"]
+
+
 def test_import_leaves_the_heavy_libraries_for_later():
     loaded = run("import gpuls, sys; print(*sys.modules)").stdout.split()
     assert not {"scipy", "numba", "cupy", "torch", "pandas", "tqdm"} & set(loaded)

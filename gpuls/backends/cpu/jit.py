@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 _OPTIONS = {
     "nogil": True,
@@ -18,12 +21,26 @@ _OPTIONS = {
 }
 
 
+class _QuickCache(FunctionCache):
+    """Numba's disk cache, less its first step of loading the whole compiler and scipy.linalg.
+
+    That step is half of a new process's first solve, and cached code needs only the runtime.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # These names are not public. If they change, the slow way still works.
+        with contextlib.suppress(AttributeError, TypeError, OSError):
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
+        return super().load_overload(sig, target_context)
+
+
 def jit(function: Callable[..., Any], **changes: Any) -> Any:
     """Compile a loop that Python calls."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS | changes)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(**_OPTIONS | changes)(function)
+    loop = numba.njit(**_OPTIONS | changes)(function)
+    with contextlib.suppress(RuntimeError):  # nowhere to write the cache
+        loop._cache = _QuickCache(function)
+    return loop
 
 
 def ordered(function: Callable[..., Any]) -> Any:
