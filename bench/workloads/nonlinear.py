@@ -6,7 +6,7 @@ import numpy as np
 
 import gpuls
 from bench.models import CHAINED, decay
-from bench.race import Row, once, ours
+from bench.race import Row, ours, timed
 
 
 def run(device):
@@ -18,7 +18,7 @@ def run(device):
 
     for name in CHAINED:
         seconds, result = ours(solve(name, 1000))
-        small, large = (once(solve(name, n, max_iter=10))[0] for n in (10**4, 10**5))
+        small, large = (timed(solve(name, n, max_iter=10))[0] for n in (10**4, 10**5))
         note = (
             f"objective {result.objective:.0e} (under 1e-7) in {result.iterations} iterations; one "
             f"costs {large / small:.1f} times as much at n = 100,000 as at 10,000"

@@ -48,11 +48,16 @@ def pursuit(noise, device):
     def peer(tol):
         return spgl1.spgl1(B, d, sigma=sigma, opt_tol=tol, bp_tol=tol, ls_tol=tol, iter_lim=3000)[0]
 
-    solve = partial(gpuls.solve_bp, A, d, sigma, tol=GAP, device=device)
-    seconds, result = ours(solve, lambda result: is_accurate(result.x))
-    peers = {"spgl1": loosest(peer, is_accurate, TOLERANCES[4:18])}
+    def solve(tol):
+        return gpuls.solve_bp(A, d, sigma, tol=tol, device=device)
+
+    # A proved gap of GAP leaves x far more accurate than that, so tol is searched on both sides.
+    settings = TOLERANCES[4:18]
+    seconds = loosest(solve, lambda result: result.success and is_accurate(result.x), settings)
+    peers = {"spgl1": loosest(peer, is_accurate, settings)}
+    proof, _ = ours(partial(solve, GAP), lambda result: is_accurate(result.x))
     name = f"basis pursuit, DCT 2^16, sigma {'>' if noise else '='} 0"
-    return Row(name, seconds, peers, 3, f"{result.products} products")
+    return Row(name, seconds, peers, 3, f"{proof:.3g} s to prove that accuracy too")
 
 
 def run(device):

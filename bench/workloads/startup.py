@@ -6,7 +6,7 @@ import sys
 import tempfile
 from functools import partial
 
-from bench.race import Row, once, timed
+from bench.race import Row, timed
 
 SOLVE = """
 import gpuls
@@ -15,21 +15,25 @@ assert gpuls.solve_l1(A, d, lam, device={!r}).success
 """
 
 
+def python(script, cache):
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache, "CUPY_CACHE_DIR": cache}
+    # An installed package has its bytecode compiled.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
+
+
 def run(device):
+    script = SOLVE.format(device)
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "CUPY_CACHE_DIR": cache}
-        # An installed package has its bytecode compiled.
-        environment.pop("PYTHONDONTWRITEBYTECODE", None)
-        python = partial(subprocess.run, check=True, env=environment)
-        for name, script, clock, limit in (
-            ("import gpuls", "import gpuls", timed, 0.5),
-            ("a small solve, compiling its kernels", SOLVE.format(device), once, 10),
-            ("a small solve, kernels cached", SOLVE.format(device), timed, 1.5),
+
+        def uncached():
+            python(script, tempfile.mkdtemp(dir=cache))
+
+        for name, start, limit in (
+            ("import gpuls", partial(python, "import gpuls", cache), 0.5),
+            ("a small solve, compiling its kernels", uncached, 10),
+            ("a small solve, kernels cached", partial(python, script, cache), 1.5),
         ):
-            seconds, _ = clock(partial(python, [sys.executable, "-c", script]))
-            yield Row(
-                name,
-                seconds,
-                note=f"under {limit} s, with Python's own start",
-                holds=seconds < limit,
-            )
+            seconds, _ = timed(start, patience=15)
+            note = f"under {limit} s, with Python's own start"
+            yield Row(name, seconds, note=note, holds=seconds < limit)
