@@ -63,7 +63,8 @@ class CpuBackend(Backend):
         return np.asarray(a)
 
     def read(self, *scalars: Array) -> list[float]:
-        return [float(value.item()) for value in scalars]
+        # Older NumPy counts with a plain int.
+        return [float(np.asarray(value).item()) for value in scalars]
 
     def is_complex(self, a: Array) -> bool:
         return a.dtype.kind == "c"
