@@ -35,9 +35,10 @@ def launched(value):
 def allocated(value):
     if isinstance(value, tuple):
         return tuple(map(allocated, value))
+    value = np.asarray(value)
     if value.nbytes > Memory.largest:
         raise OutOfMemoryError(f"Out of memory allocating {value.nbytes} bytes")
-    return ndarray(np.asarray(value), current())
+    return ndarray(value, current())
 
 
 def _index(key):
