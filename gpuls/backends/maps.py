@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from gpuls.progress import Tally
@@ -119,14 +119,16 @@ class LinearMap:
         """The map of the rows in `index`, which has no repeats."""
         return self.T.take_columns(index).T
 
+    def _unit_vectors(self, size: int, first: int = 0) -> Iterator[Array]:
+        """Rows of the identity from `first` down, in blocks that suit this map's products."""
+        count, every = max(BLOCK // (4 * max(*self.shape, 1)), 1), self.backend.arange(size)
+        for j in range(first, size, count):
+            yield self.backend.as_real(every[j : min(j + count, size), None] == every[None, :])
+
     def _on_unit_vectors(self, product: Callable[[Array], Array], size: int) -> Array:
         backend, n = self.backend, self.shape[1]
         backend.require(8 * n * size, f"a dense {size} x {n} matrix")
-        count, every = max(BLOCK // (4 * max(*self.shape, 1)), 1), backend.arange(n)
-        blocks = [
-            product(backend.as_real(every[j : min(j + count, n), None] == every[None, :]))
-            for j in range(0, n, count)
-        ]
+        blocks = [product(units) for units in self._unit_vectors(n)]
         return backend.xp.concat(blocks).T if blocks else backend.zeros((size, 0))
 
     def dense(self) -> Array:
@@ -140,10 +142,8 @@ class LinearMap:
 
     def gram_rows(self, index: Array, first: int) -> Array:
         """The Gram matrix of the columns in `index`, from row `first` down."""
-        backend, part, size = self.backend, self.take_columns(index), index.shape[0]
-        every, count = backend.arange(size), max(BLOCK // (4 * max(self.shape)), 1)
-        units = (every[j : min(j + count, size), None] == every for j in range(first, size, count))
-        return backend.xp.concat([part.normal(backend.as_real(unit)) for unit in units])
+        part, blocks = self.take_columns(index), self._unit_vectors(index.shape[0], first)
+        return self.backend.xp.concat([part.normal(units) for units in blocks])
 
     def column_squares(self) -> Array:
         """The squared norms of the columns; for an operator an estimate, of size 1 if all alike."""

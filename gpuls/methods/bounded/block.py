@@ -24,13 +24,13 @@ PATIENCE = 3  # Portugal, Judice and Vicente's T
 Rule = Callable[[Check, Array, Array], tuple[Check, Array]]
 
 
-def steepest_curvature(problem: Bounded, normal: Product) -> Array:
+def steepest_curvature(faces: Faces, normal: Product) -> Array:
     """About the largest eigenvalue of the Hessian for unit columns, by the power method."""
-    backend, scales = problem.backend, problem.scales
-    v = 1 + backend.uniform(problem.A.shape[1], 1)
+    backend, scales = faces.backend, faces.scales
+    v = 1 + backend.uniform(faces.A.shape[1], 1)
     for _ in range(6):
         v = v / backend.norm(v)
-        v = scales * (normal(scales * v) + problem.l2 * scales * v)
+        v = scales * (normal(scales * v) + faces.l2 * scales * v)
     return backend.norm(v)
 
 
@@ -40,7 +40,7 @@ def projected_gradient(
     """Accelerated steps on unit columns. They find most of the active set, and need no sync."""
     backend, A, gram = problem.backend, problem.A, faces.gram
     normal = A.normal if gram is None or gram.entries > 2 * A.entries else gram.forward
-    rate = backend.ratio(faces.scales**2, 1.15 * steepest_curvature(problem, normal))
+    rate = backend.ratio(faces.scales**2, 1.15 * steepest_curvature(faces, normal))
     x = y = check.x
     keep, pull = 1 - rate * problem.l2, rate * (check.g + normal(x) + problem.l2 * x)
     for k in range(steps):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from gpuls.backends.generic import Backend
 from gpuls.backends.maps import LinearMap, alone
-from gpuls.linalg.least_squares import unit_scales
 from gpuls.typing import Array
 
 ROUNDING = 8  # times eps times the size of the terms: the slope that counts as zero
@@ -53,11 +52,6 @@ class Bounded:
         return xp.sqrt(
             xp.where(squares > 0, squares, xp.where(self.c != 0, 1e-30 * self.c**2, 1.0))
         )
-
-    @property
-    def scales(self) -> Array:
-        """The factors that make unit columns."""
-        return unit_scales(self.backend, self.A.column_squares() + self.l2)
 
     def is_free(self) -> bool:
         """Whether there are no bounds."""

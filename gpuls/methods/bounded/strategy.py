@@ -92,7 +92,7 @@ class _Search:
             return False
         if n > 2 * p or not isinstance(A, Dense):
             return n > 2 * p
-        [curvature] = self.backend.read(steepest_curvature(self.problem, A.normal))
+        [curvature] = self.backend.read(steepest_curvature(self.faces, A.normal))
         return curvature > 4 * (1 + math.sqrt(n / p)) ** 2
 
     def on_operator(self) -> None:
