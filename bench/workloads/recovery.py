@@ -57,7 +57,8 @@ def pursuit(noise, device):
     peers = {"spgl1": loosest(peer, is_accurate, settings)}
     proof, _ = ours(partial(solve, GAP), lambda result: is_accurate(result.x))
     name = f"basis pursuit, DCT 2^16, sigma {'>' if noise else '='} 0"
-    return Row(name, seconds, peers, 3, f"{proof:.3g} s to prove that accuracy too")
+    note = f"{proof:.3g} s to prove that accuracy too"
+    return Row(name, seconds, peers, 3, note, holds=proof < np.inf)
 
 
 def run(device):
