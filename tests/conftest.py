@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpuls
-from gpuls.backends.generic import to_numpy
+from gpuls.backends.arithmetic import to_numpy
 from gpuls.backends.placement import cuda_backend, home_of
 from tests import standin
 

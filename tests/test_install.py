@@ -36,4 +36,4 @@ def test_the_demo_runs(tmp_path, origin):
         str(site)
     )
     assert "status  optimal" in run(site / "bin" / "gpuls", "demo", "--size", "4096", **there)
-    assert {"lasso.cu", "common.cuh"} <= set(os.listdir(site / "gpuls" / "backends" / "cuda"))
+    assert {"proximal.cu", "common.cuh"} <= set(os.listdir(site / "gpuls" / "backends" / "cuda"))

@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import gpuls
-from gpuls.backends.generic import to_numpy
+from gpuls.backends.arithmetic import to_numpy
 from gpuls.operators import DCT, as_operator
 from tests.families import FAMILIES, matrix
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import LinearMap
 from gpuls.backends.placement import HOST, home_of, is_device_sparse
 from gpuls.typing import Array
 
@@ -88,18 +87,3 @@ def as_matrix(name: str, a: Any) -> Any:
         a = a.copy()
         a.sum_duplicates()
     return a
-
-
-def bind_matrix(backend: Backend, a: Any) -> LinearMap:
-    """The result of `as_matrix` as a map on a backend."""
-    if is_device_sparse(a):
-        if home_of(a).backend() is backend:
-            return backend.from_cupyx(a)
-        a = as_matrix("A", a.get())
-    if is_sparse(a):
-        return backend.from_scipy(a)
-    matrix = to_backend(backend, a)
-    flags = getattr(matrix, "flags", None)
-    if flags is not None and not (flags.c_contiguous or flags.f_contiguous):
-        matrix = backend.contiguous(matrix)
-    return backend.dense(matrix)

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuls.backends.arithmetic import to_numpy
 from gpuls.backends.cpu import CpuBackend
-from gpuls.backends.generic import Backend, to_numpy
+from gpuls.backends.generic import Backend
 from gpuls.errors import DeviceError
 from gpuls.typing import Array
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from gpuls.backends.arithmetic import Arithmetic
 from gpuls.backends.state import (
     ASTRAY,
     MAX_ONSAGER,
@@ -21,15 +22,11 @@ from gpuls.backends.state import (
 )
 from gpuls.typing import Array
 
-if TYPE_CHECKING:
-    from gpuls.backends.generic import Backend
-    from gpuls.backends.sparse import Sparse
-
 
 class Kernels:
     """Kernels update their state argument; compiled forms do so in place."""
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Arithmetic) -> None:
         self.backend = backend
         self.xp: Any = backend.xp
 
@@ -106,7 +103,7 @@ class Kernels:
         s.last_step = xp.where(rows, s.step, s.last_step)
         s.last_image = xp.where(rows, image, s.last_image)
 
-    def lasso_gap(
+    def fenchel_sums(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
     ) -> Grade:
         """The duality gap at x for the dual points alpha * r, given g = A'r and rr = |r|^2.
@@ -197,7 +194,7 @@ class Kernels:
         return x, g, False
 
     def column_sweeps(
-        self, penalty: Penalty, At: Sparse, x: Array, r: Array, sweeps: int, tol: float
+        self, penalty: Penalty, At: Any, x: Array, r: Array, sweeps: int, tol: float
     ) -> tuple[Array, Array, bool]:
         """`gram_sweeps` for the sparse columns in the rows of At, keeping r = d - A x instead."""
         new, _, settled = self.gram_sweeps(penalty, At.T.gram(), x, At.forward(r), sweeps, tol)

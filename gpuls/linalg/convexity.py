@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from gpuls.backends.maps import LinearMap
-from gpuls.backends.sparse import Sparse
 from gpuls.linalg.kkt import diagonal_of
 from gpuls.linalg.sparse_kkt import DEAR, BlockLdl, fill_cost
+from gpuls.maps.base import LinearMap
+from gpuls.maps.sparse import Sparse
 from gpuls.typing import Array
 
 # Matrices printed to a few digits are indefinite by about this much, relative to their diagonal.

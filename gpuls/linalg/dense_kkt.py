@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from gpuls.backends.maps import LinearMap
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt
+from gpuls.maps.base import LinearMap
 from gpuls.typing import Array
 
 

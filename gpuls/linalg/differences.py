@@ -7,8 +7,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import LinearMap
-from gpuls.backends.sparse import Sparse
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import dense_map
+from gpuls.maps.sparse import Sparse
 from gpuls.typing import Array
 
 Function = Callable[[Array], Array]
@@ -20,7 +21,7 @@ class Groups:
     def __init__(self, backend: Backend, n: int, pattern: Sparse | None) -> None:
         self.backend, self.pattern = backend, pattern
         self.colours, self.count = (
-            (backend.arange(n), n) if pattern is None else backend.colour(pattern)
+            (backend.arange(n), n) if pattern is None else backend.colour(pattern.T)
         )
 
     def move(self, h: Array, colour: int) -> Array:
@@ -30,7 +31,7 @@ class Groups:
         """The Jacobian, from the change in f as each colour moved by h."""
         xp, table, pattern = self.backend.xp, self.backend.xp.stack(changes), self.pattern
         if pattern is None:
-            return self.backend.dense(table.T / h)
+            return dense_map(self.backend, table.T / h)
         places = xp.take(self.colours, pattern.indices) * pattern.shape[0] + pattern.rows
         return pattern.with_data(
             xp.take(xp.reshape(table, (-1,)), places) / xp.take(h, pattern.indices)
@@ -65,7 +66,7 @@ class Groups:
         backend, xp, pattern = self.backend, self.backend.xp, self.pattern
         if pattern is None:
             G = xp.stack([change(colour).adjoint(u) for colour in range(self.count)]) / h[:, None]
-            return backend.dense(xp.where(xp.isfinite(G + G.T), (G + G.T) / 2, 0.0))
+            return dense_map(backend, xp.where(xp.isfinite(G + G.T), (G + G.T) / 2, 0.0))
         table = xp.concat([change(colour).data for colour in range(self.count)])  # type: ignore[attr-defined]
         colours, steps = xp.take(self.colours, pattern.indices), xp.take(h, pattern.indices)
 

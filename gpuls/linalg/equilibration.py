@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import LinearMap
+from gpuls.maps.base import LinearMap
 from gpuls.typing import Array
 
 PASSES = 6

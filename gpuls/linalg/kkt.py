@@ -10,8 +10,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gpuls.backends.maps import LinearMap
-from gpuls.backends.sparse import Sparse
+from gpuls.maps.base import LinearMap
+from gpuls.maps.sparse import Sparse
 from gpuls.typing import Array
 
 

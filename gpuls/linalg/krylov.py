@@ -6,13 +6,9 @@ so each update is written to do no harm after convergence.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from gpuls.backends.generic import Backend
 from gpuls.progress import Monitor
-from gpuls.typing import Array
-
-Product = Callable[[Array], Array]
+from gpuls.typing import Array, Product
 
 
 def conjugate_gradient(

@@ -10,10 +10,11 @@ from collections.abc import Callable
 from typing import Protocol
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import Dense, LinearMap, Selection
-from gpuls.backends.sparse import Sparse, as_sparse
 from gpuls.linalg.krylov import conjugate_gradient
 from gpuls.linalg.sparse_kkt import DEAR, BlockLdl, fill_cost
+from gpuls.maps.base import LinearMap, Selection
+from gpuls.maps.dense import Dense, dense_map
+from gpuls.maps.sparse import Sparse, as_sparse
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -81,7 +82,7 @@ class Faces:
         if isinstance(A, Sparse) and A.pairs() <= 100 * A.entries and A.pairs() < 5 * n * n:
             return A.remember("sparse gram", A.sparse_gram)
         if A.explicit and n <= 2 * p and (isinstance(A, Dense) or n <= MAX_GRAM):
-            return self.backend.dense(A.remember("gram", A.gram))
+            return dense_map(self.backend, A.remember("gram", A.gram))
         return None
 
     def factor(self, is_free: Array) -> Step:

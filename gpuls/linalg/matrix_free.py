@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from gpuls.backends.maps import LinearMap
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt, diagonal_of
-from gpuls.linalg.krylov import Product, conjugate_gradient, lsmr
+from gpuls.linalg.krylov import conjugate_gradient, lsmr
 from gpuls.linalg.sketch import SLOW, Sketch, sketch, woodbury
+from gpuls.maps.base import LinearMap
 from gpuls.progress import Monitor
-from gpuls.typing import Array
+from gpuls.typing import Array, Product
 
 FEW_ROWS = 100  # constraints; this few go into the preconditioner exactly
 MAX_FORMED = 2000  # the order of the largest normal matrix that is ever formed

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import LinearMap
+from gpuls.maps.base import LinearMap
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 

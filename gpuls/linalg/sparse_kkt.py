@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from gpuls.backends.generic import Backend, SparseFactor
-from gpuls.backends.maps import LinearMap, Selection
-from gpuls.backends.sparse import Sparse, as_sparse, from_entries
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut, diagonal_of
+from gpuls.maps.base import LinearMap, Selection
+from gpuls.maps.sparse import Sparse, as_sparse, from_entries
 from gpuls.typing import Array
 
 DENSE_COLUMN = 100  # entries; such a column is never eliminated early

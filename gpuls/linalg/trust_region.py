@@ -6,16 +6,15 @@ import math
 from collections.abc import Callable
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import LinearMap
-from gpuls.backends.sparse import Sparse, add_sparse
 from gpuls.linalg.kkt import diagonal_of
 from gpuls.linalg.krylov import conjugate_gradient
 from gpuls.linalg.sparse_kkt import DEAR, BlockLdl, fill_cost
+from gpuls.maps.base import LinearMap
+from gpuls.maps.sparse import Sparse, add_sparse
 from gpuls.progress import Monitor
-from gpuls.typing import Array
+from gpuls.typing import Array, Product
 
 MAX_DENSE = 2000
-Product = Callable[[Array], Array]
 
 
 class Model:

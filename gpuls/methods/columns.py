@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 
-from gpuls.backends.maps import Dense, LinearMap
-from gpuls.backends.sparse import Sparse
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import Dense, dense_map
+from gpuls.maps.sparse import Sparse
 from gpuls.typing import Array
 
 MIN_GROWTH = 40
@@ -53,7 +54,9 @@ class Columns:
             return self.part.forward(x)
         total, start = 0.0, 0
         for block in self._blocks:
-            total = total + self.backend.dense(block).forward(x[start : start + block.shape[1]])
+            total = total + dense_map(self.backend, block).forward(
+                x[start : start + block.shape[1]]
+            )
             start += block.shape[1]
         self.A.tally.products += 1
         return total

@@ -14,8 +14,8 @@ import math
 from typing import NamedTuple, Protocol
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import LinearMap
 from gpuls.linalg.trust_region import Model
+from gpuls.maps.base import LinearMap
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from gpuls.backends.maps import LinearMap
 from gpuls.backends.state import Penalty
+from gpuls.maps.base import LinearMap
 from gpuls.methods.ledger import Ledger
 from gpuls.typing import Array
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from numbers import Number
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from gpuls.backends import arrays
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import Functions, LinearMap
-from gpuls.backends.placement import Home, home_of
-from gpuls.typing import Array
+from gpuls.backends.placement import HOST, Home, cupy_home, home_of
+from gpuls.maps.base import Functions, LinearMap
+from gpuls.maps.binding import bind_matrix
+from gpuls.typing import Array, Product
 
 
 class Operator:
@@ -32,8 +34,6 @@ class Operator:
         return [leaf for part in self._parts for leaf in part._leaves()] or [self]
 
     def __matmul__(self, other: Any) -> Any:
-        from gpuls.operators.adapters import as_operator, is_operator
-
         if is_operator(other) or arrays.is_sparse(other):
             return _Product(self, as_operator(other))
         x, home = arrays.as_numeric("x", other), home_of(other)
@@ -48,8 +48,6 @@ class Operator:
             return home.give(backend, y)
 
     def __rmatmul__(self, other: Any) -> Any:
-        from gpuls.operators.adapters import as_operator
-
         if getattr(other, "ndim", 2) == 1:
             return self.T @ other
         return _Product(as_operator(other), self)
@@ -153,3 +151,88 @@ class _Transpose(Operator):
         return combined(
             self.shape, [A], lambda x: conj(A.adjoint(conj(x))), lambda y: conj(A.forward(conj(y)))
         )
+
+
+class Matrix(Planned):
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = arrays.as_matrix("A", matrix)
+        if self._matrix.ndim != 2:
+            raise ValueError(f"A must have two dimensions, not shape {self._matrix.shape}")
+        super().__init__(self._matrix.shape, arrays.is_complex(self._matrix))
+
+    def _plan(self, backend: Backend) -> LinearMap:
+        return bind_matrix(backend, self._matrix)
+
+
+class Foreign(Operator):
+    """The caller's code. It gets one vector at a time, as few functions name a batch axis."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        matvec: Product,
+        rmatvec: Product,
+        dtype: Any,
+        library: str = "",
+    ) -> None:
+        super().__init__(shape)
+        self.dtype = np.result_type(np.float64 if dtype is None else dtype, np.float32)
+        self._matvec, self._rmatvec, self._library = matvec, rmatvec, library
+
+    def _home(self, default: Home) -> Home:
+        """Where the functions want their arrays."""
+        return (
+            HOST
+            if self._library == "scipy"
+            else cupy_home()
+            if self._library == "cupyx"
+            else default
+        )
+
+    def _bind(self, backend: Backend, home: Home) -> LinearMap:
+        xp, home = backend.xp, self._home(home)
+
+        def one(function: Product, v: Array, size: int) -> Array:
+            try:
+                out = function(home.give(backend, backend.copy(v)))
+            except NotImplementedError as error:
+                raise ValueError(
+                    f"the operator A needs both matvec and rmatvec: {error}"
+                ) from error
+            out = arrays.to_backend(backend, arrays.as_numeric("an operator's product", out))
+            if math.prod(out.shape) != size:
+                raise ValueError(f"the operator A of shape {self.shape} returned shape {out.shape}")
+            if backend.is_complex(out) and not backend.is_complex(v):
+                raise ValueError("the operator A returned complex values, but its dtype is real")
+            return xp.astype(xp.reshape(out, (size,)), v.dtype, copy=True)
+
+        def each(function: Product, size: int) -> Product:
+            def apply(v: Array) -> Array:
+                if v.ndim == 1:
+                    return one(function, v, size)
+                rows = [one(function, v[i, :], size) for i in range(v.shape[0])]
+                return rows[0][None, :] if len(rows) == 1 else xp.stack(rows)
+
+            return apply
+
+        p, n = self.shape
+        A = Functions(backend, self.shape, each(self._matvec, p), each(self._rmatvec, n))
+        A.is_complex = arrays.is_complex(self)
+        return A
+
+
+def is_operator(A: Any) -> bool:
+    return isinstance(A, Operator) or (hasattr(A, "matvec") and hasattr(A, "shape"))
+
+
+def as_operator(A: Any) -> Operator:
+    """A matrix, or a SciPy, CuPy or PyLops operator, as one that composes with gpuls's own."""
+    if isinstance(A, Operator):
+        return A
+    if not is_operator(A):
+        return Matrix(A)
+    if not hasattr(A, "rmatvec"):
+        raise ValueError("the operator A needs both matvec and rmatvec")
+    libraries = {cls.__module__.partition(".")[0] for cls in type(A).__mro__}
+    library = next((name for name in ("pylops", "cupyx", "scipy") if name in libraries), "")
+    return Foreign(A.shape, A.matvec, A.rmatvec, getattr(A, "dtype", None), library)

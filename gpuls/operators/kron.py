@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from gpuls.backends import arrays
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import BLOCK, LinearMap
 from gpuls.backends.placement import Home
-from gpuls.operators.adapters import as_operator
-from gpuls.operators.base import Operator
-from gpuls.typing import Array
-
-Product = Callable[[Array], Array]
+from gpuls.maps.base import BLOCK, LinearMap
+from gpuls.operators.base import Operator, as_operator
+from gpuls.typing import Array, Product
 
 
 class Kron(Operator):

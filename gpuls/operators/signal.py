@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from gpuls.backends import arrays
-from gpuls.backends.generic import Backend, to_numpy
-from gpuls.backends.maps import Functions, LinearMap, Selection
+from gpuls.backends.arithmetic import to_numpy
+from gpuls.backends.generic import Backend
+from gpuls.maps.base import Functions, LinearMap, Selection
+from gpuls.maps.sparse import sparse_map
+from gpuls.maps.transforms import dct_map
 from gpuls.operators.base import Planned, combined
 from gpuls.options import check_choice
 from gpuls.typing import Array
@@ -63,7 +66,7 @@ class _Sampled(Planned):
             backend.upload(source),
             backend.full(rows.size, 1.0),
         )
-        R = backend.sparse(*entries, (rows.size, distinct.size))
+        R = sparse_map(backend, *entries, (rows.size, distinct.size))
         return combined(
             self.shape, [A], lambda x: R.forward(A.forward(x)), lambda y: A.adjoint(R.adjoint(y))
         )
@@ -86,7 +89,7 @@ class DCT(_Sampled):
         super().__init__(shape, rows)
 
     def _distinct(self, backend: Backend, rows: np.ndarray | None) -> LinearMap:
-        return backend.dct(self._signal, rows)
+        return dct_map(backend, self._signal, rows)
 
 
 def _fft(backend: Backend, x: Array, signal: tuple[int, ...], inverse: bool = False) -> Array:

@@ -12,8 +12,8 @@ from gpuls.methods.lasso.problem import Lasso
 from gpuls.methods.lasso.pursuit import ROUNDS, Pursuit, grade, pursue
 from gpuls.methods.lasso.strategy import METHODS, Strategy
 from gpuls.options import Callback, Options, check_choice
-from gpuls.problems.batch import Chunk, Fit
-from gpuls.problems.call import Call
+from gpuls.pipeline.batch import Chunk, Fit
+from gpuls.pipeline.call import Call
 from gpuls.problems.constrained import pose
 from gpuls.problems.l1 import VECTORS, first_point
 from gpuls.problems.report import Report

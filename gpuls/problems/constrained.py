@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from gpuls.backends.maps import Dense, LinearMap
-from gpuls.backends.sparse import as_sparse
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import Dense, dense_map
+from gpuls.maps.sparse import as_sparse
+from gpuls.maps.stack import stack
 from gpuls.methods.ipm.certificates import Solution
 from gpuls.methods.ipm.newton import LINEAR_SOLVERS
 from gpuls.methods.ipm.program import Program
 from gpuls.methods.ipm.solver import Settings, solve_program
 from gpuls.methods.ipm.steps import STEP_RULES
-from gpuls.operators.stack import stack
 from gpuls.options import check_choice
-from gpuls.problems.batch import Chunk
-from gpuls.problems.call import Call, Constraints
+from gpuls.pipeline.batch import Chunk
+from gpuls.pipeline.call import Call, Constraints
 from gpuls.problems.report import FIGURES, Report
 from gpuls.progress import Monitor
 from gpuls.typing import Array
@@ -51,7 +52,7 @@ def pose(
     A_eq, b_eq, A_ub, b_ub, lb, ub, *_ = constraints
     backend, xp, n = A_eq.backend, A_eq.backend.xp, A_eq.shape[1]
     if A is None:
-        A, d = backend.dense(backend.zeros((0, n))), backend.zeros(0)
+        A, d = dense_map(backend, backend.zeros((0, n))), backend.zeros(0)
     e = [
         xp.ones_like(d),
         xp.zeros_like(b_eq) if softness is None else softness,

@@ -6,13 +6,13 @@ import math
 from typing import Any
 
 from gpuls.backends import arrays
-from gpuls.backends.maps import LinearMap
+from gpuls.maps.base import LinearMap
 from gpuls.methods.ipm.program import Program
 from gpuls.options import Callback, Options, check_choice
-from gpuls.problems.batch import Batch, Chunk
-from gpuls.problems.call import Call, as_map_source, entries
+from gpuls.pipeline.batch import Batch, Chunk
+from gpuls.pipeline.call import Call, as_map_source, entries
+from gpuls.pipeline.functions import Caller
 from gpuls.problems.constrained import ipm_settings, pose, solve_each
-from gpuls.problems.functions import Caller
 from gpuls.problems.report import Report
 from gpuls.result import Result
 from gpuls.typing import Array

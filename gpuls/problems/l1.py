@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from gpuls.backends.maps import LinearMap, alone
 from gpuls.backends.state import Grade, Penalty
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import alone
 from gpuls.methods.bounded.problem import Bounded
 from gpuls.methods.ipm.solver import Settings
 from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.methods.lasso.strategy import METHODS, Strategy
 from gpuls.options import Callback, Options, check_choice
-from gpuls.problems.batch import Chunk, Fit
-from gpuls.problems.call import Call, Constraints
+from gpuls.pipeline.batch import Chunk, Fit
+from gpuls.pipeline.call import Call, Constraints
 from gpuls.problems.constrained import ipm_settings, pose, solve_each
 from gpuls.problems.lsq import LeastSquares
 from gpuls.problems.report import Report

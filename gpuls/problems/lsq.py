@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from gpuls.backends.maps import Dense
+from gpuls.maps.dense import Dense
 from gpuls.methods.bounded.batch import pivot_all, pivots_pay, unconstrained
 from gpuls.methods.bounded.orthogonal import lawson_hanson, may_hide_descent
 from gpuls.methods.bounded.problem import Bounded, Check
@@ -15,8 +15,8 @@ from gpuls.methods.ipm.least_norm import least_norm
 from gpuls.methods.ipm.program import Program
 from gpuls.methods.ipm.solver import Settings, solve_program
 from gpuls.options import Callback, Options, check_choice
-from gpuls.problems.batch import Chunk, Fit
-from gpuls.problems.call import Call, Constraints
+from gpuls.pipeline.batch import Chunk, Fit
+from gpuls.pipeline.call import Call, Constraints
 from gpuls.problems.constrained import ipm_settings, pose, report_of
 from gpuls.problems.report import Report
 from gpuls.result import Result, Status

@@ -8,16 +8,17 @@ from numbers import Real
 from typing import Any
 
 from gpuls.backends import arrays
-from gpuls.backends.maps import Functions, LinearMap
-from gpuls.backends.sparse import Sparse, add_sparse, as_sparse
 from gpuls.linalg.differences import Groups
 from gpuls.linalg.trust_region import Model
+from gpuls.maps.base import Functions, LinearMap
+from gpuls.maps.dense import dense_map
+from gpuls.maps.sparse import Sparse, add_sparse, as_sparse
 from gpuls.methods.nonlinear_l1 import Barrier, Stationary, grade, minimize
 from gpuls.options import Callback, Options, check_choice
-from gpuls.problems.batch import Batch, Chunk
-from gpuls.problems.call import Call
+from gpuls.pipeline.batch import Batch, Chunk
+from gpuls.pipeline.call import Call
+from gpuls.pipeline.functions import Caller
 from gpuls.problems.constrained import thinned
-from gpuls.problems.functions import Caller
 from gpuls.problems.report import FIGURES, Report
 from gpuls.result import Result
 from gpuls.typing import Array
@@ -193,7 +194,7 @@ class _Residuals:
         def change(colour: int) -> LinearMap:
             moved = self._given(x + groups.move(h, colour))
             if not isinstance(J, Sparse):
-                return backend.dense(moved.dense() - J.dense())
+                return dense_map(backend, moved.dense() - J.dense())
             moved = self._on_pattern(moved)
             if moved.entries > J.entries:  # an entry that is zero at x itself; it joins later
                 keys = moved.rows * self.n + backend.as_index(moved.indices)

@@ -11,7 +11,7 @@ from gpuls.methods.ipm.solver import Settings
 from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.methods.lasso.strategy import METHODS, Strategy
 from gpuls.options import Callback, Options, check_choice
-from gpuls.problems.batch import Chunk, Fit
+from gpuls.pipeline.batch import Chunk, Fit
 from gpuls.problems.l1 import checked_penalty, first_point, lasso_report
 from gpuls.problems.report import Report
 from gpuls.result import Result

@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from gpuls.backends import arrays
-from gpuls.backends.maps import Dense, LinearMap
 from gpuls.linalg.convexity import asymmetry, is_convex
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import Dense, dense_map
 from gpuls.options import Callback, Options, check_choice
-from gpuls.problems.batch import Batch, Chunk
-from gpuls.problems.call import Call, as_map_source, entries
+from gpuls.pipeline.batch import Batch, Chunk
+from gpuls.pipeline.call import Call, as_map_source, entries
 from gpuls.problems.constrained import ipm_settings, pose, solve_each, thinned
 from gpuls.problems.report import Report
 from gpuls.result import Result
@@ -85,7 +86,7 @@ def _hessian(call: Call, source: Any, n: int) -> LinearMap:
     if asymmetry(Q) > (1e-5 if call.single else 1e-10):
         raise ValueError("Q must be symmetric, with both triangles given; pass (Q + Q.T) / 2")
     if isinstance(Q, Dense):
-        Q = thinned(call.backend.dense((Q.dense() + Q.dense().T) / 2))
+        Q = thinned(dense_map(call.backend, (Q.dense() + Q.dense().T) / 2))
     if not is_convex(Q):
         raise ValueError("Q must be positive semidefinite: gpuls solves convex problems only")
     return Q.counted(type(Q.tally)())

@@ -6,9 +6,9 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from gpuls.backends.maps import Dense, alone
-from gpuls.backends.sparse import Sparse
 from gpuls.linalg.least_squares import orthonormal_basis, trusted_cholesky
+from gpuls.maps.dense import Dense, alone, dense_map
+from gpuls.maps.sparse import Sparse
 from gpuls.methods.ipm.solver import Settings
 from gpuls.methods.quantile.affine import affine_scaling
 from gpuls.methods.quantile.constrained import Constrained
@@ -16,8 +16,8 @@ from gpuls.methods.quantile.dual import CLOSE, Rows, frisch_newton
 from gpuls.methods.quantile.problem import Fitted, Quantile
 from gpuls.methods.quantile.subsampling import is_tall, solve_tall
 from gpuls.options import Callback, Options, check_choice
-from gpuls.problems.batch import Chunk, Fit
-from gpuls.problems.call import Call, Constraints
+from gpuls.pipeline.batch import Chunk, Fit
+from gpuls.pipeline.call import Call, Constraints
 from gpuls.problems.constrained import ipm_settings, multipliers
 from gpuls.problems.report import Report
 from gpuls.progress import Monitor
@@ -195,7 +195,7 @@ def _free(
     A, is_warm, origin = part.A, x is not None, backend.zeros(n) if x is None else x
     if isinstance(A, Sparse) and math.prod(A.shape) <= 4 * A.entries:
         # This takes little more memory, and QR then copes with any conditioning.
-        A = backend.dense(A.remember("dense", A.dense)).counted(A.tally)
+        A = dense_map(backend, A.remember("dense", A.dense)).counted(A.tally)
         part = replace(part, A=A)
     if isinstance(A, Dense):
         solve = A.remember(
@@ -206,7 +206,7 @@ def _free(
         )
         if solve is None:
             Q, T = A.remember("basis", lambda: orthonormal_basis(backend, A.dense()))
-            part = replace(part, A=backend.dense(Q).counted(A.tally))
+            part = replace(part, A=dense_map(backend, Q).counted(A.tally))
             if Q.shape[1] < n:
                 call.notes.append(
                     f"A has rank {Q.shape[1]} of {n}, so x is one of many minimizers."

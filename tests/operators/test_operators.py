@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bench.accuracy import lasso_gap
 from gpuls import solve_l1
-from gpuls.backends.generic import to_numpy
+from gpuls.backends.arithmetic import to_numpy
 from gpuls.operators import (
     DCT,
     FFT,

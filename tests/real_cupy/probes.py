@@ -163,7 +163,7 @@ def kernels(arch):
 
     reals = "float", "double"
     variants = {
-        "lasso.cu": [
+        "proximal.cu": [
             {"WIDE": form % "double", "STEP": form % real}
             for form in ("%s", "Complex<%s>")
             for real in reals

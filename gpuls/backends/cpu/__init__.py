@@ -12,13 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuls.backends.cpu.dense import LARGE, CpuDense
-from gpuls.backends.cpu.threads import in_order, split, thread_count
-from gpuls.backends.generic import Backend, SparseFactor, Value
-from gpuls.backends.maps import LinearMap
+from gpuls.backends.arithmetic import Compressed
+from gpuls.backends.cpu.threads import LARGE, in_order, split, thread_count
+from gpuls.backends.generic import Backend, SparseFactor
 from gpuls.backends.portable import Kernels
-from gpuls.backends.sparse import Sparse
-from gpuls.typing import Array
+from gpuls.typing import Array, Value
 
 
 class LapackCholesky:
@@ -42,6 +40,7 @@ class LapackCholesky:
 
 
 class CpuBackend(Backend):
+    kind = "cpu"
     sequential = True
     compiled = True
     has_ldl = True
@@ -121,24 +120,6 @@ class CpuBackend(Backend):
         np.einsum("...ii->...i", out)[...] += values
         return out
 
-    def dense(self, matrix: Array) -> CpuDense:
-        return CpuDense(self, matrix)
-
-    def sparse(self, indptr: Array, indices: Array, data: Array, shape: tuple[int, int]) -> Sparse:
-        from gpuls.backends.cpu.sparse import from_arrays
-
-        return from_arrays(self, indptr, indices, data, shape)
-
-    def from_scipy(self, matrix: Any) -> Sparse:
-        from gpuls.backends.cpu.sparse import ScipySparse
-
-        return ScipySparse(self, matrix)
-
-    def dct(self, shape: tuple[int, ...], rows: np.ndarray | None) -> LinearMap:
-        from gpuls.backends.cpu.dct import make_dct
-
-        return make_dct(self, shape, rows)
-
     @property
     def fft(self) -> Any:
         import scipy.fft
@@ -148,7 +129,7 @@ class CpuBackend(Backend):
     def cholesky(self, M: Array) -> LapackCholesky:
         return LapackCholesky(M)
 
-    def ldl(self, upper: Sparse, signs: Array) -> SparseFactor:
+    def ldl(self, upper: Compressed, signs: Array) -> SparseFactor:
         from gpuls.backends.cpu.ldl import Ldl
 
         return Ldl(upper, signs)

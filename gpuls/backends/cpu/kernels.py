@@ -9,7 +9,6 @@ import numpy as np
 from gpuls.backends.cpu import pivot_loops, sweep_loops, vector_loops
 from gpuls.backends.cpu.threads import split
 from gpuls.backends.portable import Kernels
-from gpuls.backends.sparse import Sparse
 from gpuls.backends.state import AmpIterate, FistaIterate, Grade, Penalty
 from gpuls.typing import Array
 
@@ -66,11 +65,11 @@ class CpuKernels(Kernels):
         state = s.x, s.g, s.trial, s.step, np.ascontiguousarray(image), s.last_step, s.last_image
         _run(vector_loops.fista_accept, s.x.shape, 0, accept, *state)
 
-    def lasso_gap(
+    def fenchel_sums(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
     ) -> Grade:
         if x.size <= TINY:
-            return super().lasso_gap(penalty, metric, x, g, rr, noise)
+            return super().fenchel_sums(penalty, metric, x, g, rr, noise)
         args = (
             *_terms(penalty),
             _metric(metric),
@@ -101,7 +100,7 @@ class CpuKernels(Kernels):
         return x, g.astype(np.float64), settled
 
     def column_sweeps(
-        self, penalty: Penalty, At: Sparse, x: Array, r: Array, sweeps: int, tol: float
+        self, penalty: Penalty, At: Any, x: Array, r: Array, sweeps: int, tol: float
     ) -> tuple[Array, Array, bool]:
         x, r, columns = x.copy(), r.copy(), (At.indptr, At.indices, self.backend.widen(At.data))
         settled = sweep_loops.column_sweeps(

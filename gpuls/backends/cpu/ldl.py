@@ -8,7 +8,7 @@ import numpy as np
 import qdldl
 import scipy.sparse
 
-from gpuls.backends.sparse import Sparse
+from gpuls.backends.arithmetic import Compressed
 from gpuls.typing import Array
 
 # From this many operations, and as many for each entry of L, panels beat qdldl's single columns.
@@ -19,14 +19,14 @@ HEAVY_PER_ENTRY = 35
 class Ldl:
     """qdldl orders and factors. If the fill is heavy, later factorizations are supernodal."""
 
-    def __init__(self, upper: Sparse, signs: Array) -> None:
+    def __init__(self, upper: Compressed, signs: Array) -> None:
         arrays = np.array(upper.data), upper.indices, upper.indptr
         self._matrix = scipy.sparse.csc_matrix(arrays, shape=upper.shape)
         self._signs = signs
         self._solver: Any = None
         self._panels: Any = None
         self._heavy_pattern: tuple[Any, Array] | None = None
-        self.cost = self.size = float(upper.entries)
+        self.cost = self.size = float(upper.data.size)
         self.refactor(upper.data)
 
     def _analyse(self) -> None:

@@ -14,9 +14,11 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
-Value = TypeVar("Value")
+from gpuls.typing import Value
+
+LARGE = 1 << 20  # entries from which a pass over a matrix is worth a second thread
 
 _local = threading.local()
 _blas_lock = threading.Lock()

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import array_api_compat.cupy
 import cupy
@@ -14,15 +12,12 @@ import cupyx
 import cupyx.linalg
 import numpy as np
 
+from gpuls.backends.arithmetic import Compressed
 from gpuls.backends.cuda import cudss
-from gpuls.backends.cuda.dct import CudaDct
 from gpuls.backends.cuda.kernels import CudaKernels
-from gpuls.backends.cuda.sparse import CudaSparse
-from gpuls.backends.generic import Backend, SparseFactor, Value
-from gpuls.backends.maps import LinearMap
+from gpuls.backends.generic import Backend, SparseFactor
 from gpuls.backends.portable import Kernels
-from gpuls.backends.sparse import Sparse
-from gpuls.typing import Array
+from gpuls.typing import Array, Value
 
 # A chunk is sized to this many times its estimate, for temporaries and library workspace.
 HEADROOM = 12
@@ -43,6 +38,7 @@ class CusolverCholesky:
 
 
 class CudaBackend(Backend):
+    kind = "cuda"
     compiled = True
 
     def __init__(self, index: int) -> None:
@@ -91,27 +87,10 @@ class CudaBackend(Backend):
         diagonal += values
         return out
 
-    def sparse(self, indptr: Array, indices: Array, data: Array, shape: tuple[int, int]) -> Sparse:
-        return CudaSparse(self, indptr, self.as_index(indices), data, shape)
-
-    def from_cupyx(self, matrix: Any) -> Sparse:
-        # CuPy sorts and merges entries in place, so it must not see the caller's matrix.
-        csr = matrix.copy().tocsr()
-        csr.sum_duplicates()
-        data = self.as_real(csr.data) if csr.data.dtype.kind == "b" else csr.data
-        return self.sparse(csr.indptr, csr.indices, data, csr.shape)
-
-    def dct(self, shape: tuple[int, ...], rows: np.ndarray | None) -> LinearMap:
-        axes = tuple(n for n in shape if n > 1)
-        # cuFFT plans have up to three axes, and the kernels index a signal with 32 bits.
-        if 1 <= len(axes) <= 3 and math.prod(axes) < 1 << 31:
-            return CudaDct(self, axes, rows)
-        return super().dct(shape, rows)
-
     def cholesky(self, M: Array) -> CusolverCholesky:
         return CusolverCholesky(M)
 
-    def ldl(self, upper: Sparse, signs: Array) -> SparseFactor:
+    def ldl(self, upper: Compressed, signs: Array) -> SparseFactor:
         return cudss.Ldl(upper)
 
     def free_bytes(self) -> int:

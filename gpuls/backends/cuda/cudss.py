@@ -5,17 +5,16 @@ from __future__ import annotations
 import logging
 import math
 import weakref
-from typing import TYPE_CHECKING, Any
+from types import SimpleNamespace
+from typing import Any
 
 import cupy
 import numpy as np
 
-from gpuls.backends.cuda.sparse import csr_of
-from gpuls.backends.sparse import Sparse
+from gpuls.backends.arithmetic import Compressed
+from gpuls.backends.cuda.csr import csr_of
+from gpuls.backends.generic import Backend
 from gpuls.typing import Array
-
-if TYPE_CHECKING:
-    from gpuls.backends.generic import Backend
 
 # nvmath's advice on threading would go to the root logger.
 LOGGER = logging.getLogger("gpuls.cudss")
@@ -26,8 +25,9 @@ class Ldl:
     """Analysed once and refactored in place. cuDSS raises nothing when it fails numerically, so
     every caller checks the residual of its solves."""
 
-    def __init__(self, lower: Sparse) -> None:
+    def __init__(self, lower: Compressed) -> None:
         self._lower, self._diagonal = lower, lower.indptr[1:] - 1
+        self._rows = cupy.searchsorted(lower.indptr, cupy.arange(lower.data.size), "right") - 1
         self._b = cupy.zeros(lower.shape[0], cupy.float64)
         self._matrix = csr_of(lower, self._scaled(lower.data))
         self._analyse()
@@ -39,7 +39,7 @@ class Ldl:
         """cuDSS replaces pivots under an absolute threshold, so the diagonal is scaled to one."""
         size = cupy.abs(data[self._diagonal])
         self._scales = 1 / cupy.sqrt(cupy.where(size > 0, size, 1.0))
-        return data * self._scales[self._lower.rows] * self._scales[self._lower.indices]
+        return data * self._scales[self._rows] * self._scales[self._lower.indices]
 
     def _analyse(self) -> None:
         from nvmath.bindings.cudss import PivotType
@@ -78,7 +78,7 @@ def works(backend: Backend) -> bool:
         backend.upload(np.array(a)) for a in ([0, 1, 3], [0, 0, 1], [2.0, 1.0, -1.0], [3.0, 0.0])
     )
     try:
-        x = Ldl(backend.sparse(indptr, indices, data, (2, 2))).solve(b)
+        x = Ldl(SimpleNamespace(indptr=indptr, indices=indices, data=data, shape=(2, 2))).solve(b)
     except Exception as error:  # a half-installed library may raise anything
         LOGGER.info("cuDSS is not used: %s", error)
         return False

@@ -26,7 +26,7 @@ def _metric(metric: Array) -> list[Any]:
 class CudaKernels(Kernels):
     def _run(self, name: str, x: Array, step: Array, *args: Any) -> None:
         types = {"WIDE": C_TYPES[x.dtype.name], "STEP": C_TYPES[step.dtype.name]}
-        kernels = module(self.backend.device.id, "lasso.cu", **types)
+        kernels = module(self.backend.device.id, "proximal.cu", **types)
         kernels.over_rows(name, x.shape[0], x.shape[1], *args)
 
     def _image(self, image: Array, step: Array) -> Array:
@@ -51,7 +51,7 @@ class CudaKernels(Kernels):
         self._run("fista_judge", s.x, s.step, *_metric(metric), s.g, *steps, *scalars)
         self._run("fista_accept", s.x, s.step, accepted, s.x, s.g, s.trial, *steps)
 
-    def lasso_gap(
+    def fenchel_sums(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
     ) -> Grade:
         x, g, rr, noise = map(self.backend.contiguous, (x, g, rr, noise))

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from gpuls.backends.maps import Dense
 from gpuls.backends.state import Penalty
 from gpuls.linalg.least_squares import Faces
+from gpuls.maps.dense import Dense
 from gpuls.methods.bounded.problem import Bounded, Check
 from gpuls.methods.ledger import Ledger
 from gpuls.methods.pivoting import pivot_batch, shared_gram

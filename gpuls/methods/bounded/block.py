@@ -11,11 +11,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from gpuls.linalg.krylov import Product
 from gpuls.linalg.least_squares import Faces, Step
 from gpuls.methods.bounded.problem import Bounded, Check
 from gpuls.progress import Monitor
-from gpuls.typing import Array
+from gpuls.typing import Array, Product
 
 EAGER = 25  # iterations in which BLOCK3 frees variables before it reaches a face's minimizer
 PATIENCE = 3  # Portugal, Judice and Vicente's T

@@ -10,8 +10,9 @@ from __future__ import annotations
 
 import math
 
-from gpuls.backends.maps import Dense, Selection
 from gpuls.linalg.least_squares import CHOLESKY_LIMIT, orthonormal_basis, trusted_cholesky
+from gpuls.maps.base import Selection
+from gpuls.maps.dense import Dense
 from gpuls.methods.bounded.problem import ROUNDING, Bounded, Check
 from gpuls.progress import Monitor
 from gpuls.typing import Array

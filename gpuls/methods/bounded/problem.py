@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import LinearMap, alone
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import alone
 from gpuls.typing import Array
 
 ROUNDING = 8  # times eps times the size of the terms: the slope that counts as zero

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from gpuls.backends.maps import Dense
 from gpuls.linalg.least_squares import Faces
 from gpuls.linalg.sketch import PROBES, SLOW, sketch
+from gpuls.maps.dense import Dense
 from gpuls.methods.bounded.block import block_active_set, projected_gradient, steepest_curvature
 from gpuls.methods.bounded.problem import Bounded, Check
 from gpuls.methods.bounded.working_set import MAX_SET, working_set

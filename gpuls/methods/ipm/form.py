@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from gpuls.backends.maps import Selection
 from gpuls.linalg.kkt import cut
+from gpuls.maps.base import Selection
+from gpuls.maps.sparse import sparse_map
 from gpuls.methods.ipm.program import Program
 from gpuls.typing import Array
 
@@ -55,8 +56,8 @@ class Form:
         self.bounds = count = lower.shape[0] + upper.shape[0]
         self.bounded = xp.concat([lower, upper])
         self.sign = xp.where(backend.arange(count) < lower.shape[0], backend.full(count, 1.0), -1.0)
-        self.P = backend.sparse(
-            backend.arange(count + 1), self.bounded, self.sign, (count, lb.shape[0])
+        self.P = sparse_map(
+            backend, backend.arange(count + 1), self.bounded, self.sign, (count, lb.shape[0])
         )
         self.bound = xp.concat([xp.take(lb, lower), -xp.take(ub, upper)])
         self.pairs = count + program.inequalities

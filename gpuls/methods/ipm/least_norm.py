@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from gpuls.backends.maps import Dense, LinearMap
 from gpuls.linalg.least_squares import orthonormal_basis
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import Dense, dense_map
+from gpuls.maps.stack import stack
 from gpuls.methods.ipm.certificates import Solution
 from gpuls.methods.ipm.program import Program
 from gpuls.methods.ipm.solver import Settings, solve_program
-from gpuls.operators.stack import stack
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -37,8 +38,8 @@ def least_norm(
         Q, _ = orthonormal_basis(backend, A.dense())
         if Q.shape[1] == n:
             return None
-        A = backend.dense(orthonormal_basis(backend, A.dense().T @ Q)[0].T)
-    same = stack([A, backend.dense(P.c[None, :])])
+        A = dense_map(backend, orthonormal_basis(backend, A.dense().T @ Q)[0].T)
+    same = stack([A, dense_map(backend, P.c[None, :])])
     rest = P.squares + backend.arange(m - P.squares)
     C = stack([same, P.C.take_rows(rest)])
     nearest = replace(

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from gpuls.backends.sparse import as_sparse, stack_sparse
 from gpuls.linalg.dense_kkt import DenseCholesky
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut
 from gpuls.linalg.matrix_free import FEW_ROWS, MatrixFree
 from gpuls.linalg.refinement import Regularized
 from gpuls.linalg.sparse_kkt import DEAR, SparseLdl, fill_cost
+from gpuls.maps.sparse import as_sparse, stack_sparse
 from gpuls.methods.ipm.form import Form, Point, Residuals
 from gpuls.progress import Monitor
 from gpuls.typing import Array

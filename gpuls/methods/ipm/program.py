@@ -14,9 +14,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import LinearMap
 from gpuls.linalg.equilibration import equilibrate, power_of_two, typical
 from gpuls.linalg.kkt import diagonal_of
+from gpuls.maps.base import LinearMap
 from gpuls.typing import Array
 
 # By custom a limit this large stands for none. It is obeyed, but says nothing of the size of x.

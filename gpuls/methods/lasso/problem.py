@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.maps import LinearMap, alone
 from gpuls.backends.state import Grade, Penalty
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import alone
 from gpuls.typing import Array
 
 
@@ -110,4 +111,4 @@ class Lasso:
     def grade(self, point: Point) -> Grade:
         if self.A.shape[1] == 0:
             return Grade(point.rr / 2, *[self.backend.xp.zeros_like(point.rr)] * 4)
-        return self.backend.kernels.lasso_gap(self.penalty, self.metric, *point, self.noise)
+        return self.backend.kernels.fenchel_sums(self.penalty, self.metric, *point, self.noise)

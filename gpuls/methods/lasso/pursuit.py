@@ -14,7 +14,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from gpuls.backends.maps import LinearMap
+from gpuls.maps.base import LinearMap
 from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.methods.lasso.strategy import Strategy
 from gpuls.typing import Array

@@ -10,7 +10,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from gpuls.backends.maps import Dense, Selection
+from gpuls.maps.base import Selection
+from gpuls.maps.dense import Dense
 from gpuls.methods.lasso.first_order import Fista, MessagePassing, Method, descend, start
 from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.methods.ledger import Ledger

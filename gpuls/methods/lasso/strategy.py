@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from gpuls.backends.maps import Dense
 from gpuls.backends.state import Grade
+from gpuls.maps.dense import Dense
+from gpuls.maps.stack import stack
 from gpuls.methods.ipm.program import Program
 from gpuls.methods.ipm.solver import Settings, solve_program
 from gpuls.methods.lasso import screening, working_set
@@ -14,7 +15,6 @@ from gpuls.methods.lasso.first_order import Fista, MessagePassing, Method, desce
 from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.methods.ledger import Ledger, partition
 from gpuls.methods.pivoting import pivot_batch, shared_gram
-from gpuls.operators.stack import stack
 from gpuls.typing import Array
 
 METHODS = ("auto", "amp", "fista", "working-set", "ipm")

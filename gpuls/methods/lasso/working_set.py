@@ -11,8 +11,8 @@ from __future__ import annotations
 
 import math
 
-from gpuls.backends.maps import LinearMap
-from gpuls.backends.sparse import Sparse
+from gpuls.maps.base import LinearMap
+from gpuls.maps.sparse import Sparse
 from gpuls.methods.columns import MIN_GROWTH, Columns
 from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.progress import Monitor

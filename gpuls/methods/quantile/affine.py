@@ -10,12 +10,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from gpuls.backends.maps import Dense
 from gpuls.linalg.dense_kkt import DenseCholesky
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt
 from gpuls.linalg.matrix_free import MatrixFree
 from gpuls.linalg.refinement import Regularized
 from gpuls.linalg.sparse_kkt import SparseLdl
+from gpuls.maps.dense import Dense
 from gpuls.methods.quantile.problem import Fitted, Quantile
 from gpuls.progress import Monitor
 from gpuls.typing import Array

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gpuls.linalg.kkt import cut
+from gpuls.maps.sparse import sparse_map
 from gpuls.methods.ipm.solver import Settings
 from gpuls.methods.quantile.dual import CLOSE, Rows, frisch_newton
 from gpuls.methods.quantile.problem import Fitted, Quantile
@@ -63,7 +64,7 @@ class Constrained:
         limits = xp.concat([xp.broadcast_to(v, (n,)) for v in (-self.lb, self.ub)])
         sides = backend.nonzero(xp.isfinite(limits))
         count, signs = sides.shape[0], 1 - 2 * backend.as_real(sides < n)
-        B = backend.sparse(backend.arange(count + 1), sides % max(n, 1), signs, (count, n))
+        B = sparse_map(backend, backend.arange(count + 1), sides % max(n, 1), signs, (count, n))
         return Rows(B, xp.take(limits, sides), False)
 
     def _around(self, x: Array, r: Array, blocks: Sequence[Rows]) -> list[Rows]:

@@ -9,12 +9,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gpuls.backends.maps import LinearMap
+from gpuls.maps.base import LinearMap
+from gpuls.maps.stack import stack
 from gpuls.methods.ipm.certificates import Solution
 from gpuls.methods.ipm.program import Program
 from gpuls.methods.ipm.solver import Settings, solve_program
 from gpuls.methods.quantile.problem import Quantile
-from gpuls.operators.stack import stack
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 

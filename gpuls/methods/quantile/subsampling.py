@@ -12,11 +12,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from gpuls.backends.maps import Selection
+from gpuls.maps.base import Selection
+from gpuls.maps.dense import dense_map
+from gpuls.maps.stack import stack
 from gpuls.methods.ipm.solver import Settings
 from gpuls.methods.quantile.dual import frisch_newton
 from gpuls.methods.quantile.problem import Fitted, Quantile
-from gpuls.operators.stack import stack
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -93,7 +94,7 @@ def solve_tall(
         total = xp.sum(width)
         part, ones = problem.take_rows(band.index), backend.full(2, 1.0)
         reduced = Quantile(
-            stack([part.A, backend.dense(A.adjoint(shares))]),
+            stack([part.A, dense_map(backend, A.adjoint(shares))]),
             xp.concat([band.forward(r), shares @ r]),
             xp.concat([part.low, ones * xp.sum(problem.low) / total]),
             xp.concat([part.high, ones * xp.sum(problem.high) / total]),

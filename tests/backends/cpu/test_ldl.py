@@ -8,6 +8,7 @@ from bench.models import network
 from gpuls import generators
 from gpuls.backends.cpu.fill import ldl_cost
 from gpuls.backends.placement import CPU
+from gpuls.maps.binding import bind_matrix
 from tests.oracles import lasso_slopes
 
 
@@ -33,7 +34,7 @@ def test_the_estimate_is_near_qdldls_cost(kind):
 
 def test_supernodal_refactorization():
     K, signs = quasi_definite("random")
-    lower = CPU.from_scipy(scipy.sparse.tril(K, format="csr"))
+    lower = bind_matrix(CPU, scipy.sparse.tril(K, format="csr"))
     b = np.arange(K.shape[0], dtype=float)
     factor = CPU.ldl(lower, signs)
     factor.refactor(2 * lower.data)

@@ -11,6 +11,7 @@ from gpuls import generators
 from gpuls.backends.placement import cuda_backend
 from gpuls.linalg import krylov
 from gpuls.linalg.refinement import Regularized
+from gpuls.maps.dense import dense_map
 from gpuls.operators import DCT
 from gpuls.options import Options
 from gpuls.progress import Display, Monitor
@@ -68,7 +69,10 @@ def test_finished_problems_drop_out(counts):
 def test_krylov_loops(counts, rng, name):
     backend, monitor = cuda_backend(None), Monitor(Display(Options(), 1e-8), None)
     with backend.active():
-        A, b = backend.dense(backend.upload(rng.standard_normal((80, 60)))), backend.full(80, 1.0)
+        A, b = (
+            dense_map(backend, backend.upload(rng.standard_normal((80, 60)))),
+            backend.full(80, 1.0),
+        )
         before, never = counts.copy(), backend.zeros(())
         if name == "cg":
             krylov.conjugate_gradient(backend, A.normal, b[:60], lambda r: r, never, 40, monitor)

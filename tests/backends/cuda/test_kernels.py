@@ -9,7 +9,7 @@ import pytest
 from gpuls.backends.generic import Backend
 from gpuls.backends.placement import CPU, cuda_backend
 from gpuls.backends.state import AmpIterate, FistaIterate, Grade, Penalty, Watch
-from gpuls.backends.transforms import PortableDct
+from gpuls.maps.transforms import PortableDct, dct_map
 
 PORTABLE = Backend(np, "cpu", "portable")
 TYPES = [("f8", "f8"), ("f8", "f4"), ("c16", "c16"), ("c16", "c8")]
@@ -91,7 +91,7 @@ def test_first_order_kernels(compiled, shape, wide, step, plain):
         fista.last_image = curvature * fista.last_step
         assert_same(compiled, "fista_commit", c.metric, fista, curvature * fista.step)
     noise = np.full(shape[0], 1e-3)
-    assert_same(compiled, "lasso_gap", c.penalty, c.metric, c.x, amp.g, amp.rr, noise)
+    assert_same(compiled, "fenchel_sums", c.penalty, c.metric, c.x, amp.g, amp.rr, noise)
 
 
 @pytest.mark.parametrize("k", [1, 70, 5000])
@@ -125,7 +125,7 @@ def test_dct(rng, shape, dtype):
     backend, n = cuda_backend(None), np.prod(shape)
     rows = rng.permutation(n)[: n // 3]
     with backend.active():
-        ours, portable = backend.dct(shape, rows), PortableDct(PORTABLE, shape, rows)
+        ours, portable = dct_map(backend, shape, rows), PortableDct(PORTABLE, shape, rows)
         for product, size in (("forward", n), ("adjoint", rows.size)):
             v = rng.standard_normal((3, size)).astype(dtype)
             found = backend.download(getattr(ours, product)(backend.upload(v)))

@@ -5,8 +5,9 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
-from gpuls.backends.maps import LinearMap
-from gpuls.backends.sparse import Sparse, as_sparse, stack_sparse
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import dense_map
+from gpuls.maps.sparse import Sparse, as_sparse, stack_sparse
 from gpuls.typing import Array
 
 
@@ -47,7 +48,7 @@ def stack(blocks: Sequence[LinearMap]) -> LinearMap:
     backend, n = blocks[0].backend, blocks[0].shape[1]
     blocks = [block for block in blocks if block.shape[0]]
     if not blocks:
-        return backend.dense(backend.zeros((0, n)))
+        return dense_map(backend, backend.zeros((0, n)))
     if not all(block.explicit for block in blocks):
         return Stack(blocks)
     if len(blocks) == 1:
@@ -56,4 +57,4 @@ def stack(blocks: Sequence[LinearMap]) -> LinearMap:
     if is_sparse and 2 * sum(A.entries for A in blocks) < n * sum(A.shape[0] for A in blocks):
         return stack_sparse([as_sparse(block) for block in blocks]).counted(blocks[0].tally)
     matrix = backend.xp.concat([block.dense() for block in blocks])
-    return backend.dense(matrix).counted(blocks[0].tally)
+    return dense_map(backend, matrix).counted(blocks[0].tally)

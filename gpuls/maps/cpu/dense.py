@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuls.backends.cpu.threads import split
-from gpuls.backends.maps import Dense
+from gpuls.backends.cpu.threads import LARGE, split
+from gpuls.maps.dense import Dense
 from gpuls.typing import Array
-
-LARGE = 1 << 20  # entries from which a pass over a matrix is worth a second thread
 
 
 class CpuDense(Dense):

@@ -1,25 +1,14 @@
-"""Sparse products by cuSPARSE. An adjoint uses the stored transpose, which repeats bit for bit."""
+"""Sparse products by cuSPARSE. An adjoint uses the stored transpose."""
 
 from __future__ import annotations
 
 import copy
 from typing import Any
 
-import cupy
-import cupyx.scipy.sparse
-
-from gpuls.backends.sparse import Sparse
+from gpuls.backends.cuda.csr import csr_of
+from gpuls.backends.generic import Backend
+from gpuls.maps.sparse import Sparse
 from gpuls.typing import Array
-
-
-def csr_of(A: Sparse, data: Array) -> Any:
-    """CuPy's matrix with A's pattern and these values. Building one synchronizes."""
-    index = cupy.int32 if max(A.entries, *A.shape) < 1 << 31 else cupy.int64
-    arrays = data, A.indices.astype(index), A.indptr.astype(index)
-    matrix = cupyx.scipy.sparse.csr_matrix(arrays, shape=A.shape)
-    # Otherwise the first product would check this, at another synchronization.
-    matrix.has_canonical_format = True
-    return matrix
 
 
 class CudaSparse(Sparse):
@@ -37,3 +26,12 @@ class CudaSparse(Sparse):
             return (matrix @ x.reshape(-1)).reshape((*x.shape[:-1], -1))
         # cuSPARSE wants columns, and our rows are just that: neither transpose copies.
         return (matrix @ x.T).T
+
+
+def from_cupyx(backend: Backend, matrix: Any) -> Sparse:
+    """A CuPy sparse matrix that is on the backend's device."""
+    # CuPy sorts and merges entries in place, so it must not see the caller's matrix.
+    csr = matrix.copy().tocsr()
+    csr.sum_duplicates()
+    data = backend.as_real(csr.data) if csr.data.dtype.kind == "b" else csr.data
+    return CudaSparse(backend, csr.indptr, csr.indices, data, csr.shape)

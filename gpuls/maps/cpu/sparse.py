@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from gpuls.backends.sparse import Sparse
+from gpuls.backends.generic import Backend
+from gpuls.maps.sparse import Sparse
 from gpuls.typing import Array
-
-if TYPE_CHECKING:
-    from gpuls.backends.generic import Backend
 
 
 class ScipySparse(Sparse):

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpuls.backends.maps import LinearMap, Selection
+from gpuls.backends.generic import Backend
+from gpuls.maps.base import LinearMap, Selection
+from gpuls.maps.forms import form
 from gpuls.typing import Array
-
-if TYPE_CHECKING:
-    from gpuls.backends.generic import Backend
 
 
 def makhoul_order(n: int) -> np.ndarray:
@@ -73,3 +71,8 @@ class PortableDct(Dct):
     def _adjoint(self, y: Array) -> Array:
         y = y if self._sample is None else self._sample.adjoint(y)
         return self.backend.xp.reshape(self._transform(y, inverse=True), y.shape)
+
+
+def dct_map(backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> Dct:
+    """The orthonormal DCT-II of a flattened signal, keeping `rows`."""
+    return form(backend.kind, "dct", PortableDct)(backend, shape, rows)

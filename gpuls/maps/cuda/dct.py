@@ -6,18 +6,17 @@ every call. Here the twiddles are kept, and CuPy's plan cache keeps the cuFFT pl
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import math
+from typing import Any
 
 import cupy
 import cupyx.scipy.fft
 import numpy as np
 
 from gpuls.backends.cuda.launch import C_TYPES, module
-from gpuls.backends.transforms import Dct, twiddles
+from gpuls.backends.generic import Backend
+from gpuls.maps.transforms import Dct, PortableDct, twiddles
 from gpuls.typing import Array
-
-if TYPE_CHECKING:
-    from gpuls.backends.generic import Backend
 
 
 class CudaDct(Dct):
@@ -58,3 +57,11 @@ class CudaDct(Dct):
         v = cupyx.scipy.fft.irfftn(V, self.signal, self._axes, norm="forward", overwrite_x=True)
         x = self._run("unreorder", cupy.empty((k, n), y.dtype), contiguous(v))
         return x.reshape((*y.shape[:-1], n))
+
+
+def make_dct(backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> Dct:
+    axes = tuple(n for n in shape if n > 1)
+    # cuFFT plans have up to three axes, and the kernels index a signal with 32 bits.
+    if 1 <= len(axes) <= 3 and math.prod(axes) < 1 << 31:
+        return CudaDct(backend, axes, rows)
+    return PortableDct(backend, shape, rows)

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.fft
 
 from gpuls.backends.cpu.threads import split, thread_count
-from gpuls.backends.transforms import Dct, twiddles
+from gpuls.backends.generic import Backend
+from gpuls.maps.transforms import Dct, twiddles
 from gpuls.typing import Array
-
-if TYPE_CHECKING:
-    from gpuls.backends.generic import Backend
 
 LONG = 1 << 16
 

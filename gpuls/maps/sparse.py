@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from gpuls.backends.maps import BLOCK, LinearMap
+from gpuls.backends.generic import Backend
+from gpuls.maps.base import BLOCK, LinearMap
+from gpuls.maps.forms import form
 from gpuls.typing import Array
-
-if TYPE_CHECKING:
-    from gpuls.backends.generic import Backend
 
 
 class Sparse(LinearMap):
@@ -22,7 +21,7 @@ class Sparse(LinearMap):
         self, backend: Backend, indptr: Array, indices: Array, data: Array, shape: tuple[int, int]
     ) -> None:
         super().__init__(backend, shape, backend.is_complex(data))
-        self.indptr, self.indices, self.data = indptr, indices, data
+        self.indptr, self.indices, self.data = indptr, backend.as_index(indices), data
         self._pattern: dict[str, Any] = {}  # what all matrices of this pattern share
 
     def _of_pattern(self, key: str, compute: Any) -> Any:
@@ -32,7 +31,7 @@ class Sparse(LinearMap):
 
     def with_data(self, data: Array) -> Sparse:
         """A matrix of the same pattern."""
-        twin = self.backend.sparse(self.indptr, self.indices, data, self.shape)
+        twin = sparse_map(self.backend, self.indptr, self.indices, data, self.shape)
         twin._pattern, twin.tally = self._pattern, self.tally
         return twin
 
@@ -107,7 +106,7 @@ class Sparse(LinearMap):
         )
         indices, data = xp.take(self.indices, entries), xp.take(self.data, entries)
         shape = (index.shape[0], self.shape[1])
-        return backend.sparse(indptr, indices, data, shape).counted(self.tally)
+        return sparse_map(backend, indptr, indices, data, shape).counted(self.tally)
 
     def take_columns(self, index: Array) -> Sparse:
         return self.T.take_rows(index).T
@@ -192,6 +191,12 @@ class Sparse(LinearMap):
         return backend.put(backend.zeros(self.shape[0]), xp.take(self.rows, places), values)
 
 
+def sparse_map(
+    backend: Backend, indptr: Array, indices: Array, data: Array, shape: tuple[int, int]
+) -> Sparse:
+    return form(backend.kind, "sparse", Sparse)(backend, indptr, indices, data, shape)
+
+
 def _sort_entries(backend: Backend, rows: Array, columns: Array, width: int) -> tuple[Array, Array]:
     keys = backend.as_index(rows) * width + backend.as_index(columns)
     order = backend.xp.argsort(keys, stable=True)
@@ -201,7 +206,7 @@ def _sort_entries(backend: Backend, rows: Array, columns: Array, width: int) -> 
 def _from_keys(backend: Backend, keys: Array, data: Array, shape: tuple[int, int]) -> Sparse:
     width = max(shape[1], 1)
     indptr = backend.xp.searchsorted(keys, backend.arange(shape[0] + 1) * width)
-    return backend.sparse(indptr, keys % width, data, shape)
+    return sparse_map(backend, indptr, keys % width, data, shape)
 
 
 def from_entries(
@@ -223,8 +228,8 @@ def merge_entries(
     bounds = backend.nonzero(padded[1:] != padded[:-1])
     distinct = xp.take(keys, bounds[:-1])
     pattern = _from_keys(backend, distinct, backend.zeros(distinct.shape[0]), shape)
-    return pattern, backend.sparse(
-        bounds, order, backend.full(count, 1.0), (pattern.entries, count)
+    return pattern, sparse_map(
+        backend, bounds, order, backend.full(count, 1.0), (pattern.entries, count)
     )
 
 
@@ -263,4 +268,4 @@ def stack_sparse(blocks: Sequence[Sparse]) -> Sparse:
     indices = xp.concat([backend.as_index(block.indices) for block in blocks])
     data = xp.concat([backend.widen(block.data) for block in blocks])
     shape = (sum(block.shape[0] for block in blocks), blocks[0].shape[1])
-    return backend.sparse(indptr, indices, data, shape)
+    return sparse_map(backend, indptr, indices, data, shape)

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from gpuls.backends import arrays
-from gpuls.backends.maps import LinearMap, alone
 from gpuls.errors import ConvergenceWarning
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import alone
 from gpuls.methods.ledger import Ledger
 from gpuls.options import Options
-from gpuls.problems.call import Call, as_map_source, entries
+from gpuls.pipeline.call import Call, as_map_source, entries
 from gpuls.problems.report import Report
 from gpuls.progress import Monitor
 from gpuls.result import ADVICE, Result, Status

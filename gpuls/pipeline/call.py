@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from gpuls.backends import arrays
-from gpuls.backends.maps import Dense, LinearMap
 from gpuls.backends.placement import HOST, choose_backend, common_home
-from gpuls.backends.sparse import Sparse
-from gpuls.operators.adapters import Foreign, as_operator, is_operator, require_adjoint
-from gpuls.operators.base import Operator
+from gpuls.maps.base import LinearMap
+from gpuls.maps.binding import bind_matrix
+from gpuls.maps.dense import Dense, dense_map
+from gpuls.maps.sparse import Sparse
+from gpuls.operators.adapters import require_adjoint
+from gpuls.operators.base import Foreign, Operator, as_operator, is_operator
 from gpuls.options import DOUBLE_TOL, SINGLE_TOL, Options
 from gpuls.progress import Display, Tally
 from gpuls.result import Status
@@ -104,7 +106,7 @@ class Call:
             if any(isinstance(leaf, Foreign) for leaf in source._leaves()) and 0 not in A.shape:
                 require_adjoint(name, A)
             return A
-        A = arrays.bind_matrix(backend, source).counted(self.setup)
+        A = bind_matrix(backend, source).counted(self.setup)
         # The column norms are needed anyway, and are finite only if the entries are.
         if not backend.read(xp.all(xp.isfinite(A.column_squares())))[0]:
             assert isinstance(A, Dense | Sparse)
@@ -177,7 +179,7 @@ class Call:
             raise ValueError(f"A_{kind} and b_{kind} must be given together")
         source = None if A is None else as_map_source(f"A_{kind}", A)
         if source is None or (tuple(source.shape) == (0,) and n > 0):
-            return backend.dense(backend.zeros((0, n))), self.vector(
+            return dense_map(backend, backend.zeros((0, n))), self.vector(
                 f"b_{kind}", 0 if b is None else b, 0
             )
         if len(source.shape) == 1:

@@ -6,9 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 from gpuls.backends import arrays
-from gpuls.backends.maps import LinearMap
+from gpuls.maps.base import LinearMap
+from gpuls.maps.binding import bind_matrix
+from gpuls.maps.dense import dense_map
 from gpuls.operators.base import Operator
-from gpuls.problems.call import Call, as_map_source
+from gpuls.pipeline.call import Call, as_map_source
 from gpuls.typing import Array
 
 
@@ -41,5 +43,5 @@ class Caller:
         if isinstance(source, Operator):
             return source._bind(self.backend, self.home)
         if arrays.is_sparse(source):
-            return arrays.bind_matrix(self.backend, source.copy())
-        return self.backend.dense(self.array(name, source, shape))
+            return bind_matrix(self.backend, source.copy())
+        return dense_map(self.backend, self.array(name, source, shape))

@@ -1,0 +1,1 @@
+"""The statements of the problems, and their proofs. Methods propose; these decide."""

@@ -1,0 +1,1 @@
+"""Linear maps bound to a backend: dense, sparse, transforms and compositions."""

@@ -1,0 +1,1 @@
+"""The forms that maps take on the CPU."""

@@ -1,0 +1,109 @@
+"""Dense matrices, and stacks of them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from gpuls.backends.generic import Backend
+from gpuls.maps.base import BLOCK, LinearMap
+from gpuls.maps.forms import form
+from gpuls.typing import Array
+
+
+class Dense(LinearMap):
+    """A matrix, or a stack (k, p, n) of matrices with one for each row of the batch."""
+
+    explicit = True
+    has_single = True
+
+    def __init__(self, backend: Backend, matrix: Array) -> None:
+        super().__init__(backend, tuple(matrix.shape[-2:]), backend.is_complex(matrix))
+        self.matrix = matrix
+        self.stacked = matrix.ndim == 3
+
+    def _like(self, matrix: Array) -> Dense:
+        return dense_map(self.backend, matrix).counted(self.tally)
+
+    def _in(self, dtype: Any) -> Array:
+        if dtype == self.matrix.dtype:
+            return self.matrix
+        return self.remember(dtype, lambda: self._converted(dtype))
+
+    def _converted(self, dtype: Any) -> Array:
+        return self.backend.xp.astype(self.matrix, dtype)
+
+    def in_single(self) -> Dense:
+        """This matrix, rounded to float32."""
+        return self._like(self._in(self.backend.single(self.matrix)))
+
+    def _row_blocks(self, dtype: Any) -> list[slice]:
+        """A large float32 matrix is widened a block at a time, never kept in float64."""
+        p, n = self.shape
+        if dtype == self.matrix.dtype or self.backend.is_single(dtype) or p * n <= BLOCK:
+            return []
+        count = max(BLOCK // (16 * n), 1)
+        return [slice(i, min(i + count, p)) for i in range(0, p, count)]
+
+    def _forward(self, x: Array) -> Array:
+        xp = self.backend.xp
+        if self.stacked:
+            return (self._in(x.dtype) @ x[..., None])[..., 0]
+        if blocks := self._row_blocks(x.dtype):
+            parts = [x @ xp.astype(self.matrix[rows, :], x.dtype).T for rows in blocks]
+            return xp.concat(parts, axis=-1)
+        return x @ self._in(x.dtype).T
+
+    def _adjoint(self, y: Array) -> Array:
+        xp, conj = self.backend.xp, self.backend.conj
+        y = conj(y)
+        if self.stacked:
+            return conj((y[..., None, :] @ self._in(y.dtype))[..., 0, :])
+        if blocks := self._row_blocks(y.dtype):
+            return conj(sum(y[..., i] @ xp.astype(self.matrix[i, :], y.dtype) for i in blocks))
+        return conj(y @ self._in(y.dtype))
+
+    @property
+    def entries(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def T(self) -> Dense:
+        return self._like(self.backend.conj(self.backend.xp.matrix_transpose(self.matrix)))
+
+    def select(self, problems: Array) -> Dense:
+        if not self.stacked:
+            return self
+        return self._like(self.backend.xp.take(self.matrix, problems, axis=0))
+
+    def scaled(self, rows: Array | None, columns: Array | None) -> Dense:
+        matrix = self.matrix if rows is None else self.matrix * rows[:, None]
+        return self._like(matrix if columns is None else matrix * columns)
+
+    def take_columns(self, index: Array) -> Dense:
+        return self._like(self.backend.take_columns(self.matrix, index))
+
+    def take_rows(self, index: Array) -> Dense:
+        return self._like(self.backend.xp.take(self.matrix, index, axis=-2))
+
+    def dense(self) -> Array:
+        return self._in(self.backend.complex if self.is_complex else self.backend.real)
+
+    def gram(self, weights: Array | None = None) -> Array:
+        backend = self.backend
+        backend.require(8 * self.shape[1] ** 2, f"a dense matrix of order {self.shape[1]}")
+        return backend.gram(self.dense(), weights)
+
+    def _column_squares(self) -> Array:
+        return self.backend.column_squares(self.matrix)
+
+    def powered(self, exponent: int) -> Dense:
+        return Dense(self.backend, self.backend.power(self.dense(), exponent))
+
+
+def alone(A: LinearMap, i: int) -> LinearMap:
+    """The matrix of problem i."""
+    return A._like(A.matrix[i, ...]) if isinstance(A, Dense) and A.stacked else A
+
+
+def dense_map(backend: Backend, matrix: Array) -> Dense:
+    return form(backend.kind, "dense", Dense)(backend, matrix)

@@ -1,0 +1,1 @@
+"""What every call goes through: read input, presolve, choose, chunk, run, judge, report."""
