@@ -18,6 +18,8 @@ from gpuls import Result
 
 __all__ = ["ConstrainedLinearRegression", "ElasticNet", "Lasso", "QuantileRegressor"]
 
+DUST = 1e-9
+FAR_FROM_ZERO = 0.9  # of a column's mean square: the share that its mean must account for
 _INPUT = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
 
 
@@ -27,6 +29,19 @@ def _stack(blocks: list[list[Any]]) -> Any:
         rows = [[scipy.sparse.csc_array(block) for block in row] for row in blocks]
         return scipy.sparse.block_array(rows, format="csc")
     return np.block(blocks)
+
+
+def _without_offsets(X: Any, weights: np.ndarray) -> tuple[Any, np.ndarray]:
+    """X with the means taken out of the columns that lie far from zero, and those means.
+
+    Such a column is almost a multiple of the intercept's. It has few zeros, so it stays as small.
+    """
+    means = weights @ X
+    offsets = np.where(means**2 > FAR_FROM_ZERO * (weights @ (X * X)), means, 0.0)
+    if not scipy.sparse.issparse(X):
+        return X - offsets, offsets
+    ones = scipy.sparse.csc_array(np.ones((X.shape[0], 1)))
+    return X - ones @ scipy.sparse.csc_array(offsets[None, :]), offsets
 
 
 class _LinearModel(RegressorMixin, BaseEstimator):
@@ -86,6 +101,8 @@ class _Squares:
         self._X_mean = weights @ X * fit_intercept
         self.d = ((y - self._y_mean).T * roots).T
         if is_sparse:
+            X = _without_offsets(scipy.sparse.csc_array(X), weights)[0] if self.extra else X
+            self._kept_mean = weights @ X
             A = scipy.sparse.diags_array(roots) @ X
             self.A = _stack([[roots[:, None], A]]) if self.extra else A
         else:
@@ -95,6 +112,10 @@ class _Squares:
     def padded(self, first: float, rest: Any) -> np.ndarray:
         """A value for each variable: `first` for the intercept, and `rest` for the coefficients."""
         return np.r_[[first] * self.extra, np.broadcast_to(rest, self._X_mean.shape)]
+
+    def start(self, coef: np.ndarray) -> np.ndarray:
+        """The variables for these coefficients, with the intercept that suits them."""
+        return np.concatenate([-(self._kept_mean @ coef)[None], coef]) if self.extra else coef
 
     def split(self, result: Result) -> tuple[Result, Any, Any]:
         coef = result.x[self.extra :]
@@ -138,7 +159,7 @@ class ElasticNet(MultiOutputMixin, _LinearModel):
             A = _stack([[A], [np.sqrt(l2) * scipy.sparse.eye_array(n, n + 1, k=1)]])
             d, l2 = np.concatenate([d, np.zeros((n, *d.shape[1:]))]), 0.0
         if self.warm_start and np.shape(getattr(self, "coef_", 0.0)) == (*y.shape[1:], n):
-            x0 = np.concatenate([np.zeros((term.extra, *y.shape[1:])), self.coef_.T])
+            x0 = term.start(self.coef_.T)
         result = gpuls.solve_l1(
             A, d, self.alpha * self.l1_ratio, weights=term.padded(0, 1), l2=l2, x0=x0,
             lb=term.padded(-np.inf, 0) if self.positive else None, **self._options(),
@@ -194,7 +215,12 @@ class QuantileRegressor(_LinearModel):
         )
         check_scalar(self.alpha, "alpha", Real, min_val=0)
         (p, n), extra = X.shape, int(self.fit_intercept)
-        A = _stack([[np.ones((p, 1)), X]]) if extra else X
+        A, offsets = X, np.zeros(n)
+        if extra:
+            X, offsets = _without_offsets(
+                scipy.sparse.csc_array(X) if scipy.sparse.issparse(X) else X, weights
+            )
+            A = _stack([[np.ones((p, 1)), X]])
         if self.alpha:
             # The pinball losses of w and of -w add up to |w|, whatever the quantile.
             eye = scipy.sparse.eye_array if scipy.sparse.issparse(X) or n > p else np.eye
@@ -205,13 +231,12 @@ class QuantileRegressor(_LinearModel):
         coef = result.x[extra:]
         # A coefficient that its own rows hold at zero comes back as a rounding error.
         if self.alpha:
+            reach = weights @ np.minimum(np.abs(y), np.abs(A @ result.x))  # outliers have no say
             is_held = (
                 np.abs(result.dual[p : p + n] - result.dual[p + n :]) < (1 - 1e-6) * self.alpha
             )
-            coef = np.where(
-                is_held & (self.alpha * np.abs(coef) <= 1e-9 * result.objective), 0, coef
-            )
-        return result, coef, result.x[0] if extra else 0.0
+            coef = np.where(is_held & (self.alpha * np.abs(coef) <= DUST * reach), 0, coef)
+        return result, coef, result.x[0] - offsets @ coef if extra else 0.0
 
 
 class ConstrainedLinearRegression(MultiOutputMixin, _LinearModel):

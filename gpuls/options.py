@@ -16,14 +16,28 @@ SINGLE_TOL = 1e-4
 
 @dataclass(frozen=True)
 class Options:
-    """The caller's settings, checked."""
+    """The caller's shared keywords. The limits on a solve are checked here, and arrays later."""
 
+    A_eq: Any = None
+    b_eq: Any = None
+    A_ub: Any = None
+    b_ub: Any = None
+    lb: Any = None
+    ub: Any = None
+    x0: Any = None
+    linear_solver: str = "auto"
+    step_rule: str = "mehrotra"
+    method: str = "auto"
     device: str | None = None
     tol: float | None = None
     max_iter: int | None = None
     time_limit: float | None = None
     verbose: bool = False
     callback: Callback | None = None
+
+    @property
+    def limits(self) -> list[Any]:
+        return [self.A_eq, self.b_eq, self.A_ub, self.b_ub, self.lb, self.ub]
 
     def __post_init__(self) -> None:
         tol, count, seconds = self.tol, self.max_iter, self.time_limit

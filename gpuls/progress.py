@@ -52,6 +52,7 @@ class Display:
         self.start = time.perf_counter()
         self.halted: Status | None = None
         self.methods: list[str] = []
+        self.notes: list[str] = []
         self.in_chunks = False
         self._bar: Any = None
         self._on_terminal = not options.verbose and bool(sys.stderr and sys.stderr.isatty())
@@ -113,6 +114,10 @@ class Monitor:
         """Record a method, for `Result.method`."""
         if method not in self.display.methods:
             self.display.methods.append(method)
+
+    def note(self, sentence: str) -> None:
+        """Add to `Result.message`."""
+        self.display.notes.append(sentence)
 
     def allowance(self, default: int) -> int:
         """How many more iterations may run, where a method would by itself allow `default`."""

@@ -33,18 +33,26 @@ ADVICE = {
     Status.UNBOUNDED: "The objective falls without limit along the direction in `ray`. "
     "Variables are free unless you bound them: did you mean lb=0?",
     Status.MAX_ITER: "The iteration limit was reached; x is the best point found. "
-    "Raise max_iter or loosen tol, and pass x as x0 to go on.",
+    "Raise max_iter or loosen tol.",
     Status.TIME_LIMIT: "The time limit was reached; x is the best point found. "
-    "Raise time_limit or loosen tol, and pass x as x0 to go on.",
-    Status.STOPPED: "The callback stopped the solve; pass x as x0 to go on.",
+    "Raise time_limit or loosen tol.",
+    Status.STOPPED: "The callback stopped the solve.",
     Status.NUMERICAL_ERROR: "The arithmetic broke down; x is the best point found. "
     "Check that operators and functions return finite values, and rescale extreme data.",
 }
+
+CUT_SHORT = (Status.MAX_ITER, Status.TIME_LIMIT, Status.STOPPED)
 
 PER_PROBLEM = (
     "status", "objective", "gap", "primal_residual", "dual_residual", "iterations",
     "factorizations", "products",
 )  # fmt: skip
+
+
+def advice(status: Status, method: str) -> str:
+    """What a status means, and what to do next. An interior point gains nothing from a start."""
+    can_resume = status in CUT_SHORT and not method.rpartition("+")[2].startswith(("ipm", "none"))
+    return ADVICE[status] + " Pass x as x0 to go on." * can_resume
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -88,8 +96,10 @@ class Result:
 
     def __repr__(self) -> str:
         if isinstance(self.status, str):
+            names = ["gap"] if self.success else ["gap", "primal_residual", "dual_residual"]
+            figures = "".join(f"{name}={getattr(self, name):.1e}, " for name in names)
             verdict = (
-                f"{self.status}, objective={self.objective:.10g}, gap={self.gap:.1e}, "
+                f"{self.status}, objective={self.objective:.10g}, {figures}"
                 f"iterations={self.iterations}"
             )
         elif hasattr(self.status, "compute"):

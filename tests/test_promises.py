@@ -228,7 +228,12 @@ def test_ctrl_c_ends_a_threaded_batch(rng):
     A, D = rng.random((200, 400)), np.broadcast_to(rng.random((200, 1)), (200, 1_000_000))
     gpuls.solve_nnls(A, D[:, :9])
     timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
-    timer.start()
-    with pytest.raises(KeyboardInterrupt):
-        gpuls.solve_nnls(A, D)
+    # A background job starts with SIGINT ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        timer.start()
+        with pytest.raises(KeyboardInterrupt):
+            gpuls.solve_nnls(A, D)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
     assert gpuls.solve_nnls(A, D[:, :9]).success

@@ -26,6 +26,7 @@ class Arithmetic:
         self.real = xp.float64 if has_double else xp.float32
         self.complex = xp.complex128 if has_double else xp.complex64
         self.eps = 2.0**-52 if has_double else 2.0**-23
+        self.tiny = 2.0**-1000 if has_double else 2.0**-120
 
     @functools.cached_property
     def index(self) -> Any:

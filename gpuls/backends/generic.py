@@ -61,9 +61,13 @@ class Backend(Arithmetic):
     compiled = False
     """Whether the kernels are compiled, so that a batch can pivot problem by problem."""
     has_ldl = False
+    analyses_quickly = False
+    """Whether ordering a sparse matrix costs about as little as factoring it."""
     patience = 5
     """Iterations of an inner solver between looks at its residual, each a synchronization."""
     chunk_bytes = 1 << 28
+    block_entries = 1 << 18
+    """Of a matrix that is converted a block at a time: here, what a cache holds."""
 
     @functools.cached_property
     def kernels(self) -> Kernels:
@@ -130,13 +134,8 @@ class Backend(Arithmetic):
         raise NotImplementedError
 
     def ldl_cost(self, rows: Array, columns: Array, size: int) -> float:
-        """About the operations that `ldl` needs for a symmetric matrix with these entries.
-
-        Like the ordering itself, this is sequential, and runs on the host.
-        """
-        from gpuls.backends.cpu.fill import ldl_cost
-
-        return ldl_cost(self.download(rows), self.download(columns), size)
+        """About the operations that `ldl` needs for a symmetric matrix with these entries."""
+        raise NotImplementedError
 
     # Memory
 

@@ -69,6 +69,9 @@ class Home:
     def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
         return np.zeros(shape, like.dtype)
 
+    def concat(self, pieces: list[Array], axis: int) -> Array:
+        return self.xp.concat(pieces, axis=axis)
+
 
 class NamespaceHome(Home):
     """Arrays of some other array API library."""
@@ -121,6 +124,10 @@ class CupyHome(NamespaceHome):
     def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
         with self.backend().active():
             return self.backend().zeros(shape, like.dtype)
+
+    def concat(self, pieces: list[Array], axis: int) -> Array:
+        with self.backend().active():
+            return super().concat(pieces, axis)
 
 
 class TorchHome(NamespaceHome):

@@ -12,12 +12,11 @@ from gpuls.backends.state import (
     REFRESH,
     RELAX,
     RIDGE,
-    SLOPE_MARGIN,
     TIGHTEN,
     AmpIterate,
     FistaIterate,
-    Grade,
     Penalty,
+    Sums,
     Watch,
 )
 from gpuls.typing import Array
@@ -105,7 +104,7 @@ class Kernels:
 
     def fenchel_sums(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
-    ) -> Grade:
+    ) -> Sums:
         """The duality gap at x for the dual points alpha * r, given g = A'r and rr = |r|^2.
 
         It is summed as (1 - alpha)^2 rr / 2 plus a Fenchel-Young term for each variable, all
@@ -131,16 +130,8 @@ class Kernels:
             )
             for a in (alpha, xp.ones_like(alpha))
         ]
-        objective, support = rr / 2 + xp.sum(value, axis=-1), backend.as_real(x != 0)
-        slope = xp.max(loose / norms, axis=-1)
-        return self._grade(objective, xp.minimum(*gaps), slope, xp.sum(support, axis=-1))
-
-    def _grade(self, objective: Array, gap: Array, slope: Array, support: Array) -> Grade:
-        backend, xp = self.backend, self.xp
-        # The objective is never negative, so it bounds the gap too.
-        gap = backend.clip(backend.ratio(gap, objective), 0.0, 1.0)
-        slope = backend.ratio(slope, xp.sqrt(2 * objective))
-        return Grade(objective, gap, slope, xp.maximum(gap, SLOPE_MARGIN * slope), support)
+        objective = rr / 2 + xp.sum(value, axis=-1)
+        return Sums(objective, xp.minimum(*gaps), xp.max(loose / norms, axis=-1))
 
     def _fenchel_young(self, penalty: Penalty, lam: Array, x: Array, v: Array) -> Array:
         """h(x) + h*(v) - v x for each variable's penalty h."""
@@ -158,13 +149,23 @@ class Kernels:
         return xp.where(finite, term, math.inf)
 
     def watch(
-        self, w: Watch, grade: Grade, moved: Array, count: int, patience: int, tol: float
+        self,
+        w: Watch,
+        sums: Sums,
+        moved: Array,
+        count: int,
+        patience: int,
+        tol: float,
+        margin: float,
     ) -> list[float]:
         """Mark the problems that leave at iteration `count`, with one synchronization.
 
-        Returns how many do, whether a gradient is stale, and the largest objective and error.
+        The error is an estimate, in which a relative slope counts `margin` times. Returns how many
+        leave, whether a gradient is stale, and the largest objective and error.
         """
-        backend, xp, (objective, _, _, error, _) = self.backend, self.xp, grade
+        backend, xp, (objective, gap, slope) = self.backend, self.xp, sums
+        gap = backend.clip(backend.ratio(gap, objective), 0.0, 1.0)
+        error = xp.maximum(gap, margin * backend.ratio(slope, xp.sqrt(2 * objective)))
         better = (error < 0.9 * w.best) | (objective < (1 - 1e-3 * w.best - 1e-14) * w.lowest)
         w.best, w.lowest = xp.where(better, error, w.best), xp.minimum(w.lowest, objective)
         w.improved = xp.where(better, float(count), w.improved)

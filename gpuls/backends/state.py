@@ -16,8 +16,6 @@ MAX_ONSAGER = 1.05
 # Added to a Gram matrix, relative to its diagonal. A dependent column then gives a long step along
 # the null space, which the ratio test cuts: the exchange that a singular face needs.
 RIDGE = 2e-14
-# No duality gap covers an unpenalised variable, so its slope must be this far under tol.
-SLOPE_MARGIN = 10
 REFRESH = 1e-4  # the gradient is recomputed when steps have shrunk by this factor
 ASTRAY = 30  # an objective this many times the lowest seen means divergence
 
@@ -33,7 +31,7 @@ class Penalty(NamedTuple):
 
 
 @dataclass
-class Rows:
+class PerProblem:
     def take(self, xp: Any, rows: Array) -> Self:
         """The state of some of the problems."""
         kept = {f.name: xp.take(getattr(self, f.name), rows, axis=0) for f in fields(self)}
@@ -41,7 +39,7 @@ class Rows:
 
 
 @dataclass
-class Iterate(Rows):
+class Iterate(PerProblem):
     """A point of a first-order method. Only steps are multiplied by A, so they may be float32."""
 
     x: Array
@@ -72,19 +70,18 @@ class FistaIterate(Iterate):
     """A'A times the last accepted step."""
 
 
-class Grade(NamedTuple):
-    """How good each problem's point is. It is optimal if `error` is at most tol."""
+class Sums(NamedTuple):
+    """For each row: what a certificate needs of |r|^2 / 2 plus a penalty."""
 
     objective: Array
     gap: Array
+    """The distance to the dual bound."""
     slope: Array
-    """The steepest descent left along an unpenalised unit column, relative to the residual."""
-    error: Array
-    support: Array
+    """The steepest descent left along an unpenalised unit column."""
 
 
 @dataclass
-class Watch(Rows):
+class Watch(PerProblem):
     """What a first-order method remembers of each problem's progress."""
 
     best: Array

@@ -10,6 +10,11 @@ from gpuls.typing import Array
 
 # Matrices printed to a few digits are indefinite by about this much, relative to their diagonal.
 SLACK = 1e-4
+ZERO_DIAGONAL = 1e-12  # of the largest: the slack that a zero on the diagonal gets
+MAX_FORMED, MAX_DENSE = (
+    500,
+    4000,
+)  # the order up to which an operator, or a sparse matrix, is made dense
 LANCZOS_STEPS = 60
 
 
@@ -34,14 +39,12 @@ def is_convex(Q: LinearMap) -> bool:
     backend, xp, n = Q.backend, Q.backend.xp, Q.shape[1]
     diagonal = diagonal_of(Q)
     top = backend.largest(xp.abs(diagonal))
-    shift = SLACK * xp.abs(diagonal) + xp.where(
-        top > 0, 1e-12 * top, 1e-150 if backend.eps < 1e-10 else 1e-30
-    )
+    shift = SLACK * xp.abs(diagonal) + xp.where(top > 0, ZERO_DIAGONAL * top, backend.tiny**0.5)
     if n == 0:
         return True
     if isinstance(Q, Sparse) and Q.entries and backend.has_ldl and fill_cost(Q) <= DEAR:
         return is_diagonal(Q, diagonal + shift) or BlockLdl(backend).factor(shift, Q).is_definite()
-    if n <= 500 or (Q.explicit and (n <= 4000 or not isinstance(Q, Sparse))):
+    if n <= MAX_FORMED or (Q.explicit and (n <= MAX_DENSE or not isinstance(Q, Sparse))):
         return bool(backend.read(backend.cholesky(backend.add_diagonal(Q.dense(), shift)).ok)[0])
     # CG meets a direction of negative curvature as soon as its Krylov space holds one.
     p = r = backend.signs(n, 3)

@@ -6,6 +6,10 @@ from gpuls.linalg.kkt import Accuracy, Engine, Kkt
 from gpuls.maps.base import LinearMap
 from gpuls.typing import Array
 
+SHIFTS = (2, 1e2, 1e4, 1e7)  # in eps times the diagonal; each is tried until the matrix factors
+# What a refined solve costs in operations of a factorization: for each entry, and for its Python.
+SOLVE_COST, CALL_COST = 20, 2e6
+
 
 class DenseCholesky(Engine):
     """Cholesky of the smaller normal equations: Q + H + C' E^-1 C, or E + C H^-1 C'.
@@ -35,10 +39,14 @@ class DenseCholesky(Engine):
         backend, xp, (m, n) = K.C.backend, K.C.backend.xp, K.C.shape
         self.K, self.is_dual = K, K.Q is None and m < n
         M, diagonal = (K.C.T.gram(1 / K.h), K.e) if self.is_dual else (self._primal_matrix(K), K.h)
-        self.effort = M.shape[0] * (K.C.entries + M.shape[0] ** 2 / 3) / (20 * K.C.entries + 2e6)
+        self.effort = (
+            M.shape[0]
+            * (K.C.entries + M.shape[0] ** 2 / 3)
+            / (SOLVE_COST * K.C.entries + CALL_COST)
+        )
         # Forming M loses what is smaller than eps times its diagonal; refinement brings that back.
         shift = backend.eps * xp.linalg.diagonal(M)
-        for growth in (2, 1e2, 1e4, 1e7):
+        for growth in SHIFTS:
             self.cholesky = backend.cholesky(backend.add_diagonal(M, diagonal + growth * shift))
             if backend.read(self.cholesky.ok)[0]:
                 return

@@ -10,9 +10,7 @@ from gpuls.backends.generic import Backend
 from gpuls.maps.base import LinearMap
 from gpuls.maps.dense import dense_map
 from gpuls.maps.sparse import Sparse
-from gpuls.typing import Array
-
-Function = Callable[[Array], Array]
+from gpuls.typing import Array, Product
 
 
 class Groups:
@@ -37,26 +35,42 @@ class Groups:
             xp.take(xp.reshape(table, (-1,)), places) / xp.take(h, pattern.indices)
         )
 
-    def jacobian(self, fun: Function, x: Array, f: Array, h: Array) -> LinearMap:
-        """By central differences, or one-sided ones at the edge of the function's domain."""
-        xp, changes = self.backend.xp, []
-        for colour in range(self.count):
-            ahead, behind = fun(x + self.move(h, colour)), fun(x - self.move(h, colour))
-            sided = xp.where(xp.isfinite(ahead), ahead - f, f - behind)
-            changes.append(xp.where(xp.isfinite(ahead - behind), (ahead - behind) / 2, sided))
-        return self.assemble(changes, h)
+    def over_rows(self, values: Array) -> Array:
+        """For each column, the norm of these values over the rows that it may touch."""
+        xp, pattern = self.backend.xp, self.pattern
+        if pattern is None:
+            return self.backend.norm(values) + self.backend.zeros(self.count)
+        return xp.sqrt(self._ones().adjoint(values * values))
+
+    def rows_of(self, columns: Array, colour: int) -> Array:
+        """The rows that the marked columns of a colour may touch."""
+        marked = self.move(self.backend.as_real(columns), colour)
+        return (
+            self.backend.xp.any(marked > 0)
+            if self.pattern is None
+            else self._ones().forward(marked) > 0
+        )
+
+    def _ones(self) -> Sparse:
+        pattern = self.pattern
+        assert pattern is not None
+        return pattern.remember(
+            "ones", lambda: pattern.with_data(self.backend.full(pattern.entries, 1.0))
+        )
 
     def jacobian_changes(
-        self, fun: Function, x: Array, f: Array, h: Array
+        self, fun: Product, x: Array, f: Array, h: Array, noise: Array
     ) -> Callable[[int], LinearMap]:
-        """The change in the Jacobian as a colour moves by h, from second differences of f."""
+        """The change in the Jacobian as a colour moves by h, from the second differences of f that
+        stand out of each row's noise."""
         singles = [fun(x + self.move(h, colour)) for colour in range(self.count)]
         waiting: dict[tuple[int, int], Array] = {}
 
         def mixed(a: int, b: int) -> Array:
             if (b, a) in waiting:
                 return waiting.pop((b, a))
-            waiting[a, b] = fun(x + self.move(h, a) + self.move(h, b)) - singles[a] - singles[b] + f
+            second = fun(x + self.move(h, a) + self.move(h, b)) - singles[a] - singles[b] + f
+            waiting[a, b] = self.backend.xp.where(abs(second) > noise, second, 0.0)
             return waiting[a, b]
 
         return lambda a: self.assemble([mixed(a, b) for b in range(self.count)], h)

@@ -9,12 +9,16 @@ from gpuls.typing import Array
 PASSES = 6
 # The 4-norm stands in for Ruiz's maximum. It needs only products, which every matrix has.
 ORDER = 4
+NOISE = 1e-12  # times the largest of some values: one that is only their rounding
+# Round numbers in the data put logarithms halfway between integers, where rounding errors would
+# decide. No round number puts them here.
+OFF_CENTRE = 0.0123
 
 
 def power_of_two(backend: Backend, v: Array) -> Array:
     """The nearest power of two, or 1 where v is zero or not finite."""
     xp = backend.xp
-    return 2.0 ** xp.round(xp.log2(xp.where((v > 0) & xp.isfinite(v), v, 1.0)))
+    return 2.0 ** xp.round(xp.log2(xp.where((v > 0) & xp.isfinite(v), v, 1.0)) + OFF_CENTRE)
 
 
 def typical(backend: Backend, *vectors: Array, beside: float = 0.0) -> float:
@@ -23,12 +27,12 @@ def typical(backend: Backend, *vectors: Array, beside: float = 0.0) -> float:
     xp = backend.xp
     v = xp.abs(xp.concat(list(vectors)))
     v = xp.where(xp.isfinite(v), v, 0.0)
-    v = xp.sort(xp.take(v, backend.nonzero(v > 1e-12 * xp.maximum(backend.largest(v), beside))))
+    v = xp.sort(xp.take(v, backend.nonzero(v > NOISE * xp.maximum(backend.largest(v), beside))))
     return backend.read(v[(v.shape[0] - 1) // 2])[0] if v.shape[0] else 0.0
 
 
-def equilibrate(C: LinearMap, curvature: Array | None) -> tuple[Array, Array]:
-    """R and D such that the rows and columns of R C D have norms near 1.
+def equilibrate(C: LinearMap, curvature: Array | None, sizes: Array) -> tuple[Array, Array]:
+    """R and D, from D = `sizes`, such that the rows and columns of R C D have norms near 1.
 
     `curvature`, the diagonal of a Hessian, counts in the norm of its column.
     """
@@ -37,18 +41,20 @@ def equilibrate(C: LinearMap, curvature: Array | None) -> tuple[Array, Array]:
     def inverse(v: Array, exponent: float) -> Array:
         return xp.where(v > 0, v, 1.0) ** -exponent
 
-    R, D = inverse(C.weighted_row_squares(backend.full(n, 1.0)), 0.5), backend.full(n, 1.0)
-    extra = backend.zeros(n)
+    R, D, extra = (
+        inverse(C.weighted_row_squares(sizes**2), 0.5),
+        backend.full(n, 1.0),
+        backend.zeros(n),
+    )
     if curvature is not None:
-        extra = xp.abs(curvature) / (typical(backend, curvature) or 1.0)
+        extra = xp.abs(curvature) * sizes**2
+        extra = extra / (typical(backend, extra) or 1.0)
     if not C.explicit:
         # Estimated norms are too rough to be iterated on.
-        squares = C.weighted_squares(R * R)
-        return power_of_two(backend, R), power_of_two(
-            backend, inverse(squares + extra * xp.mean(squares), 0.5)
-        )
-    M, rows = C.scaled(R, None).powered(ORDER), backend.full(m, 1.0)
+        squares = C.weighted_squares(R * R) * sizes**2
+        return R, sizes * inverse(squares + extra * xp.mean(squares), 0.5)
+    M, rows = C.scaled(R, sizes).powered(ORDER), backend.full(m, 1.0)
     for _ in range(PASSES):
         columns = D * M.adjoint(rows) + (D * extra ** (ORDER / 2)) ** 2
         rows, D = rows * inverse(rows * M.forward(D), 0.5), D * inverse(columns, 0.5)
-    return power_of_two(backend, R * rows ** (1 / ORDER)), power_of_two(backend, D ** (1 / ORDER))
+    return R * rows ** (1 / ORDER), sizes * D ** (1 / ORDER)

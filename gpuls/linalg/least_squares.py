@@ -9,7 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Protocol
 
-from gpuls.backends.generic import Backend
+from gpuls.linalg.basis import ILL_CONDITIONED, normal_solver, orthonormal_basis, unit_scales
 from gpuls.linalg.krylov import conjugate_gradient
 from gpuls.linalg.sparse_kkt import DEAR, BlockLdl, fill_cost
 from gpuls.maps.base import LinearMap, Selection
@@ -19,48 +19,22 @@ from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 MAX_GRAM = 5000  # the order of the largest dense Gram matrix formed for a sparse A
-# Above this condition number of A with unit columns, a Cholesky factor is not trusted.
-CHOLESKY_LIMIT = 1e5
-SPARSE_RIDGE = 1e-13
+SPARSE_RIDGE = 1e-13  # of the diagonal, for a face that lacks rank
+MAX_PAIRS = 100  # for each entry of A; beyond this A'A is not kept sparse
+FACTORED_STEPS, FACTORED_GOAL = (
+    100,
+    1e-3,
+)  # CG's limit and its reduction, when it has a factorization
+FAR_DEARER, CALL_COST = (
+    1000,
+    2e4,
+)  # a factorization beside some products; a product's Python, in entries
 TRIAL = 200  # CG steps on a sparse face, before a dear dense factorization
 
 
 class Step(Protocol):
     def __call__(self, r: Array, f: Array, g: Array, tol: Array) -> Array:
         """The minimizer; `tol` bounds the norm of the slopes left, for unit columns."""
-
-
-def unit_scales(backend: Backend, squares: Array) -> Array:
-    return backend.ratio(backend.xp.ones_like(squares), backend.xp.sqrt(squares))
-
-
-def orthonormal_basis(backend: Backend, A: Array) -> tuple[Array, Array]:
-    """Q and T with A T = Q, where Q has orthonormal columns, as many as the rank of A."""
-    xp, (p, n) = backend.xp, A.shape
-    if n == 0:
-        return A, backend.zeros((0, 0))
-    scales = unit_scales(backend, backend.column_squares(A))
-    Q, R = backend.qr(A * scales) if p >= n else (None, A * scales)
-    if Q is not None and backend.read(xp.min(xp.abs(xp.linalg.diagonal(R))))[0] > 1e5 * backend.eps:
-        inverse = xp.linalg.inv(R)
-        if backend.read(xp.max(xp.abs(inverse)))[0] * backend.eps < 1e-4:
-            return Q, scales[:, None] * inverse
-    U, sigma, Vt = xp.linalg.svd(R, full_matrices=False)
-    cutoff = backend.eps * min(max(p, n), 50) * sigma[0]
-    rank = int(backend.read(xp.sum(backend.as_real(sigma > cutoff)))[0])
-    U, T = U[:, :rank], scales[:, None] * (Vt[:rank, :].T / sigma[:rank])
-    return U if Q is None else Q @ U, T
-
-
-def trusted_cholesky(backend: Backend, G: Array, limit: float) -> Callable[[Array], Array] | None:
-    """A solve with the Gram matrix G, unless inverse iteration finds A worse than `limit`."""
-    xp = backend.xp
-    scales = unit_scales(backend, xp.linalg.diagonal(G))
-    factor = backend.cholesky(G * scales * scales[:, None])
-    v = factor.solve(backend.uniform(G.shape[0], 5) - 0.4)
-    ok, growth = backend.read(factor.ok, backend.norm(factor.solve(v)) / backend.norm(v))
-    trusted = ok and growth < limit**2 * 2.0**-52 / backend.eps
-    return (lambda g: scales * factor.solve(scales * g)) if trusted else None
 
 
 class Faces:
@@ -79,7 +53,7 @@ class Faces:
     def gram(self) -> LinearMap | None:
         """A'A, where it is not much larger than A."""
         A, (p, n) = self.A, self.A.shape
-        if isinstance(A, Sparse) and A.pairs() <= 100 * A.entries and A.pairs() < 5 * n * n:
+        if isinstance(A, Sparse) and A.pairs() <= MAX_PAIRS * A.entries and A.pairs() < 5 * n * n:
             return A.remember("sparse gram", A.sparse_gram)
         if A.explicit and n <= 2 * p and (isinstance(A, Dense) or n <= MAX_GRAM):
             return dense_map(self.backend, A.remember("gram", A.gram))
@@ -100,7 +74,9 @@ class Faces:
         def factored() -> Step:
             inverse = self._sparse(free, backend.as_real(is_free))
             self.monitor.tally.factorizations += inverse is not None
-            return self._iterative(free, inverse, self.max_steps if inverse is None else 100)
+            return self._iterative(
+                free, inverse, self.max_steps if inverse is None else FACTORED_STEPS
+            )
 
         if not self._is_worth_a_trial(free):
             return factored()
@@ -118,7 +94,7 @@ class Faces:
     def _is_worth_a_trial(self, free: Selection) -> bool:
         """Whether the face would fill in, and its dense factor cost far more than some CG steps."""
         size = free.shape[0]
-        is_dear = size <= MAX_GRAM and size**3 > 1000 * TRIAL * (self.A.entries + 2e4)
+        is_dear = size <= MAX_GRAM and size**3 > FAR_DEARER * TRIAL * (self.A.entries + CALL_COST)
         return self._trusts_cg and is_dear and not self._can_afford_ldl(free)
 
     def _dense_gram(self, free: Selection, ridge: Array) -> Array:
@@ -135,13 +111,13 @@ class Faces:
         backend, xp, l2 = self.backend, self.backend.xp, free.forward(self.l2)
         [has_l2] = backend.read(xp.any(l2 > 0))
         if has_l2 or free.shape[0] <= self.A.shape[0]:
-            solve = trusted_cholesky(backend, self._dense_gram(free, self.l2), CHOLESKY_LIMIT)
-            if solve is not None:
+            solve, growth = normal_solver(backend, self._dense_gram(free, self.l2))
+            if growth < ILL_CONDITIONED:
                 return lambda r, f, g, tol: free.adjoint(solve(free.forward(g)))
         columns = self.A.take_columns(free.index).dense()
         if has_l2:
             columns = xp.concat([columns, backend.eye(free.shape[0]) * xp.sqrt(l2)])
-        Q, T = orthonormal_basis(backend, columns)
+        Q, T, _ = orthonormal_basis(backend, columns)
         Q = Q[: self.A.shape[0], :]
         return lambda r, f, g, tol: free.adjoint((r @ Q - free.forward(f) @ T) @ T.T)
 
@@ -154,7 +130,7 @@ class Faces:
                 if G is None
                 else (G.take_rows(index).T.take_rows(index), None)
             )
-            self._is_affordable = fill_cost(*part) <= max(DEAR / 10, 1000 * self.A.entries)
+            self._is_affordable = fill_cost(*part) <= max(DEAR / 10, FAR_DEARER * self.A.entries)
         return self.backend.has_ldl and self._is_affordable is not False
 
     def _sparse(self, free: Selection, mask: Array) -> Callable[[Array], Array] | None:
@@ -169,7 +145,7 @@ class Faces:
             if not isinstance(G, Dense):
                 self.monitor.uses("cholesky" if fits else "cg")
             return backend.cholesky(self._dense_gram(free, ridge)).solve if fits else None
-        if isinstance(G, Sparse) and backend.sequential:
+        if isinstance(G, Sparse) and backend.analyses_quickly:
             part = G if free.shape[0] == n else G.take_rows(free.index).T.take_rows(free.index)
             return BlockLdl(backend).factor(free.forward(ridge), part).solve
         # Fixed columns are zeroed, so one analysis serves every face. Without a Gram matrix the
@@ -202,7 +178,7 @@ class Faces:
             if inverse is not None:
                 # A plain solve usually suffices. CG would go on to chase rounding errors along the
                 # null space, if there is one.
-                u, tol = precondition(b), backend.xp.maximum(tol, 1e-3 * backend.norm(b))
+                u, tol = precondition(b), backend.xp.maximum(tol, FACTORED_GOAL * backend.norm(b))
                 b = b - K(u)
             if backend.read(backend.norm(b) > tol)[0]:
                 u = u + conjugate_gradient(backend, K, b, precondition, tol, limit, self.monitor)

@@ -11,7 +11,9 @@ from gpuls.typing import Array, Product
 
 FEW_ROWS = 100  # constraints; this few go into the preconditioner exactly
 MAX_FORMED = 2000  # the order of the largest normal matrix that is ever formed
-WORST_REDUCTION = 0.3
+WORST_REDUCTION = 0.3  # of the residual, however loose the accuracy asked for
+PATIENCE, MAX_STEPS = 10, 5000  # steps for each one that exact arithmetic would need, and in all
+DAMPING = 100  # in eps times the diagonal of a formed matrix
 
 
 class MatrixFree(Engine):
@@ -35,7 +37,7 @@ class MatrixFree(Engine):
 
     def factor(self, K: Kkt) -> None:
         (m, n), self.K = K.C.shape, K
-        self.limit = min(10 * min(m + 1, n) + 50, 5000) if K.Q is None else min(10 * n + 50, 5000)
+        self.limit = min(PATIENCE * (5 + (min(m + 1, n) if K.Q is None else n)), MAX_STEPS)
         self.B, self.a, self.w = (K.C.T, K.e, 1 / K.h) if self.is_dual else (K.C, K.h, 1 / K.e)
         order = self.B.shape[1]
         if order <= MAX_FORMED and self._most_steps > order + 10 and self._form():
@@ -50,7 +52,7 @@ class MatrixFree(Engine):
         """Precondition with the factor of the matrix itself, if it has one."""
         backend, Q = self.B.backend, self.K.Q
         M = self.B.gram(self.w) if Q is None else self.B.gram(self.w) + Q.dense()
-        damping = 100 * backend.eps * backend.xp.linalg.diagonal(M)
+        damping = DAMPING * backend.eps * backend.xp.linalg.diagonal(M)
         factor = backend.cholesky(backend.add_diagonal(M, self.a + damping))
         self.monitor.tally.factorizations += 1
         self._precondition = factor.solve

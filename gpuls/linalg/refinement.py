@@ -10,10 +10,16 @@ from gpuls.linalg.kkt import Accuracy, Engine, Kkt
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-FIRST = 1e-8
+FIRST = 1e-8  # rho and delta at the start, for a scaled problem
 FIRST_ITERATIVE = 1e-3  # CG needs far more
 LOWEST, HIGHEST = 1e-15, 1e-3
 UNSTABLE = 10  # times the residual allowed
+# A regularization moves by STEP where one part of the residual is STEP times the other, or by LEAP
+# where rounding is under HARMLESS of what is allowed. A bias under SLIGHT of that is left alone.
+STEP, LEAP, HARMLESS, SLIGHT = 10, 100, 0.01, 0.1
+# After a breakdown it leaps from at least the first, and its floor rises to at most the second.
+RECOVERY, HIGHEST_FLOOR = 1e-12, 1e-10
+PROGRESS, WORTHWHILE = 0.9, 1.5  # a refinement's residual that is kept, and its gain to go on
 MAX_STEPS = 6
 MAX_RETRIES = 4
 
@@ -38,7 +44,7 @@ class Regularized:
         self.engine, self.backend, self.monitor = engine, backend, monitor
         self.needs_delta = 1 - soft
         self.rho = self.delta = max(
-            first or (FIRST if engine.is_direct else FIRST_ITERATIVE), 100 * backend.eps
+            first or (FIRST if engine.is_direct else FIRST_ITERATIVE), LEAP * backend.eps
         )
         self.floor = LOWEST * backend.eps / 2.0**-52
         self._next = self.rho, self.delta
@@ -50,10 +56,12 @@ class Regularized:
 
     def _adapt(self, rounding: float, rho_bias: float, delta_bias: float) -> None:
         def moved(value: float, bias: float) -> float:
-            if rounding > max(1, 10 * bias):
-                return min(10 * value, HIGHEST)
-            if bias > max(0.1, 10 * rounding):
-                return max(value / min(10 * bias, 10 if rounding > 0.01 else 100), self.floor)
+            if rounding > max(1, STEP * bias):
+                return min(STEP * value, HIGHEST)
+            if bias > max(SLIGHT, STEP * rounding):
+                return max(
+                    value / min(STEP * bias, STEP if rounding > HARMLESS else LEAP), self.floor
+                )
             return value
 
         self._next = moved(self.rho, rho_bias), moved(self.delta, delta_bias)
@@ -83,17 +91,18 @@ class Regularized:
                 break
             # The factorization has broken down.
             self.floor = min(
-                10 * max(self.floor, min(self.rho, self.delta)), 1e-10 * backend.eps / 2.0**-52
+                STEP * max(self.floor, min(self.rho, self.delta)),
+                HIGHEST_FLOOR * backend.eps / 2.0**-52,
             )
             self._next = (
-                min(100 * max(self.rho, 1e-12), HIGHEST),
-                min(100 * max(self.delta, 1e-12), HIGHEST),
+                min(LEAP * max(self.rho, RECOVERY), HIGHEST),
+                min(LEAP * max(self.delta, RECOVERY), HIGHEST),
             )
             self.factor(self.K)
         if math.isfinite(error) and error > 1:
             x, y, left = self._refine(x, y, r, error, accuracy)
             # Rounding that refinement removes does no harm.
-            rounding *= min(left / error * 10, 1)
+            rounding *= min(left / error * STEP, 1)
         if rounding > UNSTABLE and self.engine.stabilize(self.K):
             self.floor = LOWEST * backend.eps / 2.0**-52
             self._next = min(self.rho, FIRST), min(self.delta, FIRST)
@@ -122,10 +131,10 @@ class Regularized:
             step = backend.dot(r, image)
             r = r - step * image
             [left] = backend.read(backend.norm(r))
-            if not left < 0.9 * error:
+            if not left < PROGRESS * error:
                 break
-            x, y, error, gain = x + step * dx, y + step * dy, left, error / max(left, 1e-300)
-            if error <= 1 or gain < 1.5:
+            x, y, error, gain = x + step * dx, y + step * dy, left, error / max(left, backend.tiny)
+            if error <= 1 or gain < WORTHWHILE:
                 break
             earlier.append((dx, dy, image))
         return x, y, error

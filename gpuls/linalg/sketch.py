@@ -59,7 +59,7 @@ def sketch(A: LinearMap, monitor: Monitor, most: int = MAX_RANK) -> Sketch | Non
 def woodbury(backend: Backend, diagonal: Array, V: Array, e: Array) -> Callable[[Array], Array]:
     """The inverse of diag(diagonal) + V diag(1 / e) V', damped to stay definite in rounding."""
     S = backend.gram(V, 1 / diagonal)
-    factor = backend.cholesky(backend.add_diagonal(S, e + 1e-10 * backend.xp.linalg.diagonal(S)))
+    factor = backend.cholesky(backend.add_diagonal(S, e + ENOUGH * backend.xp.linalg.diagonal(S)))
 
     def inverse(r: Array) -> Array:
         z = r / diagonal

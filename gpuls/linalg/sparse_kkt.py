@@ -10,6 +10,7 @@ from gpuls.typing import Array
 
 DENSE_COLUMN = 100  # entries; such a column is never eliminated early
 HARMLESS = 3000  # the order up to which even a full factor takes only seconds
+VECTOR_COST, CALL_COST = 20, 1e5  # of a solve, in operations: for each unknown, and for its Python
 DEAR = 1e10  # operations for a factorization, from which CG is better wherever it is reliable
 
 
@@ -109,7 +110,7 @@ class SparseLdl(Engine):
             Selection(backend, backend.nonzero(mask), n) for mask in (is_early, ~is_early)
         )
         self._early_rows = Ct.take_rows(early.index)
-        if self._early_rows.pairs() > 4 * self._ldl.cost + 1e6 or early.shape[0] == 0:
+        if self._early_rows.pairs() > 4 * self._ldl.cost + 10 * CALL_COST or early.shape[0] == 0:
             return False
         self._early, self._late, self._blocks = early, late, BlockLdl(backend)
         self._late_columns = Ct.take_rows(late.index).T
@@ -128,7 +129,9 @@ class SparseLdl(Engine):
                 Q = Q.remember("late", lambda: whole.take_rows(late).take_columns(late))
             e = K.e + 4 * self.backend.eps * N.diagonal()
             self._ldl = self._blocks.factor(self._late.forward(K.h), Q, e, self._late_columns, N)
-        self.effort = self._ldl.cost / (4 * self._ldl.size + 20 * sum(K.C.shape) + 1e5)
+        self.effort = self._ldl.cost / (
+            4 * self._ldl.size + VECTOR_COST * sum(K.C.shape) + CALL_COST
+        )
 
     def solve(self, f: Array, g: Array, accuracy: Accuracy) -> tuple[Array, Array]:
         xp, early = self.backend.xp, self._early

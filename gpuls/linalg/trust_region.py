@@ -14,10 +14,18 @@ from gpuls.maps.sparse import Sparse, add_sparse
 from gpuls.progress import Monitor
 from gpuls.typing import Array, Product
 
-MAX_DENSE = 2000
+MAX_DENSE = 2000  # columns of a sparse J whose normal matrix may be dense
+MAX_PAIRS = 200  # for each entry of J; beyond this J'J is not kept sparse
+CG_GOAL = 1e-8
+# The search for negative curvature: a random share of its start, its looks and the steps between
+# them, and the least bend that counts, relative to the size of G.
+JOLT, LOOKS, STEPS, BENDS_DOWN = 1e-6, 12, 4, 1e-4
+# The shift that makes the Hessian definite, in sizes of G: the first, and the most tries. The
+# ridge, in eps, covers a lack of rank, and grows with the shift in case G is not to blame.
+FIRST_SHIFT, SHIFTS, RIDGE, RIDGE_GROWTH = 1e-2, 40, 16, 1e4
 
 
-class Model:
+class TrustModel:
     """Refactored at each point. Steps are measured in the norm |scales d|."""
 
     def __init__(self, backend: Backend, monitor: Monitor, may_factor: bool) -> None:
@@ -37,7 +45,7 @@ class Model:
                 self.times,
                 b,
                 lambda r: r / positive,
-                1e-8 * backend.norm(b),
+                CG_GOAL * backend.norm(b),
                 2 * b.shape[0] + 20,
                 self.monitor,
             )
@@ -51,17 +59,17 @@ class Model:
         backend, s = self.backend, self._scales
         v = (
             self.newton
-            + 1e-6
+            + JOLT
             * (backend.norm(s * self.newton) + backend.eps)
             * (backend.uniform(s.shape[0], 4) - 0.5)
             / s
         )
-        for _ in range(12):
-            for _ in range(4):
+        for _ in range(LOOKS):
+            for _ in range(STEPS):
                 v = self.solve(self._size * v)
                 v = v / backend.norm(s * v)
             bend, size = backend.read(backend.dot(v, self.times(v)), backend.dot(v, self._size * v))
-            if bend < -1e-4 * size:
+            if bend < -BENDS_DOWN * size:
                 return v
         return None
 
@@ -72,7 +80,7 @@ class Model:
             return None
         stays_sparse = (
             isinstance(J, Sparse)
-            and J.pairs() <= 200 * J.entries
+            and J.pairs() <= MAX_PAIRS * J.entries
             and (G is None or isinstance(G, Sparse))
         )
         if stays_sparse and backend.has_ldl:
@@ -97,19 +105,19 @@ class Model:
 
     def _shifted(self, attempt: Callable[[Array], Product | None], diagonal: Array) -> Product:
         """Add the least multiple of G's size that makes the Hessian definite, to a factor of 4."""
-        xp, ridge = self.backend.xp, 16 * self.backend.eps * diagonal
+        xp, ridge = self.backend.xp, RIDGE * self.backend.eps * diagonal
         size = (
             0.0 * ridge
             if self._G is None
             else xp.sqrt(self._G.weighted_squares(self._scales**-2)) * self._scales
         )
         shift, self._size = 0.0, size
-        for _ in range(40):
+        for _ in range(SHIFTS):
             self.monitor.tally.factorizations += 1
-            if (solve := attempt(shift * size + (1 + 1e4 * shift) * ridge)) is not None:
+            if (solve := attempt(shift * size + (1 + RIDGE_GROWTH * shift) * ridge)) is not None:
                 self._shift = shift
                 return solve
-            shift = 4 * shift if shift else max(self._shift / 4, 1e-2)
+            shift = 4 * shift if shift else max(self._shift / 4, FIRST_SHIFT)
         return lambda b: b / diagonal
 
     def times(self, d: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from gpuls.backends.generic import Backend
 from gpuls.progress import Tally
-from gpuls.typing import Array, Value
+from gpuls.typing import Array, Product, Value
 
 BLOCK = 1 << 22  # entries handled at once where a whole temporary would be too large
 PROBES = 32
@@ -69,6 +69,10 @@ class LinearMap:
         if key not in self._cache:
             self._cache[key] = compute()
         return self._cache[key]
+
+    def recall(self, key: Any) -> Any:
+        """A derived value if it has been computed, and else None."""
+        return self._cache.get(key)
 
     @property
     def entries(self) -> int:
@@ -178,11 +182,32 @@ class LinearMap:
 
     def _rank_one(self, along: Array, across: Array, weights: Array, size: int) -> Array:
         xp = self.backend.xp
-        mean = self.backend.ratio(xp.mean(across * weights), xp.mean(across))
-        return xp.broadcast_to(along * mean, (size,))
+        if weights.shape[-1] == 0:
+            return self.backend.zeros((*weights.shape[:-1], size))
+        total = xp.mean(across * weights, axis=-1, keepdims=True)
+        mean = self.backend.ratio(total, xp.mean(across))
+        return xp.broadcast_to(along * mean, (*weights.shape[:-1], size))
+
+    def row_terms(self, x: Array) -> Array:
+        """|A| |x|: the size of the terms that each entry of A x sums. For an operator, a guess."""
+        xp = self.backend.xp
+        if self.explicit:
+            return self.remember("sizes", lambda: self.powered(1)).forward(xp.abs(x))
+        return xp.sqrt(self.weighted_row_squares(xp.abs(x) ** 2))
+
+    def column_terms(self, y: Array) -> Array:
+        """|A|' |y|, likewise."""
+        xp = self.backend.xp
+        if self.explicit:
+            return self.remember("sizes", lambda: self.powered(1)).adjoint(xp.abs(y))
+        return xp.sqrt(self.weighted_squares(xp.abs(y) ** 2))
 
     def powered(self, exponent: int) -> LinearMap:
         """The explicit map with entries abs(A)^exponent."""
+        return self.entrywise(lambda a: self.backend.power(a, exponent))
+
+    def entrywise(self, function: Product) -> LinearMap:
+        """The explicit map of a function of the entries, which keeps zeros; it is not counted."""
         raise NotImplementedError
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from gpuls.backends.generic import Backend
 from gpuls.maps.base import BLOCK, LinearMap
 from gpuls.maps.forms import form
-from gpuls.typing import Array
+from gpuls.typing import Array, Product
 
 
 class Dense(LinearMap):
@@ -41,7 +41,11 @@ class Dense(LinearMap):
         p, n = self.shape
         if dtype == self.matrix.dtype or self.backend.is_single(dtype) or p * n <= BLOCK:
             return []
-        count = max(BLOCK // (16 * n), 1)
+        return self._blocks()
+
+    def _blocks(self) -> list[slice]:
+        p, n = self.shape
+        count = max(self.backend.block_entries // n, 1)
         return [slice(i, min(i + count, p)) for i in range(0, p, count)]
 
     def _forward(self, x: Array) -> Array:
@@ -96,8 +100,24 @@ class Dense(LinearMap):
     def _column_squares(self) -> Array:
         return self.backend.column_squares(self.matrix)
 
-    def powered(self, exponent: int) -> Dense:
-        return Dense(self.backend, self.backend.power(self.dense(), exponent))
+    def entrywise(self, function: Product) -> Dense:
+        return Dense(self.backend, function(self.dense()))
+
+    def _size_blocks(self) -> list[slice]:
+        """The sizes of a large matrix's entries are taken a block at a time, and never kept."""
+        return [] if self.stacked or self.entries <= BLOCK else self._blocks()
+
+    def row_terms(self, x: Array) -> Array:
+        xp, widen = self.backend.xp, self.backend.widen
+        if not (blocks := self._size_blocks()):
+            return super().row_terms(x)
+        return xp.concat([xp.abs(x) @ xp.abs(widen(self.matrix[i, :])).T for i in blocks], axis=-1)
+
+    def column_terms(self, y: Array) -> Array:
+        xp, widen = self.backend.xp, self.backend.widen
+        if not (blocks := self._size_blocks()):
+            return super().column_terms(y)
+        return sum(xp.abs(y[..., i]) @ xp.abs(widen(self.matrix[i, :])) for i in blocks)
 
 
 def alone(A: LinearMap, i: int) -> LinearMap:

@@ -8,7 +8,7 @@ from typing import Any
 from gpuls.backends.generic import Backend
 from gpuls.maps.base import BLOCK, LinearMap
 from gpuls.maps.forms import form
-from gpuls.typing import Array
+from gpuls.typing import Array, Product
 
 
 class Sparse(LinearMap):
@@ -177,8 +177,8 @@ class Sparse(LinearMap):
     def _column_squares(self) -> Array:
         return self.powered(2).adjoint(self.backend.full(self.shape[0], 1.0))
 
-    def powered(self, exponent: int) -> Sparse:
-        twin = self.with_data(self.backend.power(self.backend.widen(self.data), exponent))
+    def entrywise(self, function: Product) -> Sparse:
+        twin = self.with_data(function(self.backend.widen(self.data)))
         twin.tally = type(self.tally)()
         return twin
 

@@ -37,6 +37,25 @@ class Stack(LinearMap):
         pairs = zip(self.blocks, self.spans, strict=True)
         return sum(block.weighted_squares(weights[rows]) for block, rows in pairs)
 
+    def row_terms(self, x: Array) -> Array:
+        return self.backend.xp.concat([block.row_terms(x) for block in self.blocks], axis=-1)
+
+    def column_terms(self, y: Array) -> Array:
+        pairs = zip(self.blocks, self.spans, strict=True)
+        return sum(block.column_terms(y[..., rows]) for block, rows in pairs)
+
+    def take_rows(self, index: Array) -> LinearMap:
+        """Rows in rising order. Each block keeps its kind."""
+        backend, blocks = self.backend, []
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            own = backend.xp.take(
+                index, backend.nonzero((index >= span.start) & (index < span.stop))
+            )
+            blocks.append(
+                block if own.shape[0] == block.shape[0] else block.take_rows(own - span.start)
+            )
+        return stack(blocks)
+
     def weighted_row_squares(self, weights: Array) -> Array:
         return self.backend.xp.concat(
             [block.weighted_row_squares(weights) for block in self.blocks]

@@ -32,7 +32,9 @@ class Ledger:
         total = xp.take(self.work, ids, axis=0) + xp.stack(columns, axis=1)
         self.work, self._charged = backend.put(self.work, ids, total), now
 
-    def one_by_one(self, ids: Array, solve: Callable[[int], Any]) -> list[Any]:
+    def one_by_one(
+        self, ids: Array, solve: Callable[[int], Any], until_interrupted: bool = False
+    ) -> list[Any]:
         """solve(i) for each problem in turn, each with the same allowance of iterations."""
         tally = self.monitor.tally
         self.charge(ids)
@@ -44,6 +46,8 @@ class Ledger:
             longest = max(longest, tally.iterations)
             tally.iterations = start if i + 1 < ids.shape[0] else longest
             self._charged = astuple(tally)
+            if until_interrupted and self.monitor.interrupted:
+                break
         return answers
 
 

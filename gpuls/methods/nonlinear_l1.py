@@ -11,201 +11,256 @@ steps while mu falls by their rule (21).
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-from gpuls.backends.generic import Backend
-from gpuls.linalg.trust_region import Model
+from gpuls.certificates.first_order import FirstOrder, Linearization
+from gpuls.certificates.verdict import Verdict, as_returned, relative
+from gpuls.linalg.trust_region import TrustModel
 from gpuls.maps.base import LinearMap
+from gpuls.methods.outliers import drawn_in, usual_size
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 LOW, HIGH = 0.1, 0.75  # the ratios (16) below which the radius shrinks, and above which it grows
-ROUND = math.log(10)
-TAU = 0.3
-MAX_REFUSALS = 40
-CRAWL = 100  # iterations between attempts to leave a long valley
+ROUND = math.log(10)  # columns within this factor of the rest are taken to be in the same units
+TAU = 0.3  # mu falls once the squared gradient is under this share of it
 MAX_CUT = 1e-2  # the most that mu falls in one update
+MAX_REFUSALS = 40
+GAP_SHARE = 0.1  # of tol: the gap that mu is to leave
+CRAWL = 100  # iterations between attempts to leave a long valley
+# A jump out of a minimum solves for the residuals over this many mu, and must gain this share.
+UNMET, GAIN = 1e3, 0.01
+FADED = 1e-2  # a step that shrinks a column of J to this share has run onto a plateau
+OUTLIER = 1e5  # times the usual residual; beyond this a row does not count towards mu
+ON_THE_END = 1e-11  # a multiplier this near 1 is 1; its rounding times a far outlier would be gap
+LEAST_SCALE = 1e-6  # of the objective: what mu is held to, where no residual depends on x
+DUST = 1e-6  # of the largest that a variable has been: it may then be on its way to zero
+RESTARTS = 8
+REJUDGE = 5  # iterations before a point that the judge refused is shown to it again
 
 
-class Residuals(Protocol):
+class ResidualModel(Protocol):
     def value(self, x: Array) -> Array: ...
 
-    def jacobian(self, x: Array, f: Array) -> LinearMap: ...
+    def linearize(self, x: Array, f: Array) -> Linearization: ...
 
-    def curvature(self, x: Array, f: Array, J: LinearMap, u: Array) -> LinearMap | None:
+    def curvature(self, at: Linearization, u: Array) -> LinearMap | None:
         """G, or None where it would cost too much."""
 
     def size(self, x: Array) -> Array:
-        """The typical size of each variable."""
-
-
-class Stationary(NamedTuple):
-    x: Array
-    u: Array
-    objective: float
-    gap: float
-    dual_residual: float
-    rounding: float = 0.0
-    """An objective this small is zero."""
-
-    @property
-    def error(self) -> float:
-        return (
-            max(self.gap, self.dual_residual)
-            if math.isfinite(self.gap + self.dual_residual)
-            else math.inf
-        )
-
-
-def _barrier_fall(backend: Backend, f: Array, new: Array, mu: float) -> Array:
-    """B(f) - B(new), summed term by term so that a small fall is not lost in a large B."""
-    xp = backend.xp
-    root, new_root = xp.sqrt(mu * mu + f * f), xp.sqrt(mu * mu + new * new)
-    dz = (f - new) * (f + new) / (root + new_root)
-    return xp.sum(dz - mu * xp.log1p(dz / (mu + new_root)))
-
-
-def grade(x: Array, f: Array, J: LinearMap, u: Array, size: Array, eps: float) -> Stationary:
-    """How far x is from first-order optimality: J'u = 0 with |u| <= 1 and u f = |f|."""
-    backend, xp = J.backend, J.backend.xp
-    u, objective = xp.maximum(xp.minimum(u, 1.0), -1.0), xp.sum(xp.abs(f))
-    rounding = 4 * eps * xp.sum(xp.sqrt(J.weighted_row_squares(size * size)))
-    lean = xp.abs(J.adjoint(u))
-    gap = backend.ratio(xp.maximum(objective - backend.dot(u, f) - rounding, 0.0), objective)
-    # A slope is nil beside the terms that it sums, or if all the way across x it gains nothing.
-    dual = xp.minimum(
-        backend.ratio(lean, xp.sqrt(J.column_squares())),
-        backend.ratio(lean * size, objective + xp.zeros_like(x)),
-    )
-    objective, gap, dual, floor = backend.read(objective, gap, backend.largest(dual), rounding)
-    # No point has a lower objective than zero.
-    return (
-        Stationary(x, 0 * u, objective, 0.0, 0.0, floor)
-        if objective <= floor
-        else Stationary(x, u, objective, gap, dual)
-    )
+        """How far each variable moves for f to respond."""
 
 
 class Barrier:
-    """The state of the method: x, mu, and the model of B there."""
+    """The state of the method: the point, mu, and the model of B there."""
 
-    def __init__(self, residuals: Residuals, model: Model, x: Array, f: Array) -> None:
-        self.residuals, self.model, self.backend = residuals, model, model.backend
-        self.norms = self.backend.xp.zeros_like(x)
-        self.start_at(x, f)
+    def __init__(
+        self, functions: ResidualModel, model: TrustModel, at: Linearization, max_step: float
+    ) -> None:
+        self.functions, self.model, self.backend = functions, model, model.backend
+        self.max_step, self.lowest, self.height = max_step, at, 0.0
+        """`height` is the objective less that at `lowest`."""
+        self.norms, self.largest = self.backend.xp.zeros_like(at.x), self.backend.xp.abs(at.x)
+        self.start_at(at)
 
-    def start_at(self, x: Array, f: Array) -> None:
-        [self.mu] = self.backend.read(self.backend.xp.mean(self.backend.xp.abs(f)))
-        self.move_to(x, f)
+    def start_at(self, at: Linearization) -> None:
+        backend, xp = self.backend, self.backend.xp
+        near = drawn_in(backend, at.f, OUTLIER * usual_size(backend, at.f))
+        [self.mu] = backend.read(xp.mean(xp.abs(near)))
+        self._settle(at)
+        [self.radius] = backend.read(backend.norm(self.scales * self.functions.size(at.x)))
 
-    def move_to(self, x: Array, f: Array) -> None:
-        xp, self.x, self.f = self.backend.xp, x, f
-        self.J = self.residuals.jacobian(x, f)
+    def _settle(self, at: Linearization) -> None:
+        backend, xp, self.at = self.backend, self.backend.xp, at
+        self.largest = xp.maximum(self.largest, xp.abs(at.x))
         # The trust region is round, as in the paper, except for variables whose columns show them
         # to be in quite other units; those are scaled as More proposed.
-        norms = xp.sqrt(self.J.column_squares()) + xp.zeros_like(x)
-        self.norms = xp.maximum(norms, self.norms / 2)
+        self.norms = xp.maximum(xp.sqrt(at.J.column_squares()), self.norms / 2)
         logs = xp.log(xp.where(self.norms > 0, self.norms, 1.0))
-        logs = xp.where(
-            self.norms > 0,
-            logs - self.backend.ratio(xp.sum(logs), xp.sum(self.backend.sign(self.norms))),
-            0.0,
-        )
+        mean = backend.ratio(xp.sum(logs), xp.sum(backend.sign(self.norms)))
+        logs = xp.where(self.norms > 0, logs - mean, 0.0)
         self.scales = xp.exp(logs - xp.maximum(xp.minimum(logs, ROUND), -ROUND))
         self.refit()
 
     def refit(self) -> None:
-        backend, xp, f, mu = self.backend, self.backend.xp, self.f, self.mu
+        backend, xp, (_, f, J, _), mu = self.backend, self.backend.xp, self.at, self.mu
         z = mu + xp.sqrt(mu * mu + f * f)
         self.u, self.V = backend.ratio(f, z), backend.ratio(2 * mu + 0 * z, z * z + f * f)
-        G = self.residuals.curvature(self.x, f, self.J, self.u)
-        self.model.update(G, self.J, self.V, self.J.adjoint(self.u), self.scales)
+        G = self.functions.curvature(self.at, self.u)
+        self.model.update(G, J, self.V, J.adjoint(self.u), self.scales)
 
-    def lower_mu(self, mu: float, max_step: float) -> None:
-        """Lower mu, and follow the tangent of the central path if that lowers B too."""
+    def trial(self, d: Array) -> tuple[Array, Array]:
+        backend, xp = self.backend, self.backend.xp
+        if self.max_step < math.inf:
+            d = d * (self.max_step / xp.maximum(backend.norm(d), self.max_step))
+        return (x := self.at.x + d), self.functions.value(x)
+
+    def fall(self, x: Array, f: Array) -> Array:
+        """Of B, summed term by term so that a small fall is not lost in a large B."""
+        xp, mu, old, change = self.backend.xp, self.mu, self.at.f, self.at.change(x, f)
+        root, new_root = xp.sqrt(mu * mu + old * old), xp.sqrt(mu * mu + f * f)
+        dz = -change * (old + f) / (root + new_root)
+        share = dz / (mu + new_root)  # for a huge rise this rounds to -1, whose log1p is infinite
+        logs = xp.where(share > -0.5, xp.log1p(share), xp.log((mu + root) / (mu + new_root)))
+        return xp.sum(dz - mu * logs)
+
+    def move(self, x: Array, f: Array, anew: bool = False) -> bool:
+        """Go to a point, unless a variable would all but lose its effect there."""
+        backend, xp, old, at = (
+            self.backend,
+            self.backend.xp,
+            self.at,
+            self.functions.linearize(x, f),
+        )
+        has_faded = xp.any(at.J.column_squares() < FADED**2 * old.J.column_squares())
+        fall, is_flat, is_far = backend.read(
+            old.fall(old.change(x, f)), has_faded, xp.sum(xp.abs(f)) > FADED * xp.sum(xp.abs(old.f))
+        )
+        is_long = backend.read(xp.any(xp.abs(x - old.x) > FADED * self.functions.size(old.x)))[0]
+        if is_flat and is_far and is_long:
+            return False
+        self.height -= fall
+        self.lowest, self.height = (at, 0.0) if self.height <= 0 else (self.lowest, self.height)
+        (self.start_at if anew else self._settle)(at)
+        return True
+
+    def step(self) -> bool:
+        """One dog-leg step; whether it was taken."""
         backend, model = self.backend, self.model
-        d = model.newton - (1 - mu / self.mu) * model.solve(self.J.adjoint(self.V * self.f))
-        self.mu, trial = mu, self.x + _capped(backend, d, max_step)
-        f = self.residuals.value(trial)
-        if backend.read(_barrier_fall(backend, self.f, f, mu))[0] > 0:
-            self.move_to(trial, f)
-        else:
+        x, f = self.trial(model.dog_leg(self.radius))
+        d = x - self.at.x
+        fall, predicted, length = backend.read(
+            self.fall(x, f), model.fall(d), backend.norm(self.scales * d)
+        )
+        # NaN or overflow at the trial point counts as a rise.
+        ratio = fall / predicted if predicted > 0 and math.isfinite(fall) else -1.0
+        is_taken = ratio > 0 and self.move(x, f)
+        if not is_taken or ratio < LOW:
+            self.radius = length / 4
+        elif ratio > HIGH:
+            self.radius = max(self.radius, 2 * length)
+        return is_taken
+
+    def lower_mu(self, mu: float) -> None:
+        """Lower mu, and follow the tangent of the central path if that lowers B too."""
+        model, (_, f, J, _) = self.model, self.at
+        d = model.newton - (1 - mu / self.mu) * model.solve(J.adjoint(self.V * f))
+        self.mu, (x, f) = mu, self.trial(d)
+        if not (self.backend.read(self.fall(x, f))[0] > 0 and self.move(x, f)):
             self.refit()
 
-    def break_out(self, max_step: float, unmet: float, gain: float) -> bool:
+    def break_out(self, unmet: float, gain: float) -> bool:
         """Try to leave a local minimum or a valley, by solving for residuals over `unmet` mu.
 
         In l1 the residuals that are met are walls that no short step crosses. This Gauss-Newton
         step ignores them, costs one evaluation, and is kept if it gains that share of sum |f|.
         """
-        backend, xp, model, J = self.backend, self.backend.xp, self.model, self.J
-        weights = backend.as_real(xp.abs(self.f) > unmet * self.mu)
-        model.update(None, J, weights, J.adjoint(weights * self.f), self.scales)
-        trial = self.x + _capped(backend, model.newton, max_step)
-        f = self.residuals.value(trial)
-        [is_lower] = backend.read(xp.sum(xp.abs(f)) < (1 - gain) * xp.sum(xp.abs(self.f)))
-        if is_lower:
-            self.start_at(trial, f)
-        else:
+        backend, xp, (_, old, J, _) = self.backend, self.backend.xp, self.at
+        weights = backend.as_real(xp.abs(old) > unmet * self.mu)
+        self.model.update(None, J, weights, J.adjoint(weights * old), self.scales)
+        x, f = self.trial(self.model.newton)
+        [is_lower] = backend.read(xp.sum(xp.abs(f)) < (1 - gain) * xp.sum(xp.abs(old)))
+        if not (is_taken := bool(is_lower) and self.move(x, f, anew=True)):
             self.refit()
-        return bool(is_lower)
+        return is_taken
 
-    def grade(self, eps: float) -> Stationary:
-        """With the multipliers that Newton's step predicts: f / z is too noisy for a small mu."""
-        u = self.u + self.V * self.J.forward(self.model.newton)
-        return grade(self.x, self.f, self.J, u, self.residuals.size(self.x), eps)
-
-
-def _capped(backend: Backend, d: Array, max_step: float) -> Array:
-    return (
-        d
-        if max_step == math.inf
-        else d * (max_step / backend.xp.maximum(backend.norm(d), max_step))
-    )
+    def multipliers(self) -> Array:
+        """Those that Newton's step predicts: f / z is too noisy for a small mu."""
+        backend, xp = self.backend, self.backend.xp
+        u = self.u + self.V * self.at.J.forward(self.model.newton)
+        return xp.where(xp.abs(u) > 1 - ON_THE_END, backend.sign(u), u)
 
 
-def minimize(
-    barrier: Barrier, tol: float, max_step: float, monitor: Monitor, limit: int
-) -> Stationary:
-    """Their Algorithm 1. Returns the optimal point, or else the lowest one."""
-    backend, model, B, m = barrier.backend, barrier.model, barrier, barrier.f.shape[0]
-    [radius] = backend.read(backend.norm(B.scales * B.residuals.size(B.x)))
-    now = best = B.grade(backend.eps)
-    refused = 0
-    for k in range(1, monitor.allowance(limit) + 1):
-        if refused > MAX_REFUSALS or monitor.stop:
-            break
-        if now.error <= tol and (model.escape is None or now.objective <= now.rounding):
-            if now.objective <= now.rounding or not B.break_out(max_step, 1e3, 0.01):
+class Descent:
+    """Their Algorithm 1, started afresh from the lowest point for as long as that gains."""
+
+    def __init__(self, barrier: Barrier, proof: FirstOrder, tol: float, monitor: Monitor) -> None:
+        self.barrier, self.proof, self.tol, self.monitor = barrier, proof, tol, monitor
+        self.backend, self.functions = barrier.backend, barrier.functions
+
+    def minimize(self, limit: int) -> Verdict:
+        """The optimal point, or else the lowest one."""
+        B, limit = self.barrier, self.monitor.tally.iterations + self.monitor.allowance(limit)
+        for _ in range(RESTARTS):
+            start = B.lowest
+            if (verdict := self._run(limit)) is not None:
+                return verdict
+            if B.lowest is start or self.monitor.stop or self.monitor.tally.iterations >= limit:
                 break
-            now = B.grade(backend.eps)
-            continue
-        if k % CRAWL == 0:
-            B.break_out(max_step, 1.0, 0.5)
-        # (21), with |g|^2 measured by the inverse Hessian so that it has the units of mu.
-        decrement = abs(backend.read(backend.dot(model.g, model.newton))[0])
-        least = max(0.1 * tol * now.objective / m, backend.eps * now.objective / m)
-        if (
-            (decrement <= TAU * B.mu and model.escape is None) or refused == MAX_REFUSALS // 2
-        ) and B.mu > 2 * least:
-            B.lower_mu(max(least, min(decrement, TAU * B.mu), MAX_CUT * B.mu), max_step)
-            refused += refused > 0
-        else:
-            d = _capped(backend, model.dog_leg(radius), max_step)
-            f = B.residuals.value(B.x + d)
-            fall, predicted, length = backend.read(
-                _barrier_fall(backend, B.f, f, B.mu), model.fall(d), backend.norm(B.scales * d)
-            )
-            # NaN or overflow at the trial point counts as a rise.
-            ratio = fall / predicted if predicted > 0 and math.isfinite(fall) else -1.0
-            radius = (
-                length / 4 if ratio < LOW else max(radius, 2 * length) if ratio > HIGH else radius
-            )
-            refused = 0 if ratio > 0 else refused + 1
-            if ratio > 0:
-                B.move_to(B.x + d, f)
-        now = B.grade(backend.eps)
-        best = now if now.objective <= best.objective else best
-        monitor.tally.iterations += 1
-        monitor.report("trust-region", B.x, now.objective, now.error, mu=B.mu, radius=radius)
-    return now if now.error <= tol else best
+            B.height = 0.0
+            B.start_at(B.lowest)
+        u = B.multipliers() if B.at is B.lowest else self.backend.sign(B.lowest.f)
+        return self._judge(B.lowest, u, may_search=not self.monitor.stop)[0]
+
+    def _run(self, limit: int) -> Verdict | None:
+        backend, B, model, monitor = self.backend, self.barrier, self.barrier.model, self.monitor
+        refused = wait = 0
+        while refused <= MAX_REFUSALS and not monitor.stop and monitor.tally.iterations < limit:
+            objective, error, least = self._estimate()
+            is_exact = self._is_exact_without_dust()
+            if is_exact or (error <= self.tol and model.escape is None and wait <= 0):
+                verdict, lower = self._judge(B.at, B.multipliers())
+                if verdict.error <= self.tol:
+                    if B.height > math.sqrt(self.tol) * objective:
+                        return None  # a minimum, but above a point that was passed on the way
+                    if (
+                        verdict.gap + verdict.dual_residual == 0
+                        and not backend.read(backend.xp.any(verdict.point.dual != 0))[0]
+                    ):
+                        return verdict
+                    if not B.break_out(UNMET, GAIN):
+                        return verdict
+                elif lower is None or not B.move(lower, self.functions.value(lower), anew=True):
+                    wait = REJUDGE
+            elif monitor.tally.iterations % CRAWL == CRAWL - 1:
+                B.break_out(1.0, 0.5)
+            # (21), with |g|^2 measured by the inverse Hessian so that it has the units of mu.
+            decrement = abs(backend.read(backend.dot(model.g, model.newton))[0])
+            is_centred = decrement <= TAU * B.mu and model.escape is None
+            if (is_centred or refused == MAX_REFUSALS // 2) and B.mu > 2 * least:
+                B.lower_mu(max(least, min(decrement, TAU * B.mu), MAX_CUT * B.mu))
+                refused += refused > 0
+            else:
+                refused = 0 if B.step() else refused + 1
+            monitor.tally.iterations, wait = monitor.tally.iterations + 1, wait - 1
+            [objective] = backend.read(backend.xp.sum(backend.xp.abs(B.at.f)))
+            monitor.report("trust-region", B.at.x, objective, error, mu=B.mu, radius=B.radius)
+        return None
+
+    def _estimate(self) -> tuple[float, float, float]:
+        """The objective, about how far the point is from optimal, and the least useful mu."""
+        backend, xp, at, u = (
+            self.backend,
+            self.backend.xp,
+            self.barrier.at,
+            self.barrier.multipliers(),
+        )
+        sums, is_zero = self.proof.rows(at, u)
+        lean, size = xp.abs(at.J.adjoint(u)), self.functions.size(at.x)
+        scale = xp.sum(xp.minimum(xp.abs(at.f), at.J.row_terms(size) + self.barrier.mu / self.tol))
+        # A slope is nil beside the terms that it sums, or if all the way across x it gains nothing.
+        dual = xp.minimum(
+            relative(backend, lean, at.J.column_terms(u)), relative(backend, lean * size, scale)
+        )
+        error = xp.maximum(relative(backend, sums.gap, scale), backend.largest(dual))
+        least = xp.maximum(sums.scale, LEAST_SCALE * xp.minimum(scale, sums.objective))
+        objective, error, least = backend.read(sums.objective, xp.where(is_zero, 0.0, error), least)
+        return objective, error, max(GAP_SHARE * self.tol, backend.eps) * least / u.shape[0]
+
+    def _is_exact_without_dust(self) -> bool:
+        """Variables that only creep towards zero are put there, if that is no worse."""
+        backend, xp, B = self.backend, self.backend.xp, self.barrier
+        is_dust = (B.at.x != 0) & (xp.abs(B.at.x) < DUST * B.largest)
+        if backend.read(xp.any(is_dust))[0]:
+            f = self.functions.value(x := xp.where(is_dust, 0.0, B.at.x))
+            if backend.read(xp.all(xp.abs(f) <= xp.abs(B.at.f)) & (B.fall(x, f) >= 0))[0]:
+                B.move(x, f)
+        return bool(backend.read(xp.all(B.at.f == 0))[0])
+
+    def _judge(
+        self, at: Linearization, u: Array, may_search: bool = True
+    ) -> tuple[Verdict, Array | None]:
+        if self.proof.eps > self.backend.eps:
+            x = as_returned(self.backend, at.x, self.proof.eps)
+            at = self.functions.linearize(x, self.functions.value(x))
+        return self.proof.judge(at, u, self.tol, may_search)

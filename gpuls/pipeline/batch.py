@@ -1,26 +1,25 @@
-"""Batches: the caller's layouts, chunks of problems as rows, and the Result that joins them."""
+"""Batches: the caller's layouts, and chunks of problems as rows."""
 
 from __future__ import annotations
 
-import sys
-import warnings
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpuls.backends import arrays
-from gpuls.errors import ConvergenceWarning
+from gpuls.certificates.verdict import Verdict
 from gpuls.maps.base import LinearMap
 from gpuls.maps.dense import alone
 from gpuls.methods.ledger import Ledger
 from gpuls.options import Options
 from gpuls.pipeline.call import Call, as_map_source, entries
-from gpuls.problems.report import Report
+from gpuls.pipeline.constraints import Constraints
+from gpuls.pipeline.report import COUNTS, FIGURES, Sheet, figures_and_status, publish
+from gpuls.pipeline.rows import as_batch
 from gpuls.progress import Monitor
-from gpuls.result import ADVICE, Result, Status
+from gpuls.result import Result
 from gpuls.typing import Array
 
 
@@ -42,7 +41,6 @@ class Batch:
 
     def __init__(self, call: Call, n: int, count: int = 1, layout: str = "single") -> None:
         self.call, self.n, self.count, self.layout = call, n, count, layout
-        self.empty_vectors = {"y_eq": 0, "y_ub": 0, "z": n}
 
     def export(self, rows: Array) -> Array:
         """A row for each problem, in the caller's layout, precision, type and place."""
@@ -51,9 +49,9 @@ class Batch:
         a = rows[0, :] if self.layout == "single" else rows.T if self.layout == "columns" else rows
         return self.call.home.give(backend, a)
 
-    def start(self, x0: Any) -> Callable[[Chunk], Array | None]:
+    def start(self) -> Callable[[Chunk], Array | None]:
         """Checks x0, and returns the function that gives a chunk's starting points."""
-        if x0 is None:
+        if (x0 := self.call.options.x0) is None:
             return lambda chunk: None
         x0 = arrays.as_numeric("x0", x0)
         whole = {
@@ -79,7 +77,8 @@ class Batch:
     def solve(
         self,
         title: str,
-        solve_chunk: Callable[[Chunk], Report],
+        solve_chunk: Callable[[Chunk], Verdict],
+        constraints: Constraints | None = None,
         bytes_each: int = 0,
         threads: bool = False,
     ) -> Result:
@@ -87,126 +86,58 @@ class Batch:
         call, backend, display = self.call, self.call.backend, self.call.display
         display.say(f"gpuls {title}, {self.count} problem(s), on {backend.name}, tol {call.tol:g}")
 
-        def run(span: slice) -> tuple[dict[str, Array], np.ndarray, np.ndarray]:
+        def run(span: slice) -> Sheet:
             monitor = Monitor(
                 display, lambda x: self.export(backend.copy(backend.xp.reshape(x, (-1, self.n))))
             )
             chunk = Chunk(span, monitor, Ledger(backend, monitor, span.stop - span.start))
             display.in_chunks |= chunk.count < self.count
-            return self._collect(solve_chunk(chunk), chunk)
+            verdict = as_batch(backend, solve_chunk(chunk))
+            vectors = {k: a for k, a in verdict.point._asdict().items() if a is not None}
+            if (y := vectors.pop("y", None)) is not None and constraints is not None:
+                vectors |= constraints.multipliers(y)
+            vectors = {name: self.export(a) for name, a in vectors.items()}
+            return Sheet(vectors, *figures_and_status(call, verdict, chunk.ledger))
 
         # A callback and a log see the chunks in order, on the caller's thread.
         threads = threads and call.options.callback is None and not call.options.verbose
-        parts, done = [], 0
-        for part in backend.map_chunks(run, self.count, bytes_each, threads):
-            parts.append(part)
-            done += part[2].size
-            display.advance(done / self.count) if display.in_chunks else None
-        return self._result(parts or [self._nothing()])
+        sheets, done = [], 0
+        for sheet in backend.map_chunks(run, self.count, bytes_each, threads):
+            sheets.append(sheet)
+            done += sheet.status.size
+            if display.in_chunks:
+                display.advance(done / self.count)
+        sheets = sheets or [self._blank()]
+        sizes = {"y_eq": 0, "y_ub": 0, "z": self.n}
+        if constraints is not None:
+            sizes |= {"y_eq": constraints.A_eq.shape[0], "y_ub": constraints.given}
+        sizes |= {name: self.n for sheet in sheets for name in sheet.vectors if name not in sizes}
+        vectors = {name: self._joined(sheets, name, size) for name, size in sizes.items()}
+        return publish(call, sheets, vectors, self.layout == "single")
 
-    def _nothing(self) -> tuple[dict[str, Array], np.ndarray, np.ndarray]:
+    def _blank(self) -> Sheet:
         x = self.export(self.call.backend.zeros((0, self.n)))
-        return {"x": x}, np.zeros((8, 0)), np.zeros(0, object)
+        return Sheet({"x": x}, dict.fromkeys(FIGURES + COUNTS, np.zeros(0)), np.zeros(0, object))
 
-    def _collect(
-        self, report: Report, chunk: Chunk
-    ) -> tuple[dict[str, Array], np.ndarray, np.ndarray]:
-        call, backend, r = self.call, self.call.backend, report
-        chunk.ledger.charge(backend.arange(chunk.count))
-        columns = backend.xp.stack(
-            [r.objective, r.gap, r.primal_residual, r.dual_residual, r.error]
-        )
-        figures = backend.download(backend.xp.concat([columns, chunk.ledger.work.T])).astype(float)
-        objective, error, iterations = figures[0], figures[4], figures[5]
-        status = np.empty(chunk.count, object)
-        status.fill(call.display.halted or Status.INACCURATE)
-        if call.options.max_iter is not None and call.display.halted is None:
-            status[iterations >= call.options.max_iter] = [Status.MAX_ITER]
-        status[error <= call.tol] = [Status.OPTIMAL]
-        status[~np.isfinite(objective)] = [Status.NUMERICAL_ERROR]
-        for i, verdict in enumerate(r.verdicts or ()):
-            status[i] = verdict or status[i]
-        return (
-            {name: self.export(a) for name, a in {"x": r.x, **r.vectors}.items()},
-            figures,
-            status,
-        )
+    def _joined(self, sheets: list[Sheet], name: str, size: int) -> Array:
+        """One vector of every problem. It is zero where a chunk has none."""
 
-    def _result(self, parts: list[tuple[dict[str, Array], np.ndarray, np.ndarray]]) -> Result:
-        call, home, is_single = self.call, self.call.home, self.layout == "single"
+        def zeros(count: int) -> Array:
+            shape = {"single": (size,), "stack": (count, size), "columns": (size, count)}
+            return self.call.home.zeros(shape[self.layout], sheets[0].vectors["x"])
 
-        def zeros(size: int, count: int) -> Array:
-            shape = (
-                (size,) if is_single else (count, size) if self.layout == "stack" else (size, count)
-            )
-            return home.zeros(shape, parts[0][0]["x"])
-
-        def joined(name: str) -> Array:
-            pieces = [part[0].get(name) for part in parts]
-            if all(piece is None for piece in pieces):
-                return zeros(self.empty_vectors[name], self.count)
-            pieces = [
-                zeros(self.n, part[2].size) if a is None else a
-                for a, part in zip(pieces, parts, strict=True)
-            ]
-            return (
-                pieces[0]
-                if len(pieces) == 1
-                else home.xp.concat(pieces, axis=int(self.layout == "columns"))
-            )
-
-        names = {*self.empty_vectors, *(name for part in parts for name in part[0])}
-        figures = np.concatenate([part[1] for part in parts], axis=1)
-        status = np.concatenate([part[2] for part in parts])
-        figures[6] += call.setup.products / max(self.count, 1)
-        fields = dict(
-            zip(("objective", "gap", "primal_residual", "dual_residual"), figures, strict=False)
-        )
-        fields |= zip(
-            ("iterations", "products", "factorizations"),
-            figures[5:].round().astype(int),
-            strict=True,
-        )
-        result = Result(
-            **{name: joined(name) for name in names},
-            **{name: values.item() if is_single else values for name, values in fields.items()},
-            status=status[0] if is_single else status,
-            message=" ".join([summarize(status), *dict.fromkeys(call.notes)]),
-            method="+".join(call.display.methods) or "none",
-            device=call.backend.name,
-            seconds=call.display.seconds,
-        )
-        call.display.say(f"{result!r}\n{result.message}")
-        if not result.success:
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=_caller_depth())
-        return result
-
-
-def _caller_depth() -> int:
-    """The stack level of the first frame outside this package."""
-    frame: Any = sys._getframe(1)
-    depth = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpuls."):
-        frame, depth = frame.f_back, depth + 1
-    return depth
-
-
-def summarize(status: np.ndarray) -> str:
-    failures = Counter(status[status != Status.OPTIMAL.value])
-    if not failures:
-        return ADVICE[Status.OPTIMAL]
-    lead = "" if status.size == 1 else "{count} of {total} problems are "
-    return " ".join(
-        lead.format(count=count, total=status.size) + f"{kind}: {ADVICE[kind]}"
-        for kind, count in failures.most_common()
-    )
+        if not any(name in sheet.vectors for sheet in sheets):
+            return zeros(self.count)
+        pieces = [s.vectors[name] if name in s.vectors else zeros(s.status.size) for s in sheets]
+        axis = int(self.layout == "columns")
+        return pieces[0] if len(pieces) == 1 else self.call.home.concat(pieces, axis)
 
 
 class Fit(Batch):
     """A batch that fits A x to d: one A for the columns of d, or a stack of A for its rows."""
 
     def __init__(
-        self, options: Options, A: Any, d: Any, others: list[Any], complex_ok: bool = False
+        self, options: Options, A: Any, d: Any, others: Sequence[Any] = (), complex_ok: bool = False
     ) -> None:
         self._source, self._d = as_map_source("A", A), arrays.as_numeric("d", d)
         shape, d_shape = tuple(self._source.shape), tuple(self._d.shape)
@@ -227,7 +158,7 @@ class Fit(Batch):
         count = {"stack": shape[0], "columns": d_shape[-1], "single": 1}[layout]
         work = entries(self._source) * (count if layout == "columns" else 1)
         super().__init__(
-            Call(options, [self._source, self._d], others, work), shape[-1], count, layout
+            Call(options, [self._source, self._d], work, others), shape[-1], count, layout
         )
         self._A: LinearMap | None = None
 

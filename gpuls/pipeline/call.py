@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 from gpuls.backends import arrays
 from gpuls.backends.placement import HOST, choose_backend, common_home
+from gpuls.certificates.verdict import as_returned
 from gpuls.maps.base import LinearMap
 from gpuls.maps.binding import bind_matrix
 from gpuls.maps.dense import Dense, dense_map
@@ -16,44 +18,36 @@ from gpuls.maps.sparse import Sparse
 from gpuls.operators.adapters import require_adjoint
 from gpuls.operators.base import Foreign, Operator, as_operator, is_operator
 from gpuls.options import DOUBLE_TOL, SINGLE_TOL, Options
+from gpuls.pipeline.constraints import Constraints
 from gpuls.progress import Display, Tally
 from gpuls.result import Status
 from gpuls.typing import Array
 
 
-class Constraints(NamedTuple):
-    """Checked constraints. lb and ub have size n, or 1 where one value serves all."""
-
-    A_eq: LinearMap
-    b_eq: Array
-    A_ub: LinearMap
-    b_ub: Array
-    lb: Array
-    ub: Array
-    kept: Array | None = None
-    """The rows of the caller's A_ub that are left, if some had an infinite limit."""
-    given: int = 0
-    """How many rows the caller's A_ub has."""
-
-    @property
-    def rows(self) -> int:
-        return self.A_eq.shape[0] + self.A_ub.shape[0]
-
-
 def as_map_source(name: str, A: Any) -> Any:
     """An operator, or a matrix in canonical form, still where the caller keeps it."""
-    if hasattr(A, "A") and type(A).__name__ == "MatrixLinearOperator":
-        A = as_operator(A)
     return as_operator(A) if is_operator(A) else arrays.as_matrix(name, A)
+
+
+def with_sources(options: Options) -> tuple[Options, list[Any]]:
+    """The options with their matrices in canonical form, and those that are given."""
+    given = {
+        name: as_map_source(name, A)
+        for name in ("A_eq", "A_ub")
+        if (A := getattr(options, name)) is not None
+    }
+    return replace(options, **given), list(given.values())
 
 
 class Call:
     """The arrays in `data` decide the precision, and with `others` the place of the result."""
 
-    def __init__(self, options: Options, data: list[Any], others: list[Any], work: float) -> None:
-        self.options = options
+    def __init__(
+        self, options: Options, data: list[Any], work: float, others: Sequence[Any] = ()
+    ) -> None:
+        self.options, others = options, [*others, *options.limits]
         self.home = common_home([*data[::-1], *others])
-        leaves = [leaf for a in data + others if isinstance(a, Operator) for leaf in a._leaves()]
+        leaves = [leaf for a in [*data, *others] if isinstance(a, Operator) for leaf in a._leaves()]
         # The caller's NumPy functions would have every vector cross the bus twice.
         on_host = self.home is HOST and any(isinstance(leaf, Foreign) for leaf in leaves)
         self.backend = choose_backend(options.device, self.home, 0 if on_host else work)
@@ -66,7 +60,6 @@ class Call:
         self.display = Display(options, self.tol)
         self.setup = Tally()
         """The work done before the batch is split."""
-        self.notes: list[str] = []
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -77,11 +70,6 @@ class Call:
             # After Ctrl-C or an error, this ends the chunks that other threads still hold.
             self.display.halted = Status.STOPPED
             self.display.close()
-
-    def rounded(self, x: Array) -> Array:
-        """x as it will be returned, but in the working precision."""
-        backend = self.backend
-        return backend.widen(backend.xp.astype(x, backend.single(x))) if self.single else x
 
     def require(self, condition: Array, message: str) -> None:
         if not self.backend.read(self.backend.xp.all(condition))[0]:
@@ -169,9 +157,8 @@ class Call:
             )
 
         low, high = inward(lb, 1.0), inward(ub, -1.0)
-        return xp.where(low <= high, low, self.rounded(lb)), xp.where(
-            low <= high, high, self.rounded(lb)
-        )
+        rounded = as_returned(backend, lb, self.eps)
+        return xp.where(low <= high, low, rounded), xp.where(low <= high, high, rounded)
 
     def _block(self, kind: str, A: Any, b: Any, n: int) -> tuple[LinearMap, Array]:
         backend = self.backend
@@ -187,10 +174,12 @@ class Call:
         A = self.matrix(f"A_{kind}", source, columns=n)
         return A, self.vector(f"b_{kind}", b, A.shape[0], finite=kind == "eq")
 
-    def constraints(
-        self, n: int, A_eq: Any, b_eq: Any, A_ub: Any, b_ub: Any, lb: Any, ub: Any
-    ) -> Constraints:
-        backend, xp = self.backend, self.backend.xp
+    def constraints(self, n: int) -> Constraints:
+        backend, xp, (A_eq, b_eq, A_ub, b_ub, lb, ub) = (
+            self.backend,
+            self.backend.xp,
+            self.options.limits,
+        )
         A_eq, b_eq = self._block("eq", A_eq, b_eq, n)
         A_ub, b_ub = self._block("ub", A_ub, b_ub, n)
         given, kept = A_ub.shape[0], None
@@ -198,7 +187,7 @@ class Call:
             self.require(b_ub > -math.inf, "b_ub must not be -inf")
             kept = backend.nonzero(xp.isfinite(b_ub))
             A_ub, b_ub = A_ub.take_rows(kept), xp.take(b_ub, kept)
-        return Constraints(A_eq, b_eq, A_ub, b_ub, *self.bounds(lb, ub, n), kept, given)
+        return Constraints(A_eq, b_eq, A_ub, b_ub, *self.bounds(lb, ub, n), self.eps, kept, given)
 
 
 def entries(source: Any) -> int:

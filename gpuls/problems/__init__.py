@@ -1,1 +1,1 @@
-"""The public solvers: each checks its input, chooses a method and certifies the answer."""
+"""The public calls: a signature, its help, and the statement of its problem."""

@@ -44,6 +44,7 @@ class CpuBackend(Backend):
     sequential = True
     compiled = True
     has_ldl = True
+    analyses_quickly = True
     patience = 1
 
     def __init__(self) -> None:
@@ -130,9 +131,14 @@ class CpuBackend(Backend):
         return LapackCholesky(M)
 
     def ldl(self, upper: Compressed, signs: Array) -> SparseFactor:
-        from gpuls.backends.cpu.ldl import Ldl
+        from gpuls.backends.cpu.ldl import QdldlFactor
 
-        return Ldl(upper, signs)
+        return QdldlFactor(upper, signs)
+
+    def ldl_cost(self, rows: Array, columns: Array, size: int) -> float:
+        from gpuls.backends.cpu.fill import ldl_cost
+
+        return ldl_cost(rows, columns, size)
 
     def map_chunks(
         self, solve: Callable[[slice], Value], count: int, bytes_each: int, threads: bool

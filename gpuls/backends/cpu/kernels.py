@@ -9,7 +9,7 @@ import numpy as np
 from gpuls.backends.cpu import pivot_loops, sweep_loops, vector_loops
 from gpuls.backends.cpu.threads import split
 from gpuls.backends.portable import Kernels
-from gpuls.backends.state import AmpIterate, FistaIterate, Grade, Penalty
+from gpuls.backends.state import AmpIterate, FistaIterate, Penalty, Sums
 from gpuls.typing import Array
 
 TINY = 512  # entries; too few to be worth compiling for
@@ -67,7 +67,7 @@ class CpuKernels(Kernels):
 
     def fenchel_sums(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
-    ) -> Grade:
+    ) -> Sums:
         if x.size <= TINY:
             return super().fenchel_sums(penalty, metric, x, g, rr, noise)
         args = (
@@ -79,9 +79,9 @@ class CpuKernels(Kernels):
         )
         excess, slope = _run(vector_loops.gap_excess, x.shape, 2, *args, merge=np.maximum)
         alpha = 1 / np.maximum(excess * (1 + 4 * self.backend.eps), 1.0)
-        value, scaled, whole, support = _run(vector_loops.gap_sums, x.shape, 4, *args, alpha)
+        value, scaled, whole = _run(vector_loops.gap_sums, x.shape, 3, *args, alpha)
         gap = np.minimum((1 - alpha) ** 2 * rr / 2 + scaled, whole)
-        return self._grade(rr / 2 + value, gap, slope, support)
+        return Sums(rr / 2 + value, gap, slope)
 
     def gram_sweeps(
         self, penalty: Penalty, G: Array, x: Array, g: Array, sweeps: int, tol: float

@@ -16,7 +16,7 @@ HEAVY = 1e7
 HEAVY_PER_ENTRY = 35
 
 
-class Ldl:
+class QdldlFactor:
     """qdldl orders and factors. If the fill is heavy, later factorizations are supernodal."""
 
     def __init__(self, upper: Compressed, signs: Array) -> None:

@@ -184,14 +184,13 @@ def gap_sums(
 ) -> None:  # fmt: skip
     i0, i1, j0, j1 = block
     for i in range(i0, i1):
-        value = scaled = whole = support = 0.0
+        value = scaled = whole = 0.0
         for j in range(np.uint64(j0), np.uint64(j1)):
             level, size = lam[i] * at(w, j), magnitude(x[i, j])
             if (size == 0) & (magnitude(g[i, j]) <= level):
                 continue
             low, high = at(lb, j), at(ub, j)
             value += level * size + l2 / 2 * size * size
-            support += size != 0
             if level > 0:
                 scaled += fenchel_young(x[i, j], alpha[i] * g[i, j], level, l2, low, high)
                 if whole < math.inf:
@@ -202,4 +201,4 @@ def gap_sums(
                 )
                 scaled += max(loose, 0.0) * size
                 whole += max(loose, 0.0) * size
-        sums[0, i], sums[1, i], sums[2, i], sums[3, i] = value, scaled, whole, support
+        sums[0, i], sums[1, i], sums[2, i] = value, scaled, whole

@@ -13,6 +13,7 @@ import cupyx.linalg
 import numpy as np
 
 from gpuls.backends.arithmetic import Compressed
+from gpuls.backends.cpu import CpuBackend
 from gpuls.backends.cuda import cudss
 from gpuls.backends.cuda.kernels import CudaKernels
 from gpuls.backends.generic import Backend, SparseFactor
@@ -40,6 +41,7 @@ class CusolverCholesky:
 class CudaBackend(Backend):
     kind = "cuda"
     compiled = True
+    block_entries = 1 << 25  # each block costs launches, and no cache rewards a small one
 
     def __init__(self, index: int) -> None:
         super().__init__(array_api_compat.cupy, cupy.cuda.Device(index), f"cuda:{index}")
@@ -91,7 +93,11 @@ class CudaBackend(Backend):
         return CusolverCholesky(M)
 
     def ldl(self, upper: Compressed, signs: Array) -> SparseFactor:
-        return cudss.Ldl(upper)
+        return cudss.CudssFactor(upper)
+
+    def ldl_cost(self, rows: Array, columns: Array, size: int) -> float:
+        """Like the ordering itself, this is sequential, and runs on the host."""
+        return CpuBackend().ldl_cost(self.download(rows), self.download(columns), size)
 
     def free_bytes(self) -> int:
         pool = cupy.get_default_memory_pool()

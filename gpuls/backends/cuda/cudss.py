@@ -21,7 +21,7 @@ LOGGER = logging.getLogger("gpuls.cudss")
 LOGGER.addHandler(logging.NullHandler())
 
 
-class Ldl:
+class CudssFactor:
     """Analysed once and refactored in place. cuDSS raises nothing when it fails numerically, so
     every caller checks the residual of its solves."""
 
@@ -78,7 +78,9 @@ def works(backend: Backend) -> bool:
         backend.upload(np.array(a)) for a in ([0, 1, 3], [0, 0, 1], [2.0, 1.0, -1.0], [3.0, 0.0])
     )
     try:
-        x = Ldl(SimpleNamespace(indptr=indptr, indices=indices, data=data, shape=(2, 2))).solve(b)
+        x = CudssFactor(
+            SimpleNamespace(indptr=indptr, indices=indices, data=data, shape=(2, 2))
+        ).solve(b)
     except Exception as error:  # a half-installed library may raise anything
         LOGGER.info("cuDSS is not used: %s", error)
         return False

@@ -7,8 +7,9 @@ from typing import Any
 import cupy
 
 from gpuls.backends.cuda.launch import C_TYPES, MAX_BLOCKS, module, threads_for
+from gpuls.backends.generic import Backend
 from gpuls.backends.portable import Kernels
-from gpuls.backends.state import AmpIterate, FistaIterate, Grade, Penalty, Watch
+from gpuls.backends.state import AmpIterate, FistaIterate, Penalty, Sums, Watch
 from gpuls.typing import Array
 
 
@@ -24,6 +25,8 @@ def _metric(metric: Array) -> list[Any]:
 
 
 class CudaKernels(Kernels):
+    backend: Backend
+
     def _run(self, name: str, x: Array, step: Array, *args: Any) -> None:
         types = {"WIDE": C_TYPES[x.dtype.name], "STEP": C_TYPES[step.dtype.name]}
         kernels = module(self.backend.device.id, "proximal.cu", **types)
@@ -53,19 +56,26 @@ class CudaKernels(Kernels):
 
     def fenchel_sums(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
-    ) -> Grade:
+    ) -> Sums:
         x, g, rr, noise = map(self.backend.contiguous, (x, g, rr, noise))
-        grade = cupy.empty((6, x.shape[0]), cupy.float64)
-        args = *_penalty(penalty), *_metric(metric), x, g, noise, x.shape[0], grade
+        sums = cupy.empty((4, x.shape[0]), cupy.float64)
+        args = *_penalty(penalty), *_metric(metric), x, g, noise, x.shape[0], sums
         self._run("gap_excess", x, x, *args)
         self._run("gap_sums", x, x, *args, rr)
-        return Grade(*(grade[row] for row in range(5)))
+        return Sums(sums[0], sums[1], sums[2])
 
     def watch(
-        self, w: Watch, grade: Grade, moved: Array, count: int, patience: int, tol: float
+        self,
+        w: Watch,
+        sums: Sums,
+        moved: Array,
+        count: int,
+        patience: int,
+        tol: float,
+        margin: float,
     ) -> list[float]:
         summary = cupy.empty(4, cupy.float64)
-        now = grade.objective, grade.error, moved, float(count), float(patience), float(tol)
+        now = *sums, moved, float(count), float(patience), float(tol), float(margin)
         state = w.best, w.lowest, w.improved, w.stride, w.leaves
         kernels = module(self.backend.device.id, "watch.cu")
         kernels.over_rows("watch", 1, moved.size, *now, *state, summary)

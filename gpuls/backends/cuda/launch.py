@@ -25,7 +25,7 @@ C_TYPES = {
     "complex64": "Complex<float>",
     "complex128": "Complex<double>",
 }
-CONSTANTS = ("RELAX", "TIGHTEN", "MAX_ONSAGER", "RIDGE", "SLOPE_MARGIN", "REFRESH", "ASTRAY")
+CONSTANTS = ("RELAX", "TIGHTEN", "MAX_ONSAGER", "RIDGE", "REFRESH", "ASTRAY")
 
 
 def source(file: str, **macros: object) -> str:

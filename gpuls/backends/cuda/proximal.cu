@@ -154,11 +154,11 @@ INLINE double fenchel_young(Complex128 x, Complex128 v, double lam, double l2, d
     return lam * size + l2 / 2 * size * size - dot(v, x) + conjugate;
 }
 
-// The rows of `grade`, each with an entry for each of the k problems.
-enum { OBJECTIVE, GAP, FREE_SLOPE, ERROR, SUPPORT, ALPHA };
+// The rows of `out`, each with an entry for each of the k problems.
+enum { OBJECTIVE, GAP, FREE_SLOPE, ALPHA };
 
 KERNEL gap_excess(ROWS, PENALTY, METRIC, const Wide* x, const Wide* g, const double* noise, Index k,
-                  double* grade) {
+                  double* out) {
     enum { EXCESS, SLOPE };
     Index i = ROW;
     Figures<2> peaks = {};
@@ -171,24 +171,23 @@ KERNEL gap_excess(ROWS, PENALTY, METRIC, const Wide* x, const Wide* g, const dou
             peaks.at[EXCESS] = larger(peaks.at[EXCESS], size / level);
     }
     if (FINISHES_ROW(Max, peaks)) {
-        grade[ALPHA * k + i] = 1 / larger(peaks.at[EXCESS] * (1 + 0x1p-50), 1.0);
-        grade[FREE_SLOPE * k + i] = peaks.at[SLOPE];
+        out[ALPHA * k + i] = 1 / larger(peaks.at[EXCESS] * (1 + 0x1p-50), 1.0);
+        out[FREE_SLOPE * k + i] = peaks.at[SLOPE];
     }
 }
 
 KERNEL gap_sums(ROWS, PENALTY, METRIC, const Wide* x, const Wide* g, const double* noise, Index k,
-                double* grade, const double* rr) {
-    enum { VALUE, SCALED, WHOLE, COUNT };
+                double* out, const double* rr) {
+    enum { VALUE, SCALED, WHOLE };
     Index i = ROW;
-    double alpha = grade[ALPHA * k + i];
-    Figures<4> sums = {};
+    double alpha = out[ALPHA * k + i];
+    Figures<3> sums = {};
     FOR_COLUMNS(j) {
         Wide xj = x[i * n + j], gj = g[i * n + j];
         double level = lam[i] * AT(w, j), size = magnitude(xj);
         if (size == 0 && magnitude(gj) <= level) continue;
         double low = AT(lb, j), high = AT(ub, j);
         sums.at[VALUE] += level * size + l2 / 2 * size * size;
-        sums.at[COUNT] += size != 0;
         if (level > 0) {
             sums.at[SCALED] += fenchel_young(xj, alpha * gj, level, l2, low, high);
             sums.at[WHOLE] += fenchel_young(xj, gj, level, l2, low, high);
@@ -199,13 +198,7 @@ KERNEL gap_sums(ROWS, PENALTY, METRIC, const Wide* x, const Wide* g, const doubl
         }
     }
     if (!FINISHES_ROW(Sum, sums)) return;
-    double objective = rr[i] / 2 + sums.at[VALUE];
-    double gap = smaller((1 - alpha) * (1 - alpha) * rr[i] / 2 + sums.at[SCALED], sums.at[WHOLE]);
-    double slope = ratio(grade[FREE_SLOPE * k + i], sqrt(2 * objective));
-    gap = clip(ratio(gap, objective), 0.0, 1.0);
-    grade[OBJECTIVE * k + i] = objective;
-    grade[GAP * k + i] = gap;
-    grade[FREE_SLOPE * k + i] = slope;
-    grade[ERROR * k + i] = larger(gap, SLOPE_MARGIN * slope);
-    grade[SUPPORT * k + i] = sums.at[COUNT];
+    out[OBJECTIVE * k + i] = rr[i] / 2 + sums.at[VALUE];
+    out[GAP * k + i] =
+        smaller((1 - alpha) * (1 - alpha) * rr[i] / 2 + sums.at[SCALED], sums.at[WHOLE]);
 }

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from gpuls.backends.generic import Backend
 from gpuls.maps.sparse import Sparse
-from gpuls.typing import Array
+from gpuls.typing import Array, Product
 
 
 class ScipySparse(Sparse):
@@ -65,11 +65,10 @@ class ScipySparse(Sparse):
         gram.sort_indices()
         return ScipySparse(self.backend, gram)
 
-    def powered(self, exponent: int) -> ScipySparse:
+    def entrywise(self, function: Product) -> ScipySparse:
         matrix = self._matrix
-        data = self.backend.power(self.backend.widen(matrix.data), exponent)
-        powered = type(matrix)((data, matrix.indices, matrix.indptr), shape=self.shape)
-        return ScipySparse(self.backend, powered)
+        arrays = function(self.backend.widen(matrix.data)), matrix.indices, matrix.indptr
+        return ScipySparse(self.backend, type(matrix)(arrays, shape=self.shape))
 
 
 def _product(matrix: Any, v: Array) -> Array:

@@ -3,28 +3,18 @@
 from __future__ import annotations
 
 from gpuls.backends.state import Penalty
+from gpuls.certificates.bounded import Bounded, BoundedPoint
 from gpuls.linalg.least_squares import Faces
-from gpuls.maps.dense import Dense
-from gpuls.methods.bounded.problem import Bounded, Check
 from gpuls.methods.ledger import Ledger
 from gpuls.methods.pivoting import pivot_batch, shared_gram
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-
-def pivots_pay(problem: Bounded, batch_size: int) -> bool:
-    """Whether single pivots on the Gram matrix beat block steps, which shine on large, tall A."""
-    A, (p, n) = problem.A, problem.A.shape
-    if not A.explicit or n == 0:
-        return False
-    if not A.backend.compiled:
-        return n <= 150 and (batch_size > 1 or problem.row is not None or n > p)
-    if batch_size > 1 or problem.row is not None:
-        return n <= (2048 if isinstance(A, Dense) else 512)
-    return isinstance(A, Dense) and (n <= 128 or (p < 2 * n and n <= 1024))
+# In eps |d|: the slope that counts as zero, on the Gram matrix and then after refining against A.
+FIRST_NOISE, LAST_NOISE = 16, 4
 
 
-def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> Check:
+def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> BoundedPoint:
     """Solve a batch on its Gram matrix, and refine against A with a second, short run."""
     backend, xp, P, monitor = problem.backend, problem.backend.xp, problem, ledger.monitor
     k, n, row = P.d.shape[0], P.A.shape[1], P.row
@@ -53,31 +43,31 @@ def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> Check:
         )
     penalty, ids = Penalty(backend.zeros(k), backend.zeros(1), 0.0, P.lb, P.ub), backend.arange(k)
     monitor.report("pivoting", x, backend.read(xp.max(size))[0] ** 2 / 2, 1.0)
-    for noise in (16, 4):
+    for noise in (FIRST_NOISE, LAST_NOISE):
         if monitor.stop:
             break
-        if noise == 4:
+        if noise == LAST_NOISE:
             g = P.A.adjoint(P.d - P.A.forward(x)) - P.c - P.l2 * x
         x = pivot_batch(penalty, G, x, g, noise * backend.eps * size, ids, ledger, 10 * n + 20, row)
         x = x if row is None else _on_simplex(P, x)
-    return P.check(x)
+    return P.point(x)
 
 
 def _on_simplex(problem: Bounded, x: Array) -> Array:
     return x / problem.backend.dot(x, problem.row)[:, None]
 
 
-def unconstrained(problem: Bounded, monitor: Monitor) -> Check:
+def unconstrained(problem: Bounded, monitor: Monitor) -> BoundedPoint:
     """A batch on one dense matrix, from one factorization and two steps of refinement."""
     backend, xp, (_, n) = problem.backend, problem.backend.xp, problem.A.shape
-    check = problem.check(backend.zeros((problem.d.shape[0], n)))
-    if monitor.report("direct", check.x, backend.read(xp.max(problem.figures(check)[0]))[0], 1.0):
-        return check
+    point = problem.point(backend.zeros((problem.d.shape[0], n)))
+    if monitor.report("direct", point.x, backend.read(xp.max(problem.objective(point)))[0], 1.0):
+        return point
     monitor.uses("direct")
     solve = Faces(problem.A, problem.l2, monitor).factor(backend.full(n, True, xp.bool))
     for _ in range(3):
-        check = problem.check(
-            check.x + solve(check.r, problem.c + problem.l2 * check.x, check.g, check.noise)
+        point = problem.point(
+            point.x + solve(point.r, problem.c + problem.l2 * point.x, point.g, point.noise)
         )
     monitor.tally.iterations += 1
-    return check
+    return point

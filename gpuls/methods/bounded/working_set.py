@@ -10,42 +10,48 @@ from __future__ import annotations
 import math
 
 from gpuls.backends.state import Penalty
-from gpuls.methods.bounded.problem import Bounded, Check
+from gpuls.certificates.bounded import Bounded, BoundedPoint
 from gpuls.methods.columns import MIN_GROWTH, Columns
 from gpuls.progress import Monitor
 
 MAX_ROUNDS = 200
+CROWDED, ROOM = 0.9, 1.4  # of MAX_SET, a set that is pruned; and over the support, what it needs
 MAX_SET = 3000  # columns; beyond this, single pivots cost more than whole factorizations
 
 
-def working_set(problem: Bounded, check: Check, monitor: Monitor) -> tuple[Check, bool]:
+def working_set(
+    problem: Bounded, point: BoundedPoint, monitor: Monitor
+) -> tuple[BoundedPoint, bool]:
     """The last point, and whether only rounding is left, rather than too large a set."""
     backend, xp, W = problem.backend, problem.backend.xp, Columns(problem.A)
     n, lowest = problem.A.shape[1], math.inf
     limits = [xp.broadcast_to(v, (n,)) for v in (problem.lb, problem.ub, problem.l2)]
     for _ in range(monitor.allowance(MAX_ROUNDS)):
-        x = check.x
+        x = point.x
         is_free = (x > problem.lb) & (x < problem.ub) & (x != 0)
-        score = xp.where(is_free, math.inf, check.slopes)
+        score = xp.where(is_free, math.inf, point.slopes)
         [support] = backend.read(xp.count_nonzero(is_free))
-        W.prune(score, support, 0.9 * MAX_SET)
+        W.prune(score, support, CROWDED * MAX_SET)
         score = backend.put(score, W.index, backend.zeros(W.size))
         steep, missing = backend.read(xp.count_nonzero(score), xp.count_nonzero(score == math.inf))
         count = int(min(steep, missing + max(MIN_GROWTH, support), MAX_SET - W.size))
-        if 1.4 * support > MAX_SET or count < missing or W.size + count == 0:
-            return check, steep == 0
+        if ROOM * support > MAX_SET or count < missing or W.size + count == 0:
+            return point, steep == 0
         monitor.uses("working-set")
         W.add(backend.top(score, count))
-        lb, ub, l2, start, g = (xp.take(v, W.index) for v in (*limits, x, check.g))
+        lb, ub, l2, start, g = (xp.take(v, W.index) for v in (*limits, x, point.g))
         box = Penalty(backend.zeros(1), backend.zeros(1), 0.0, lb, ub)
-        G, noise = backend.add_diagonal(W.gram(False), l2)[None, ...], check.noise[None] / 2
+        G, noise = backend.add_diagonal(W.gram(False), l2)[None, ...], point.noise[None] / 2
         end, _ = backend.kernels.pivot(box, G, start[None, :], g[None, :], noise, 5 * W.size + 50)
-        check = problem.check(backend.put(x, W.index, end[0, :]))
+        point = problem.point(backend.put(x, W.index, end[0, :]))
         monitor.tally.iterations += 1
         monitor.tally.factorizations += 1
-        objective, gap, slope = backend.read(*problem.figures(check))
-        stop = monitor.report("working-set", check.x, objective, gap, columns=W.size)
+        verdict = problem.judge_slopes(point)
+        objective, error, slope = backend.read(
+            verdict.objective, verdict.error, verdict.dual_residual
+        )
+        stop = monitor.report("working-set", point.x, objective, error, columns=W.size)
         if stop or slope == 0 or not objective < lowest:
-            return check, True
+            return point, True
         lowest = objective
-    return check, False
+    return point, False

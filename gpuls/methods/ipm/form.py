@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from gpuls.certificates.program import Program
 from gpuls.linalg.kkt import cut
 from gpuls.maps.base import Selection
 from gpuls.maps.sparse import sparse_map
-from gpuls.methods.ipm.program import Program
 from gpuls.typing import Array
 
 
-class Point(NamedTuple):
+class PrimalDual(NamedTuple):
     """An iterate or a direction. s and z list the bounds, then the inequality rows."""
 
     w: Array
@@ -20,9 +20,11 @@ class Point(NamedTuple):
     s: Array
     z: Array
 
-    def moved(self, step: Point, primal: Array, dual: Array) -> Point:
+    def moved(self, step: PrimalDual, primal: Array, dual: Array) -> PrimalDual:
         w, y, s, z = self
-        return Point(w + primal * step.w, y + dual * step.y, s + primal * step.s, z + dual * step.z)
+        return PrimalDual(
+            w + primal * step.w, y + dual * step.y, s + primal * step.s, z + dual * step.z
+        )
 
 
 class Residuals(NamedTuple):
@@ -82,7 +84,7 @@ class Form:
         """A gradient in x as one in w."""
         return g if self.kinks is None else self.backend.xp.concat([g, -self.kinks.forward(g)])
 
-    def multipliers(self, v: Point) -> Array:
+    def multipliers(self, v: PrimalDual) -> Array:
         """The multipliers of all rows."""
         return self.backend.xp.concat([v.y, cut(v.z, self.bounds)[1]])
 
@@ -97,7 +99,7 @@ class Form:
             return value, gradient
         return value + self.backend.dot(self.slope, w), self.unfold(gradient) + self.slope
 
-    def residuals(self, v: Point) -> Residuals:
+    def residuals(self, v: PrimalDual) -> Residuals:
         program, y = self.program, self.multipliers(v)
         (s_bounds, s_rows), z_bounds = cut(v.s, self.bounds), v.z[: self.bounds]
         value, gradient = self.objective(v.w)

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from gpuls.linalg.dense_kkt import DenseCholesky
+from gpuls.linalg.engines import cheapest_solver, make_engine
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut
-from gpuls.linalg.matrix_free import FEW_ROWS, MatrixFree
+from gpuls.linalg.matrix_free import FEW_ROWS
 from gpuls.linalg.refinement import Regularized
-from gpuls.linalg.sparse_kkt import DEAR, SparseLdl, fill_cost
 from gpuls.maps.sparse import as_sparse, stack_sparse
-from gpuls.methods.ipm.form import Form, Point, Residuals
+from gpuls.methods.ipm.form import Form, PrimalDual, Residuals
+from gpuls.methods.ipm.scaling import first_guess
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 LINEAR_SOLVERS = ("auto", "ldl", "ldl-bounded", "cholesky", "cg", "lsmr")
-MAX_DENSE = 8000  # the order of the largest dense matrix that "auto" factors for sparse input
 
 
 class Newton:
@@ -26,9 +25,9 @@ class Newton:
     def _soft_rows(self) -> Array:
         """1 for the rows that need no regularization."""
         form = self.form
-        return form.backend.as_real(form.backend.arange(form.m) < form.program.squares)
+        return form.backend.as_real(form.backend.arange(form.m) < form.program.fitted)
 
-    def factor(self, v: Point) -> None:
+    def factor(self, v: PrimalDual) -> None:
         form, program = self.form, self.form.program
         self.v, (self.theta, theta_rows) = v, cut(v.z / v.s, form.bounds)
         Q, q = program.hessian(form.fold(v.w))
@@ -65,7 +64,7 @@ class Newton:
             dw = form.backend.xp.concat([du, (shared - h_u * along) / total])
         return dw, dy, self.theta * (t - form.P.forward(dw))
 
-    def direction(self, r: Residuals, target: Array, accuracy: Accuracy) -> Point:
+    def direction(self, r: Residuals, target: Array, accuracy: Accuracy) -> PrimalDual:
         """The step that removes the residuals r and changes the products s z by `target`."""
         form, xp, v = self.form, self.form.backend.xp, self.v
         t_bounds, t_rows = cut(target / v.z, form.bounds)
@@ -74,7 +73,7 @@ class Newton:
         )
         dy, dz_rows = cut(dy, form.equalities)
         ds_rows = t_rows - cut(v.s / v.z, form.bounds)[1] * dz_rows
-        return Point(
+        return PrimalDual(
             dw, dy, xp.concat([form.P.forward(dw) + r.bounds, ds_rows]), xp.concat([dz, dz_rows])
         )
 
@@ -107,53 +106,23 @@ class BoundedNewton(Newton):
         return dw, dy, -self._root * scaled_dz
 
 
-def _choose(form: Form, start: Array) -> str:
-    program, backend, m, n = form.program, form.backend, form.m, form.n
-    C, (Q, _) = program.C, program.hessian(start)
-    if not C.explicit or (Q is not None and not Q.explicit):
-        return "cg"
-    order = n if Q is not None else min(m, n)
-    entries = C.entries + (0 if Q is None else Q.entries)
-    # What the normal equations cost in BLAS operations, and the least that LDL' can cost in its
-    # own, which are some twenty times dearer.
-    dense = order**2 * (order / 3 + min(m + n - order, C.entries / max(order, 1)))
-    sparse = 20 * entries * (entries / max(m + n, 1) / 2 + 5)
-    if backend.has_ldl and (
-        sparse < max(dense, 3e6) or order > MAX_DENSE > entries / max(order, 1)
-    ):
-        # CG is reliable with a curved objective or few constraints, and else a last resort.
-        suits_cg = program.phi is not None or m - program.squares <= FEW_ROWS
-        limit = max(dense / 10, DEAR / 3) if order <= MAX_DENSE else DEAR * (1 if suits_cg else 100)
-        if fill_cost(Q, C) <= limit:
-            return "ldl"
-    return "cholesky" if order <= MAX_DENSE or order**2 <= 2 * entries else "cg"
-
-
-def newton_for(form: Form, choice: str, start: Array, monitor: Monitor) -> Newton:
+def newton_for(
+    form: Form, name: str, is_dual: bool, start: Array | None, monitor: Monitor
+) -> Newton:
     """The Newton solver that `linear_solver` names, or the best one here for "auto"."""
-    program, backend = form.program, form.backend
-    name, Q = _choose(form, start) if choice == "auto" else choice, program.hessian(start)[0]
-    explicit = program.C.explicit and (Q is None or Q.explicit)
-    if name.startswith("ldl") and not explicit:
-        raise ValueError(f"linear_solver={choice!r} needs matrices, not operators")
+    program, C, (m, n) = form.program, form.program.C, form.program.C.shape
+    Q = program.hessian(first_guess(program, start))[0]
+    if name.startswith("ldl") and not (C.explicit and (Q is None or Q.explicit)):
+        raise ValueError(f"linear_solver={name!r} needs matrices, not operators")
     if name == "lsmr" and Q is not None:
         raise ValueError("linear_solver='lsmr' needs a diagonal Hessian; use 'cg'")
-    if name.startswith("ldl") and not (backend.has_ldl and form.m + form.n):
-        name = "cholesky" if min(form.m, form.n) <= MAX_DENSE else "cg"
-    engine: Engine
-    if name.startswith("ldl"):
-        engine = SparseLdl(backend, can_reorder=name == "ldl")
-    elif name == "cholesky":
-        engine = DenseCholesky(program.squares)
-    else:
-        # The dual equations suit an interior solution; a sparse one leaves them ill-conditioned.
-        is_dual = (
-            Q is None
-            and form.m < form.n
-            and (program.is_dual or (program.phi is not None and form.m > FEW_ROWS))
-        )
-        engine = MatrixFree(name, is_dual, program.squares, monitor)
-    if name == "ldl-bounded" and form.kinks is None:
+    if name == "auto":
+        # CG is reliable with a curved objective or few constraints, and else a last resort.
+        name = cheapest_solver(Q, C, program.phi is not None or m - program.fitted <= FEW_ROWS)
+    # The dual equations suit an interior solution; a sparse one leaves them ill-conditioned.
+    by_rows = Q is None and m < n and (is_dual or (program.phi is not None and m > FEW_ROWS))
+    engine = make_engine(name, C, program.fitted, by_rows, monitor)
+    if name == "ldl-bounded" and engine.name == "ldl" and form.kinks is None:
         engine.name = name
         return BoundedNewton(form, engine, monitor)
     return Newton(form, engine, monitor)

@@ -5,18 +5,24 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from gpuls.linalg.kkt import Accuracy
-from gpuls.methods.ipm.form import Form, Point
+from gpuls.methods.ipm.form import Form, PrimalDual
 from gpuls.methods.ipm.newton import Newton
 from gpuls.typing import Array
 
 STIFF, SOFT = 1e18, 1e-12  # barrier weights that pin a slack to zero, or leave it alone
+INACTIVE_SHARE, INACTIVE_MOST = 1e-4, 1e-6  # of its weight, what holds a slack near where it is
 ROUNDS = 3
+CLEAR_TREND = 3  # a slack and its multiplier that part by less than this are judged by their ratio
+NOISE = 1e-13  # in scaled units: a negative slack or multiplier that is only rounding
+FEW_WRONG = 10  # a guess with more mistakes than this, and than one in this many, is given up
+REDUCTION = {True: 1e-6, False: 1e-3}  # of the residual in each solve, if direct and if iterative
 
 
 def polish(
-    form: Form, newton: Newton, v: Point, previous: Point, tol: float
-) -> Iterator[tuple[Array, Array]]:
-    """Candidates (w, y), each the solution with a guess of the active set held as equalities.
+    form: Form, newton: Newton, v: PrimalDual, previous: PrimalDual, tol: float
+) -> Iterator[tuple[Array, Array, bool]]:
+    """Candidates (w, y), each the solution with a guess of the active set held as equalities,
+    and whether that guess stands.
 
     The first guess is Tapia's: a slack is active if it shrank faster than its multiplier. Later
     ones take in the constraints that the last candidate broke, and release those that pulled the
@@ -24,10 +30,10 @@ def polish(
     """
     backend, xp = form.backend, form.backend.xp
     theta, trend = v.z / v.s, (v.z / previous.z) / (v.s / previous.s)
-    active = xp.where((trend > 3) | (trend < 1 / 3), trend, theta) > 1
+    active = xp.where((trend > CLEAR_TREND) | (trend < 1 / CLEAR_TREND), trend, theta) > 1
     is_direct = newton.system.engine.is_direct
     for _ in range(ROUNDS):
-        weights = xp.where(active, STIFF, xp.minimum(SOFT + 1e-4 * theta, 1e-6))
+        weights = xp.where(active, STIFF, xp.minimum(SOFT + INACTIVE_SHARE * theta, INACTIVE_MOST))
         u = v._replace(s=xp.where(active, 0.0, v.s), z=xp.where(active, v.z, 0.0))
         newton.factor(v._replace(s=xp.ones_like(weights), z=weights))
         for _ in range(2):
@@ -35,13 +41,17 @@ def polish(
             r = form.residuals(u)
             r = r._replace(bounds=xp.where(active[: form.bounds], 0.0, r.bounds))
             size = backend.norm(r.dual) + backend.norm(r.rows)
-            goal = 1e-6 * size + 1e-16 if is_direct else xp.maximum(1e-3 * size, 1e-3 * tol)
+            goal = xp.maximum(
+                REDUCTION[is_direct] * size,
+                backend.eps / 2 if is_direct else REDUCTION[False] * tol,
+            )
             step = newton.direction(r, xp.zeros_like(weights), Accuracy(goal, goal))
             u = u.moved(step, 1.0, 1.0)
             u = u._replace(s=xp.where(active, 0.0, u.s), z=xp.where(active, u.z, 0.0))
-        yield _pinned(form, u.w, active), form.multipliers(u)
-        wrong = xp.where(active, u.z, u.s) < -1e-13
-        if not 0 < backend.read(xp.sum(backend.as_real(wrong)))[0] <= 10 + form.pairs / 10:
+        wrong = xp.where(active, u.z, u.s) < -NOISE
+        [count] = backend.read(xp.sum(backend.as_real(wrong)))
+        yield _pinned(form, u.w, active), form.multipliers(u), count == 0
+        if not 0 < count <= FEW_WRONG + form.pairs / FEW_WRONG:
             return
         active = active != wrong
 

@@ -20,26 +20,29 @@ from statistics import NormalDist
 from typing import Any
 
 from gpuls.backends.state import AmpIterate, FistaIterate, Iterate, Watch
-from gpuls.methods.lasso.problem import Lasso, Point
+from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.certificates.tolerances import SLOPE_MARGIN
 from gpuls.methods.ledger import Ledger, partition, reassemble
 from gpuls.typing import Array
 
 LOOK_EVERY = 5  # iterations; a look costs a pass over x and a synchronization
 # The first threshold lets about this share of p variables in; fewer make the iteration ring.
 FIRST_SUPPORT = 0.92
+MAX_FIRST_BETA = 0.95  # at 1 the recurrences have no fixed point to enter at
+MARGIN = 0.9  # of tol, since the gradient that is kept by subtraction is a little off
 
 
 class MessagePassing:
     name = "amp"
 
     @staticmethod
-    def start(problem: Lasso, point: Point, common: dict[str, Any]) -> AmpIterate:
+    def start(problem: Lasso, point: LassoPoint, common: dict[str, Any]) -> AmpIterate:
         backend, xp, (p, n) = problem.backend, problem.backend.xp, problem.A.shape
         x, g, rr = point
         L = xp.mean(problem.metric, axis=-1) + xp.zeros_like(rr)
         # Enter at the fixed point of the recurrences for this support, with t raised to a high
         # quantile of g if need be. It then decays to 1 / (1 - beta): a continuation in lam.
-        beta = xp.minimum(xp.sum(backend.as_real(x != 0), axis=-1) / p, 0.95)
+        beta = xp.minimum(xp.sum(backend.as_real(x != 0), axis=-1) / p, MAX_FIRST_BETA)
         quantile = NormalDist().inv_cdf(1 - min(FIRST_SUPPORT * p / n, 1) / 2)
         level = quantile * backend.norm(g) / math.sqrt(n)
         cold = xp.maximum(
@@ -69,7 +72,7 @@ class Fista:
     name = "fista"
 
     @staticmethod
-    def start(problem: Lasso, point: Point, common: dict[str, Any]) -> FistaIterate:
+    def start(problem: Lasso, point: LassoPoint, common: dict[str, Any]) -> FistaIterate:
         xp = problem.backend.xp
         return FistaIterate(
             **common,
@@ -95,7 +98,7 @@ class Fista:
 Method = type[MessagePassing] | type[Fista]
 
 
-def start(method: Method, problem: Lasso, point: Point) -> Any:
+def start(method: Method, problem: Lasso, point: LassoPoint) -> Any:
     """A method's state at a point."""
     backend, (x, g, rr) = problem.backend, point
     common = {
@@ -109,25 +112,34 @@ def start(method: Method, problem: Lasso, point: Point) -> Any:
 
 
 def descend(
-    method: Method, problem: Lasso, state: Iterate, tol: float, ledger: Ledger, limit: int
+    method: Method,
+    problem: Lasso,
+    state: Iterate,
+    tol: float,
+    ledger: Ledger,
+    limit: int,
+    can_refresh: bool = True,
 ) -> Array:
-    """Iterate until each problem's estimated gap is under tol or stalls, at most `limit` times."""
+    """Iterate until each problem's estimated gap is under tol or stalls, at most `limit` times.
+
+    Without `can_refresh`, A is only a rounded copy, from which no better gradient can be had.
+    """
     backend, xp, monitor = problem.backend, problem.backend.xp, ledger.monitor
     finished: list[tuple[Array, Array]] = []
     count, k = 0, state.rr.shape
-    lowest = backend.copy(problem.grade(Point(state.x, state.g, state.rr)).objective)
+    lowest = backend.copy(problem.sums(LassoPoint(state.x, state.g, state.rr)).objective)
     watch = Watch(backend.full(k, math.inf), lowest, *(backend.zeros(k) for _ in range(3)))
     while True:
         for _ in range(min(LOOK_EVERY, limit - count, monitor.allowance(limit))):
             method.iterate(problem, state)
             count, monitor.tally.iterations = count + 1, monitor.tally.iterations + 1
             watch.stride = state.moved + 0.0 if count == 1 else watch.stride
-        grade = problem.grade(Point(state.x, state.g, state.rr))
+        sums = problem.sums(LassoPoint(state.x, state.g, state.rr))
         leaving, is_stale, objective, error = backend.kernels.watch(
-            watch, grade, state.moved, count, method.patience(count), 0.9 * tol
+            watch, sums, state.moved, count, method.patience(count), MARGIN * tol, SLOPE_MARGIN
         )
         stop = monitor.report(method.name, state.x, objective, error) or count >= limit
-        if stop or (is_stale and not problem.can_refresh) or leaving == problem.ids.shape[0]:
+        if stop or (is_stale and not can_refresh) or leaving == problem.ids.shape[0]:
             ledger.charge(problem.ids)
             return reassemble(backend, [*finished, (problem.ids, state.x)])
         if leaving:

@@ -5,86 +5,74 @@ For sigma > 0 the answer is the lasso's at the lam where |r| = sigma (van den Be
 end. For sigma = 0 the residual is added back to d (Yin, Osher, Goldfarb and Darbon, 2008), which is
 the method of multipliers, and ends after a few rounds without lam going to zero.
 
-Either way y = r / |A'r|_inf is dual feasible, and proves the bound  d'y - sigma |y|.
+Either way the lasso's residual is the dual point.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
-from gpuls.maps.base import LinearMap
-from gpuls.methods.lasso.problem import Lasso, Point
-from gpuls.methods.lasso.strategy import Strategy
+from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.certificates.pursuit import Pursuit
+from gpuls.certificates.verdict import Candidate, Verdict, of_batch
+from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 ROUNDS = 40
 FIRST_LAM = 1e-3  # of the largest, where sigma = 0
 MAX_CUT = 30  # the most that lam falls in a round
-LEAST_LAM = 1e-9
+LEAST_LAM = 1e-9  # of the largest; the lasso's gap cannot be closed below it
+# A lasso's tolerance: the first; its fall in a round; and its shares of the gap that the new lam
+# opens, of the miss in |r|, and at the least of tol.
+FIRST_INNER, INNER_FALL, GAP_SHARE, MISS_SHARE, FINAL_INNER = 0.03, 0.7, 0.2, 0.02, 0.05
+SLOW_FALL, SLOW_CUT = 0.05, 5  # where sigma = 0, lam is cut if a round leaves this share of |r|
+NEAR_ROOT = 100  # times tol: a miss that stretching x mends
+SAME_SUPPORT = 3  # lam within this factor probably has about the same support
 
 
-class Pursuit(NamedTuple):
-    """A row for each problem. They are optimal where `error` is at most tol."""
-
-    x: Array
-    y: Array
-    objective: Array
-    gap: Array
-    excess: Array
-    error: Array
-
-
-def grade(A: LinearMap, d: Array, sigma: Array, x: Array, y: Array, eps: float = 0.0) -> Pursuit:
-    """Recompute feasibility and the gap from x, and from y scaled to be dual feasible."""
-    r = d - A.forward(x)
-    return _grade(A, d, sigma, x, r, y, A.adjoint(y), eps)
-
-
-def _grade(
-    A: LinearMap, d: Array, sigma: Array, x: Array, r: Array, y: Array, g: Array, eps: float = 0.0
-) -> Pursuit:
-    backend, xp = A.backend, A.backend.xp
-    y = y * backend.ratio(xp.ones_like(sigma), backend.largest(xp.abs(g)))[:, None]
-    objective, size = xp.sum(xp.abs(x), axis=-1), backend.norm(d)
-    gap = backend.ratio(xp.abs(objective - backend.dot(d, y) + sigma * backend.norm(y)), objective)
-    over = xp.maximum(backend.norm(r) - sigma - 4 * max(eps, backend.eps) * size, 0.0)
-    excess = backend.ratio(over, xp.where(sigma > 0, sigma, size))
-    return Pursuit(x, y, objective, gap, excess, xp.maximum(gap, excess))
+Descend = Callable[[Lasso, LassoPoint, float], LassoPoint]
 
 
 def pursue(
-    problem: Lasso, sigma: Array, point: Point, strategy: Strategy, tol: float, rounds: int = ROUNDS
-) -> Pursuit:
+    pursuit: Pursuit, problem: Lasso, point: LassoPoint, descend: Descend, tol: float, rounds: int,
+    monitor: Monitor,
+) -> Verdict:  # fmt: skip
     """Run until every problem is optimal, or the rounds or the caller's limits run out."""
-    backend, xp, A, d = problem.backend, problem.backend.xp, problem.A, problem.d
+    backend, xp, A, d, sigma = (
+        problem.backend,
+        problem.backend.xp,
+        problem.A,
+        problem.d,
+        pursuit.sigma,
+    )
     size, exact, g = backend.norm(d), sigma == 0, A.adjoint(d)
     top = backend.largest(xp.abs(g))
-    best = _grade(A, d, sigma, xp.zeros_like(point.x), d, d, g)
-    best = best._replace(y=best.y * backend.as_real(best.error > 0)[:, None])
+    y = d * backend.as_real(size > sigma)[:, None]  # where x = 0 will do, so does y = 0
+    best = pursuit.judge_products(xp.zeros_like(point.x), d, y, g)
     # The last lam and |r|, and a bracket on the root.
     last, low, high = (top, size), xp.zeros_like(top), top
     lam = top * xp.where(exact, FIRST_LAM, xp.maximum(backend.ratio(sigma, size) / 3, FIRST_LAM))
-    before, shifted, inner = Point(best.x, g, size**2), d, 0.03
+    before, shifted, inner = LassoPoint(best.point.x, g, size**2), d, FIRST_INNER
     for _ in range(rounds):
         is_open = best.error > tol
         left, least = backend.read(
             xp.any(is_open), xp.max(xp.where(is_open, backend.ratio(lam, top), 0.0))
         )
-        if not left or least < LEAST_LAM or strategy.monitor.stop:
+        if not left or least < LEAST_LAM or monitor.stop:
             break
         lasso = replace(problem.with_lam(lam), d=shifted)
         # A small change of lam leaves a small gap, and x must still follow it.
-        inner = min(inner, 0.2 * backend.read(xp.max(lasso.grade(point).error))[0])
-        point, _ = strategy.solve(lasso, point, max(inner, tol / 20), must_move=True)
+        inner = min(inner, GAP_SHARE * backend.read(xp.max(lasso.judge(point).error))[0])
+        point = descend(lasso, point, max(inner, FINAL_INNER * tol))
         r = d - A.forward(point.x)
         y, norm = r + (shifted - d), backend.norm(r)
         miss = xp.where(exact, backend.ratio(norm, size), xp.abs(backend.ratio(norm, sigma) - 1))
         # More rounds give a better x than stretching does, as long as they make progress.
-        is_final = ~exact & ((miss < 100 * tol) | (xp.abs(norm - last[1]) < miss * sigma))
+        is_final = ~exact & ((miss < NEAR_ROOT * tol) | (xp.abs(norm - last[1]) < miss * sigma))
         t = xp.where(is_final, _stretch(problem, r, sigma), 0.0)[:, None]
-        new = _grade(A, d, sigma, (1 + t) * point.x, r - t * (d - r), y, point.g)
+        new = pursuit.judge_products((1 + t) * point.x, r - t * (d - r), y, point.g)
         best = _better(problem, new, best)
         doubt = 1 + 3 * math.sqrt(inner)
         low = xp.where(norm * doubt < sigma, lam, low)
@@ -95,25 +83,41 @@ def pursue(
         )
         # The method of multipliers needs a smaller lam only if the residual falls slowly.
         chosen = xp.where(
-            exact, xp.where(norm > 0.05 * last[1], lam / 5, lam), xp.maximum(root, lam / MAX_CUT)
+            exact,
+            xp.where(norm > SLOW_FALL * last[1], lam / SLOW_CUT, lam),
+            xp.maximum(root, lam / MAX_CUT),
         )
         # x too is linear in lam while the support holds, so a short step can be predicted.
         stride = backend.ratio(xp.abs(chosen - lam), xp.abs(lam - last[0]))
         stride = xp.where((chosen < lam) == (lam < last[0]), stride, -stride)
-        is_near = is_open & ~exact & (xp.abs(stride) < 0.5) & (last[0] < 3 * lam)
-        point, before = problem.beyond(before, point, xp.where(is_near, stride, 0.0)), point
+        is_near = is_open & ~exact & (xp.abs(stride) < 0.5) & (last[0] < SAME_SUPPORT * lam)
+        point, before = _beyond(problem, before, point, xp.where(is_near, stride, 0.0)), point
         last, lam = (lam, norm), xp.where(is_open, chosen, lam)
-        inner = min(0.03, 0.7 * inner, backend.read(0.02 * xp.max(xp.where(is_open, miss, 0.0)))[0])
+        inner = min(
+            INNER_FALL * inner, backend.read(MISS_SHARE * xp.max(xp.where(is_open, miss, 0.0)))[0]
+        )
         if backend.read(xp.any(exact))[0]:
             shifted = d + xp.where(exact, backend.ratio(lam, last[0]), 0.0)[:, None] * y
             point = replace(problem, d=shifted).point(point.x, r + (shifted - d))
     return best
 
 
-def _better(problem: Lasso, new: Pursuit, old: Pursuit) -> Pursuit:
+def _better(problem: Lasso, new: Verdict, old: Verdict) -> Verdict:
     where, wins = problem.backend.xp.where, new.error < old.error
-    pairs = zip(new, old, strict=True)
-    return Pursuit(*(where(wins if a.ndim == 1 else wins[:, None], a, b) for a, b in pairs))
+    x, y = (
+        where(wins[:, None], new.point.x, old.point.x),
+        where(wins[:, None], new.point.dual, old.point.dual),
+    )
+    figures = (where(wins, a, b) for a, b in zip(new[1:5], old[1:5], strict=True))
+    return of_batch(problem.backend, Candidate(x, dual=y), *figures)
+
+
+def _beyond(problem: Lasso, first: LassoPoint, second: LassoPoint, stride: Array) -> LassoPoint:
+    """The point second + stride (second - first), at the cost of no product."""
+    backend, t = problem.backend, stride[:, None]
+    step, change = t * (second.x - first.x), t * (second.g - first.g)
+    rr = second.rr - backend.dot(step, 2 * second.g + change)
+    return LassoPoint(second.x + step, second.g + change, backend.xp.maximum(rr, 0.0))
 
 
 def _stretch(problem: Lasso, r: Array, sigma: Array) -> Array:
@@ -135,7 +139,7 @@ def _secant(
     slope = (norm**2 - last_norm**2) / (lam**2 - last_lam**2)
     square = lam**2 + (sigma**2 - norm**2) / slope
     # Near the root, a far point has another support, and misleads more than it helps.
-    misleads = (last_lam > 3 * lam) & (xp.abs(norm - sigma) < 0.1 * sigma)
+    misleads = (last_lam > SAME_SUPPORT * lam) & (xp.abs(norm - sigma) < 0.1 * sigma)
     usable = (slope > 0) & (slope < math.inf) & (square > 0) & ~misleads
     # With no root, this support cannot reach sigma at any lam, and proportion would only crawl.
     share = xp.where((slope > 0) & (square <= 0), xp.minimum(sigma / norm, 0.4), sigma / norm)

@@ -10,10 +10,10 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from gpuls.certificates.lasso import Lasso, LassoPoint
 from gpuls.maps.base import Selection
 from gpuls.maps.dense import Dense
 from gpuls.methods.lasso.first_order import Fista, MessagePassing, Method, descend, start
-from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.methods.ledger import Ledger
 from gpuls.typing import Array
 
@@ -21,10 +21,14 @@ SURVEY = 15  # iterations on the whole matrix
 FIRST_GAP = 0.2  # at which the columns are chosen again
 MARGIN = {True: 1.6, False: 1.15}  # columns kept over the support, at first and later
 SAMPLE = 64  # columns tested for coherence
-LARGE = 1 << 22
+ITERATIONS = {True: 60, False: 500}  # on the chosen columns, at first and later
+LARGE = 1 << 22  # entries; a smaller matrix is in cache anyway
+INCOHERENT = (
+    4  # over sqrt(p): the largest cosine that one of SAMPLE random columns has with the rest
+)
 
 
-def suits(problem: Lasso, point: Point) -> bool:
+def suits(problem: Lasso, point: LassoPoint) -> bool:
     """Whether the support will be large, and the most promising columns look independent."""
     A, backend, xp, (p, n) = problem.A, problem.backend, problem.backend.xp, problem.A.shape
     if not (
@@ -36,11 +40,11 @@ def suits(problem: Lasso, point: Point) -> bool:
     cosines = xp.abs(backend.ratio(G, xp.linalg.diagonal(G)) - backend.eye(SAMPLE))
     crowd = xp.sum(backend.as_real(pull > problem.penalty.lam * problem.penalty.weights))
     coherence, violators = backend.read(xp.mean(xp.max(cosines, axis=1)), crowd)
-    return coherence < 4 / math.sqrt(p) and violators > p
+    return coherence < INCOHERENT / math.sqrt(p) and violators > p
 
 
 def screened_descent(
-    problem: Lasso, point: Point, tol: float, ledger: Ledger, is_first: bool
+    problem: Lasso, point: LassoPoint, tol: float, ledger: Ledger, is_first: bool
 ) -> Array:
     """Gain a few digits. The caller recomputes the gradient, which reveals any missed column."""
     A, backend, xp, monitor = problem.A, problem.backend, problem.backend.xp, ledger.monitor
@@ -52,7 +56,7 @@ def screened_descent(
         if monitor.stop:
             return x
     [support] = backend.read(xp.sum(backend.as_real(state.x != 0)))
-    slope = xp.abs(state.h if is_first else state.g) / (problem.penalty.weights + 1e-30)
+    slope = xp.abs(state.h if is_first else state.g) / (problem.penalty.weights + backend.tiny)
     closeness = xp.where(state.x != 0, math.inf, slope)[0, :]
     columns = Selection(
         backend, backend.top(closeness, int(MARGIN[is_first] * support) + SAMPLE), A.shape[1]
@@ -60,7 +64,6 @@ def screened_descent(
     part = replace(
         problem.on_columns(columns.index),
         A=A.in_single().take_columns(columns.index),
-        can_refresh=False,
     )
     state = replace(
         state, **{name: columns.forward(a) for name, a in vars(state).items() if a.ndim == 2}
@@ -68,7 +71,13 @@ def screened_descent(
     monitor.uses(method.name)
     ledger.monitor = monitor.through(columns.adjoint)
     x = descend(
-        method, part, state, max(tol, FIRST_GAP * is_first), ledger, 60 if is_first else 500
+        method,
+        part,
+        state,
+        max(tol, FIRST_GAP * is_first),
+        ledger,
+        ITERATIONS[is_first],
+        can_refresh=False,
     )
     ledger.monitor = monitor
     return columns.adjoint(x)

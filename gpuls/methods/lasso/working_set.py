@@ -11,10 +11,11 @@ from __future__ import annotations
 
 import math
 
+from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.linalg.engines import SPARSE_PENALTY
 from gpuls.maps.base import LinearMap
 from gpuls.maps.sparse import Sparse
 from gpuls.methods.columns import MIN_GROWTH, Columns
-from gpuls.methods.lasso.problem import Lasso, Point
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -22,20 +23,26 @@ STAGE = 0.3  # each stage's lam, over the largest slope outside the set
 MAX_SIZE = 6000  # of a Gram matrix: 288 MB
 SINGLE_FROM = 1e8  # operations for a Gram matrix, from which float32 is tried
 MAX_ROUNDS = 300
+PROGRESS = 1e-6  # a round is idle if the objective falls by less, and the error does not halve
+IDLE_SWEEPS, IDLE_ROUNDS = 2, 5  # idle rounds before sweeps give way to pivots, and before the end
+NEAR_MISSES, EXTRA_COLUMNS = 1.5, 10  # admitted for each violator, and besides
+# A subproblem is solved to this share of the steepest slope outside it, or of what tol allows.
+INNER_SHARE, FINAL_SHARE = 0.03, 0.1
+MIN_SWEEPS, MAX_SWEEPS = 20, 300
 
 
 class WorkingSet:
     """The solver, which keeps its set from one lam to the next along a path."""
 
-    def __init__(self, A: LinearMap, monitor: Monitor) -> None:
+    def __init__(self, A: LinearMap, monitor: Monitor, sweeps: bool) -> None:
         self.columns, self.monitor = Columns(A), monitor
-        self.exact = not (A.backend.sequential and A.explicit)
+        self.exact = not sweeps
 
-    def solve(self, problem: Lasso, point: Point, tol: float) -> Point:
+    def solve(self, problem: Lasso, point: LassoPoint, tol: float) -> LassoPoint:
         """Improve the point until its gap is under tol, it stalls, or the set grows too large."""
         backend, xp, monitor, W = problem.backend, problem.backend.xp, self.monitor, self.columns
         best, idle, lowest = math.inf, 0, math.inf
-        objective, error = self._grade(problem, point)
+        objective, error = self._figures(problem, point)
         for _ in range(MAX_ROUNDS):
             x, g = point.x[0, :], point.g[0, :]
             lam, inner_tol = self._grow(problem, x, g, tol)
@@ -44,20 +51,20 @@ class WorkingSet:
             x_set = self._solve_set(problem, lam, xp.take(x, W.index), g, inner_tol)
             x = backend.put(xp.zeros_like(x), W.index, x_set)
             point = problem.point(x[None, :], problem.d - W.forward(x_set))
-            objective, error = self._grade(problem, point)
+            objective, error = self._figures(problem, point)
             monitor.tally.iterations += 1
             stop = monitor.report("working-set", point.x, objective, error, columns=W.size)
-            idle = 0 if error < 0.5 * best or objective < (1 - 1e-6) * lowest else idle + 1
+            idle = 0 if error < 0.5 * best or objective < (1 - PROGRESS) * lowest else idle + 1
             best, lowest = min(best, error), min(lowest, objective)
-            self.exact |= idle >= 2 and W.size <= MAX_SIZE
-            if stop or not error > tol or idle > 5:
+            self.exact |= idle >= IDLE_SWEEPS and W.size <= MAX_SIZE
+            if stop or not error > tol or idle > IDLE_ROUNDS:
                 break
         return point
 
     @staticmethod
-    def _grade(problem: Lasso, point: Point) -> list[float]:
-        grade = problem.grade(point)
-        return problem.backend.read(grade.objective, grade.error)
+    def _figures(problem: Lasso, point: LassoPoint) -> list[float]:
+        verdict = problem.judge(point)
+        return problem.backend.read(verdict.objective, verdict.error)
 
     def _grow(self, problem: Lasso, x: Array, g: Array, tol: float) -> tuple[float, float]:
         """Update the set; return this round's lam, and the slope to solve its subproblem to."""
@@ -77,11 +84,12 @@ class WorkingSet:
         )
         # Near misses come along, as they tend to be next round's violators.
         wanted = min(
-            1.5 * violators + 10 * (violators > 0), missing + max(MIN_GROWTH, support, p / 8)
+            NEAR_MISSES * violators + EXTRA_COLUMNS * (violators > 0),
+            missing + max(MIN_GROWTH, support, p / 8),
         )
         W.add(backend.top(score, min(int(wanted), n - W.size)))
-        floor = 0.1 * tol * lam
-        return lam, max(0.03 * (steepest - lam), floor) if violators else floor
+        floor = FINAL_SHARE * tol * lam
+        return lam, max(INNER_SHARE * (steepest - lam), floor) if violators else floor
 
     def _solve_set(self, problem: Lasso, lam: float, x: Array, g: Array, tol: float) -> Array:
         backend, xp, W = problem.backend, problem.backend.xp, self.columns
@@ -93,10 +101,12 @@ class WorkingSet:
         if not self.exact:
             # Sweeps get about the time that an exact solve would take.
             if isinstance(W.part, Sparse):
-                sweeps = int(min(max(m**3 / (20 * W.part.entries + 1), 20), 300))
+                sweeps = int(
+                    min(max(m**3 / (SPARSE_PENALTY * W.part.entries + 1), MIN_SWEEPS), MAX_SWEEPS)
+                )
                 r = problem.d[0, :] - W.forward(x)
                 x, _, settled = kernels.column_sweeps(penalty, W.part.T, x, r, sweeps, tol)
-                self.exact = not settled and m <= MAX_SIZE and sweeps < 300
+                self.exact = not settled and m <= MAX_SIZE and sweeps < MAX_SWEEPS
                 return x
             single = (
                 problem.single
@@ -104,7 +114,7 @@ class WorkingSet:
                 and problem.A.entries > 1 << 20
             )
             new, slopes, settled = kernels.gram_sweeps(
-                penalty, W.gram(single), x, g, 20 + m // 2, tol
+                penalty, W.gram(single), x, g, MIN_SWEEPS + m // 2, tol
             )
             if settled:
                 return new

@@ -10,18 +10,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from gpuls.certificates.quantile import Quantile
+from gpuls.certificates.verdict import Verdict
 from gpuls.linalg.dense_kkt import DenseCholesky
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt
 from gpuls.linalg.matrix_free import MatrixFree
 from gpuls.linalg.refinement import Regularized
 from gpuls.linalg.sparse_kkt import SparseLdl
 from gpuls.maps.dense import Dense
-from gpuls.methods.quantile.problem import Fitted, Quantile
+from gpuls.methods.quantile.estimate import estimate
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 TAU, GAMMA = 0.975, 0.99  # the paper's values
-PATIENCE = 12
+# Iterations in which neither the error falls under the first share, nor the loss under the second.
+PATIENCE, ERROR_FALL, LOSS_FALL = 12, 0.9, 1 - 1e-5
+MAX_TAU = 1 - 1e-9  # a step stops short of its breakpoint, where the loss has no slope
+OFF_ZERO, LEAST_WEIGHT = 1e3, 1e-6  # times the residuals' rounding: a tie's, and the least D^2
+MAX_DENSE = 5000  # columns of a sparse A that are factored densely, without an LDL'
+DAMPING, DUAL_GOAL, PRIMAL_GOAL = 1e-12, 1e-12, 1e-9  # the multipliers are the proof, so are finer
 
 # Takes D^2 and g, and gives dx and the multipliers lam = g - A dx / D^2.
 WeightedSolver = Callable[[Array, Array], tuple[Array, Array]]
@@ -53,14 +60,14 @@ def _by_augmented_system(problem: Quantile, monitor: Monitor) -> WeightedSolver:
     scales = backend.ratio(xp.ones_like(norms), norms)
     A, unit = problem.A.scaled(None, scales), xp.mean(xp.abs(problem.d))
     engine: Engine = MatrixFree("cg", False, p, monitor)
-    if A.explicit and (backend.has_ldl or n <= 5000):
+    if A.explicit and (backend.has_ldl or n <= MAX_DENSE):
         engine = SparseLdl(backend) if backend.has_ldl else DenseCholesky(0)
-    system = Regularized(engine, backend, monitor, backend.full(p, 1.0), first=1e-12)
+    system = Regularized(engine, backend, monitor, backend.full(p, 1.0), first=DAMPING)
 
     def solve(D2: Array, g: Array) -> tuple[Array, Array]:
         e = D2 / unit
         system.factor(Kkt(None, backend.zeros(n), A, e))
-        accuracy = Accuracy(1e-12 * backend.norm(g), 1e-9 * backend.norm(e * g))
+        accuracy = Accuracy(DUAL_GOAL * backend.norm(g), PRIMAL_GOAL * backend.norm(e * g))
         dx, y = system.solve(backend.zeros(n), e * g, accuracy)
         return unit * scales * dx, -y
 
@@ -82,16 +89,16 @@ def _line_search(problem: Quantile, r: Array, d: Array, tau: Array) -> Array:
     return xp.where(xp.isfinite(best), before + tau * (best - before), before)
 
 
-def affine_scaling(problem: Quantile, tol: float, monitor: Monitor, limit: int) -> Fitted:
+def affine_scaling(problem: Quantile, tol: float, monitor: Monitor, limit: int) -> Verdict:
     """Start from x = 0, so d should be the residual of a rough fit. A dense A needs full rank."""
     backend, xp, A = problem.backend, problem.backend.xp, problem.A
     low, high = problem.low, problem.high
     solve = (_by_qr if isinstance(A, Dense) else _by_augmented_system)(problem, monitor)
     x, r, width = backend.zeros(A.shape[1]), problem.d, high - low
-    best, idle = problem.grade(x, xp.zeros_like(r)), 0
+    best, idle = estimate(problem, x, xp.zeros_like(r)), 0
     # The loss has no slope where a residual is exactly zero, so ties are moved off it.
     first, floor = problem.loss(r), backend.eps * xp.mean(xp.abs(r))
-    r = xp.where(xp.abs(r) > floor, r, 1e3 * floor * (1 + backend.uniform(r.shape[0], 2)))
+    r = xp.where(xp.abs(r) > floor, r, OFF_ZERO * floor * (1 + backend.uniform(r.shape[0], 2)))
     lam = TAU * xp.abs(problem.slope(r)) * r / backend.largest(xp.abs(r))
     monitor.uses("affine-scaling")
     while best.error > tol and idle <= PATIENCE and limit > 0 and not monitor.stop:
@@ -101,15 +108,15 @@ def affine_scaling(problem: Quantile, tol: float, monitor: Monitor, limit: int) 
         )
         theta = distance / (GAMMA + distance)
         gaps = xp.maximum(xp.abs(g - (1 - theta) * lam), backend.eps * width)
-        dx, lam = solve(xp.maximum(xp.abs(r), 1e-6 * floor) / gaps, g)
+        dx, lam = solve(xp.maximum(xp.abs(r), LEAST_WEIGHT * floor) / gaps, g)
         d = -A.forward(dx)
-        alpha = _line_search(problem, r, d, xp.minimum(xp.maximum(1 - theta, TAU), 1 - 1e-9))
+        alpha = _line_search(problem, r, d, xp.minimum(xp.maximum(1 - theta, TAU), MAX_TAU))
         x, r, limit = x + alpha * dx, r + alpha * d, limit - 1
         monitor.tally.iterations += 1
-        now = problem.grade(x, lam)
+        now = estimate(problem, x, lam)
         idle = (
             0
-            if now.error < 0.9 * best.error or now.objective < (1 - 1e-5) * best.objective
+            if now.error < ERROR_FALL * best.error or now.objective < LOSS_FALL * best.objective
             else idle + 1
         )
         best = now if now.error < best.error or now.objective < (1 - tol) * best.objective else best

@@ -1,58 +1,92 @@
 """The Frisch-Newton method (Portnoy and Koenker, 1997): the interior-point method on the dual.
 
-The dual has only bounds and n equalities, whose multipliers are x.
+The dual has only bounds and n equalities, whose multipliers are x. A constraint on x enters it as
+an observation whose u is bounded on one side, or on none.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
 
+from gpuls.certificates.program import Program
+from gpuls.certificates.quantile import Quantile
+from gpuls.certificates.verdict import Candidate, Verdict
+from gpuls.linalg.kkt import cut
 from gpuls.maps.base import LinearMap
+from gpuls.maps.sparse import sparse_map
 from gpuls.maps.stack import stack
-from gpuls.methods.ipm.certificates import Solution
-from gpuls.methods.ipm.program import Program
-from gpuls.methods.ipm.solver import Settings, solve_program
-from gpuls.methods.quantile.problem import Quantile
+from gpuls.methods.ipm.diagnosis import Diagnosis
+from gpuls.methods.ipm.finish import Referee
+from gpuls.methods.ipm.path import Settings
+from gpuls.methods.ipm.solver import solve_program
+from gpuls.methods.mending import mend
+from gpuls.methods.outliers import usual_size
+from gpuls.methods.quantile.estimate import estimate
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-# A fit that leaves less than this share of the loss at zero may need a second solve for what is
-# left, since the method's accuracy is relative to the units of d.
-CLOSE = 1e-3
+HEAVY = 1e5  # times the usual weight
+ON_BOUND = 1e-6  # of the size that the data gives x: this near a bound that pushes it, x is on it
 
 
-class Rows(NamedTuple):
-    """Constraints M x = b, or M x <= b. In the dual they are observations with one-sided bounds."""
-
-    M: LinearMap
-    b: Array
-    is_equality: bool
+def _dual(rows: list[LinearMap], d: Array, low: Array, high: Array) -> Program:
+    backend, xp, n = rows[0].backend, rows[0].backend.xp, rows[0].shape[1]
+    none = backend.zeros(n)
+    return Program(c=-d, q=xp.zeros_like(d), C=stack(rows).T, b=none, e=none, lb=low, ub=high)
 
 
-def frisch_newton(
-    problem: Quantile,
-    tol: float,
-    monitor: Monitor,
-    settings: Settings,
-    constraints: Sequence[Rows] = (),
-) -> Solution:
-    """The dual's solution: its `y` is x, and its `x` is u and then minus the rows' multipliers."""
-    backend, xp, n = problem.backend, problem.backend.xp, problem.A.shape[1]
-    lows = [backend.full(rows.b.shape, -math.inf) for rows in constraints]
-    highs = [
-        backend.full(rows.b.shape, math.inf if rows.is_equality else 0.0) for rows in constraints
-    ]
-    c = -xp.concat([problem.d, *(rows.b for rows in constraints)])
-    program = Program(
-        c=c,
-        q=xp.zeros_like(c),
-        C=stack([problem.A, *(rows.M for rows in constraints)]).T,
-        b=backend.zeros(n),
-        e=backend.zeros(n),
-        lb=xp.concat([problem.low, *lows]),
-        ub=xp.concat([problem.high, *highs]),
-        is_dual=True,
+def _solve(
+    dual: Program, tol: float, monitor: Monitor, settings: Settings, referee: Referee
+) -> Verdict:
+    """A row with a huge weight is first taken as an equality, by freeing its u."""
+    backend, xp, settings = dual.backend, dual.backend.xp, replace(settings, is_dual=True)
+    widths = xp.where(xp.isfinite(dual.ub - dual.lb), dual.ub - dual.lb, 0.0)
+    is_heavy = widths > HEAVY * usual_size(backend, widths)
+    if backend.read(xp.any(is_heavy))[0]:
+        lb, ub = xp.where(is_heavy, -math.inf, dual.lb), xp.where(is_heavy, math.inf, dual.ub)
+        found = solve_program(replace(dual, lb=lb, ub=ub), tol, monitor, settings, None, referee)
+        if found.error <= tol or monitor.stop:
+            return found
+    return solve_program(dual, tol, monitor, settings, None, referee)
+
+
+def frisch_newton(problem: Quantile, tol: float, monitor: Monitor, settings: Settings) -> Verdict:
+    referee = Referee(lambda point: estimate(problem, point.y, point.x))
+    dual = _dual([problem.A], problem.d, problem.low, problem.high)
+    return _solve(dual, tol, monitor, settings, referee)
+
+
+def frisch_newton_constrained(
+    program: Program, tol: float, monitor: Monitor, settings: Settings
+) -> Verdict:
+    """For a program whose only objective is its loss."""
+    backend, xp, P, (m, n) = program.backend, program.backend.xp, program, program.C.shape
+    diagnosis = Diagnosis(P, tol, monitor, settings)
+    if (region := diagnosis.region()) and region.finding:
+        return region
+    limits = xp.concat([xp.where(P.lb == P.ub, math.inf, -P.lb), P.ub])
+    sides = backend.nonzero(xp.isfinite(limits))
+    count, signs, places = sides.shape[0], 1 - 2 * backend.as_real(sides < n), sides % max(n, 1)
+    B = sparse_map(backend, backend.arange(count + 1), places, signs, (count, n))
+    lowest = xp.where(xp.take(P.lb == P.ub, places), -math.inf, backend.zeros(count))
+    low, high = P.multiplier_box
+    dual = _dual(
+        [P.C, B],
+        xp.concat([P.b, xp.take(limits, sides)]),
+        -xp.concat([high, backend.full(count, math.inf)]),
+        -xp.concat([low, lowest]),
     )
-    return solve_program(program, tol, monitor, settings)
+    fitted = backend.as_real(backend.arange(m) < P.fitted)
+    size = backend.ratio(backend.norm(fitted * P.b), xp.sqrt(P.C.weighted_squares(fitted)))
+
+    def judge(point: Candidate) -> Verdict:
+        y, pushes = cut(-point.x, m)
+        x, z = point.y, -B.adjoint(pushes)
+        wall = xp.where(z > 0, P.lb, xp.where(z < 0, P.ub, x))
+        verdict = P.judge(Candidate(xp.where(xp.abs(x - wall) <= ON_BOUND * size, wall, x), y))
+        return verdict if verdict.error <= tol else P.judge(Candidate(x, y))
+
+    referee = Referee(judge, partial(mend, P, tol=tol, monitor=monitor))
+    return _solve(dual, tol, monitor, settings, referee)

@@ -12,16 +12,25 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from gpuls.certificates.quantile import Quantile
+from gpuls.certificates.verdict import Verdict
 from gpuls.maps.base import Selection
 from gpuls.maps.dense import dense_map
 from gpuls.maps.stack import stack
-from gpuls.methods.ipm.solver import Settings
+from gpuls.methods.ipm.path import Settings
 from gpuls.methods.quantile.dual import frisch_newton
-from gpuls.methods.quantile.problem import Fitted, Quantile
+from gpuls.methods.quantile.estimate import estimate
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 ROUNDS = 8
+ROUGH = 0.02  # the tolerance for the subsample, whose own error is larger
+NEWTON_STEPS, STEP_LENGTHS = 8, (1.0, 0.3, 0.03)
+# The Hessian of the smoothed loss gets these shares of its diagonal and of an average row's.
+RIDGE, PRIOR = 1e-8, 1e-3
+# In widths of the rounded kink: a step that lets it narrow, and one that ends the steps.
+SETTLING, SETTLED = 0.3, 0.1
+GROWTH = {True: 1.3, False: 3}  # of the band, if few rows had the wrong sign and if many
 
 
 def band_size(p: int, n: int) -> int:
@@ -42,7 +51,7 @@ def _smoothed_newton(
     width = problem.high - problem.low
     middle = (problem.high + problem.low) / 2
     loss, count = problem.loss(r), min(8 * size, A.shape[0] // 4)
-    for _ in range(8):
+    for _ in range(NEWTON_STEPS):
         band = backend.top(-xp.abs(r), count)
         h = backend.largest(xp.abs(xp.take(r, band)))
         if monitor.interrupted or not backend.read(h)[0] > 0:
@@ -51,25 +60,25 @@ def _smoothed_newton(
         diagonal = xp.linalg.diagonal(H)
         factor = backend.cholesky(
             backend.add_diagonal(
-                H, 1e-8 * diagonal + 1e-3 * A.column_squares() / A.shape[0] * xp.mean(width) / h
+                H, RIDGE * diagonal + PRIOR * A.column_squares() / A.shape[0] * xp.mean(width) / h
             )
         )
         dx = factor.solve(A.adjoint(middle + width / 2 * xp.maximum(xp.minimum(r / h, 1.0), -1.0)))
         dr = A.forward(dx)
-        for alpha in (1.0, 0.3, 0.03):
+        for alpha in STEP_LENGTHS:
             if backend.read((new := problem.loss(r - alpha * dr)) < loss)[0]:
                 x, r, loss = x + alpha * dx, r - alpha * dr, new
                 break
         [shift] = backend.read(xp.mean(xp.abs(dr)) / h)
-        if count <= size // 2 and shift < 0.1:
+        if count <= size // 2 and shift < SETTLED:
             break
-        count = max(count // 3, size // 2) if shift < 0.3 else count
+        count = max(count // 3, size // 2) if shift < SETTLING else count
     return x, r
 
 
 def solve_tall(
     problem: Quantile, x: Array | None, tol: float, monitor: Monitor, settings: Settings
-) -> Fitted | None:
+) -> Verdict | None:
     """The solution, or None if the band grew until the whole problem would be as cheap."""
     backend, xp, A, (p, n) = problem.backend, problem.backend.xp, problem.A, problem.A.shape
     size, width = band_size(p, n), problem.high - problem.low
@@ -81,7 +90,9 @@ def solve_tall(
             stride * backend.arange(size)
             + backend.as_index(stride * backend.uniform(size, 3)) % stride
         )
-        x = frisch_newton(problem.take_rows(rows), 0.02, monitor, replace(settings, polish=False)).y
+        x = frisch_newton(
+            problem.take_rows(rows), ROUGH, monitor, replace(settings, polish=False)
+        ).point.x
     x, r = _smoothed_newton(problem, x, size, monitor)
     doubt = -xp.abs(r)
     in_band, best = backend.zeros(p), None
@@ -100,16 +111,16 @@ def solve_tall(
             xp.concat([part.high, ones * xp.sum(problem.high) / total]),
         )
         inner = monitor.through(lambda dx: x + dx)
-        solution = frisch_newton(reduced, tol / 10, inner, settings)
-        u = band.adjoint(solution.x[:-2]) + solution.x[-2:] @ shares
-        now = problem.grade(x + solution.y, u)
+        dx, _, _, dual, _ = frisch_newton(reduced, tol / 2, inner, settings).point
+        u = band.adjoint(dual[:-2]) + dual[-2:] @ shares
+        now = estimate(problem, x + dx, u)
         best = now if best is None or now.objective <= best.objective else best
         if now.error <= tol or monitor.stop:
             return now if now.error <= tol else best
-        wrong = (in_band == 0) & ((problem.d - A.forward(now.x)) * r < 0)
+        wrong = (in_band == 0) & ((problem.d - A.forward(now.point.x)) * r < 0)
         [count] = backend.read(xp.sum(backend.as_real(wrong)))
         in_band = in_band + backend.as_real(wrong & (count <= size))
-        size = int(size * (1.3 if 0 < count <= size / 10 else 3))
+        size = int(size * GROWTH[0 < count <= size / 10])
         if size > p // 2:
             break
     return None

@@ -8,7 +8,7 @@ import pytest
 
 from gpuls.backends.generic import Backend
 from gpuls.backends.placement import CPU, cuda_backend
-from gpuls.backends.state import AmpIterate, FistaIterate, Grade, Penalty, Watch
+from gpuls.backends.state import AmpIterate, FistaIterate, Penalty, Sums, Watch
 from gpuls.maps.transforms import PortableDct, dct_map
 
 PORTABLE = Backend(np, "cpu", "portable")
@@ -96,9 +96,9 @@ def test_first_order_kernels(compiled, shape, wide, step, plain):
 
 @pytest.mark.parametrize("k", [1, 70, 5000])
 def test_watch(rng, k):
-    grade, watch = Grade(*rng.random((5, k))), Watch(*rng.random((5, k)))
+    sums, watch = Sums(*rng.random((3, k))), Watch(*rng.random((5, k)))
     watch.improved = rng.integers(50, size=k).astype(float)
-    assert_same(cuda_backend(None), "watch", watch, grade, 1e-7 * rng.random(k), 50, 30, 0.1)
+    assert_same(cuda_backend(None), "watch", watch, sums, 1e-7 * rng.random(k), 50, 30, 0.1, 0.2)
 
 
 @pytest.mark.parametrize("kind", ["lasso", "box", "simplex"])

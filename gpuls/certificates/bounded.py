@@ -1,0 +1,229 @@
+"""Bounded least squares and its proof:
+
+minimize  c'x + |A x - d|^2 / 2 + sum(l2 x^2) / 2  over  lb <= x <= ub.
+
+No variable may have a feasible slope. But a slope too small to see can still be worth much along
+columns that are nearly dependent, as with heavy rows or raw polynomials. `judge` counts that as
+gap, and `judge_on_face` measures it on orthogonal factors.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from gpuls.backends.generic import Backend
+from gpuls.certificates.tolerances import ROUNDING
+from gpuls.certificates.verdict import (
+    Candidate,
+    Verdict,
+    as_returned,
+    beyond,
+    is_exact_fit,
+    of_batch,
+    relative,
+    unresolved,
+)
+from gpuls.linalg.basis import (
+    ILL_CONDITIONED,
+    Basis,
+    amplification,
+    can_factor,
+    can_factor_cheaply,
+    orthonormal_basis,
+)
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import alone
+from gpuls.typing import Array
+
+# Up to this amplification, a condition number of 100, what the noise hides is itself rounding.
+WELL_CONDITIONED = 1e4
+# The norm given to a zero column, relative to its cost, so that any slope along it is seen.
+EMPTY_COLUMN = 1e-15
+
+
+class BoundedPoint(NamedTuple):
+    """A point with its optimality conditions, recomputed from the data."""
+
+    x: Array
+    r: Array
+    g: Array
+    """The steepest descent direction, before the bounds."""
+    noise: Array
+    slopes: Array
+    """The feasible descent along each unit column, beyond the noise. Zero at the minimizer."""
+    nu: Array | None
+    """The multiplier of the sum constraint."""
+
+
+class Face(NamedTuple):
+    """The minimizer over some free variables, as a change e of the fit, and what lies beyond."""
+
+    basis: Basis
+    along: Array
+    """e in the basis."""
+    e: Array
+    blur: Array
+    """The rounding of each row."""
+    cosines: Array
+    """For each other variable, its signed slope along the part of its column that is new."""
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """d is one problem's vector, or has a row for each problem."""
+
+    A: LinearMap
+    d: Array
+    c: Array
+    l2: Array
+    lb: Array
+    ub: Array
+    row: Array | None = None
+    """If given, sum(row x) = 1 as well."""
+    eps: float = 0.0
+    """The precision in which x is returned, if that is less than the backend's."""
+
+    @property
+    def backend(self) -> Backend:
+        return self.A.backend
+
+    @property
+    def norms(self) -> Array:
+        xp, squares = self.backend.xp, self.A.column_squares() + self.l2
+        empty = xp.where(self.c != 0, (EMPTY_COLUMN * self.c) ** 2, 1.0)
+        return xp.sqrt(xp.where(squares > 0, squares, empty))
+
+    def is_free(self) -> bool:
+        """Whether there are no bounds."""
+        xp = self.backend.xp
+        return bool(self.backend.read(xp.all(xp.isinf(self.lb) & xp.isinf(self.ub)))[0])
+
+    def one(self, i: int) -> Bounded:
+        return replace(self, A=alone(self.A, i), d=self.d[i, :])
+
+    def clip(self, x: Array) -> Array:
+        return self.backend.clip(x, self.lb, self.ub)
+
+    def point(self, x: Array, eps: float = 0.0) -> BoundedPoint:
+        backend, xp, norms, nu = self.backend, self.backend.xp, self.norms, None
+        r = self.d - self.A.forward(x)
+        g = self.A.adjoint(r) - self.c - self.l2 * x
+        if self.row is not None:
+            weights = xp.where(x > self.lb, self.row / (norms * norms), 0.0)
+            nu = backend.ratio(backend.dot(weights, g), backend.dot(weights, self.row))
+            g = g - nu[..., None] * self.row
+        size = backend.norm(r) + backend.norm(norms * x) + backend.norm(self.d)
+        noise = 2 * ROUNDING * (eps or backend.eps) * size
+        movable = xp.where(g > 0, x < self.ub, x > self.lb)
+        pull = (xp.abs(g) - 2 * ROUNDING * backend.eps * xp.abs(self.c)) / norms - noise[..., None]
+        return BoundedPoint(x, r, g, noise, xp.where(movable & ~(pull <= 0), pull, 0.0), nu)
+
+    def objective(self, point: BoundedPoint) -> Array:
+        dot, x = self.backend.dot, point.x
+        return dot(point.r, point.r) / 2 + dot(self.c + self.l2 * x / 2, x)
+
+    def judge_slopes(self, point: BoundedPoint) -> Verdict:
+        """The verdict if the free columns were well conditioned. Methods stop by it."""
+        backend, xp, x, norms = self.backend, self.backend.xp, point.x, self.norms
+        objective = self.objective(point)
+        scale = xp.abs(objective) + point.noise**2
+        gap = backend.ratio(backend.dot(point.slopes, norms * xp.abs(x)), scale)
+        # A huge x raises the noise until any slope passes, so the rounding of A x counts as gap.
+        blur = (backend.eps * backend.norm(norms * x)) ** 2
+        gap = gap + backend.ratio(blur, scale + backend.eps**0.5 * backend.dot(self.d, self.d))
+        length = xp.sqrt(2 * xp.abs(objective - backend.dot(self.c, x))) + point.noise
+        reach = length[..., None] + xp.abs(self.c) / norms
+        dual = backend.largest(backend.ratio(point.slopes, reach))
+        primal = xp.zeros_like(gap) if self.row is None else xp.abs(backend.dot(x, self.row) - 1)
+        return of_batch(backend, Candidate(x), objective, gap, primal, dual)
+
+    def judge(self, point: BoundedPoint, tol: float) -> Verdict:
+        """The verdict on a batch. Conditioning is looked into only if it could be worth tol."""
+        verdict, xp = self.judge_slopes(point), self.backend.xp
+        hidden = self._hidden_descent(point, tol * xp.abs(verdict.objective))
+        gap = relative(self.backend, hidden, xp.abs(verdict.objective))
+        return self._conclude(point, verdict, verdict.gap + gap, verdict.dual_residual)
+
+    def _hidden_descent(self, point: BoundedPoint, allowed: Array) -> Array:
+        """The most that the slopes, and those under the noise, could be worth together."""
+        backend, xp, A, (p, n) = self.backend, self.backend.xp, self.A, self.A.shape
+        unseen = (backend.eps * backend.norm(self.norms * point.x)) ** 2
+        unseen = unseen + backend.dot(point.slopes, point.slopes)
+        is_cheap = point.x.shape[0] == 1 and can_factor_cheaply(A)
+        if not is_cheap and backend.read(xp.all(unseen <= backend.eps * allowed))[0]:
+            return xp.zeros_like(unseen)
+        growth = 1 / backend.eps
+        if is_cheap:
+            near = xp.abs(point.g) <= WELL_CONDITIONED * point.noise[:, None] * self.norms
+            face = ((point.x > self.lb) & (point.x < self.ub)) | (near & (self.lb < self.ub))
+            growth = amplification(A, self.l2, backend.nonzero(face[0, :]))
+            growth = growth if growth < ILL_CONDITIONED else 1 / backend.eps**2
+            unseen = unseen + point.noise**2 * (growth >= ILL_CONDITIONED)
+        elif can_factor(A) and n <= 2 * p:
+            growth = min(amplification(A, self.l2), growth)
+        if growth <= WELL_CONDITIONED or backend.read(xp.all(growth * unseen <= allowed))[0]:
+            return xp.zeros_like(unseen)
+        return xp.where(self._is_least(point), 0.0, growth * unseen)
+
+    def _is_least(self, point: BoundedPoint) -> Array:
+        """Whether the objective is zero, and cannot be negative."""
+        backend, xp, terms = self.backend, self.backend.xp, self.A.row_terms(point.x)
+        is_bare = xp.all((self.c == 0) & (self.l2 * point.x == 0), axis=-1)
+        return is_bare & is_exact_fit(backend, point.r, self.d, terms, backend.eps)
+
+    def face(self, x: Array, free: Array) -> Face:
+        """From the orthogonal factors of the free columns. Rounding x does not move its slopes."""
+        backend, xp, A, d = self.backend, self.backend.xp, self.A.dense(), self.d
+        if backend.read(xp.any(self.l2 > 0))[0]:
+            A = xp.concat([A, backend.eye(A.shape[1]) * xp.sqrt(self.l2)])
+            d = xp.concat([d, xp.zeros_like(x)], axis=-1)
+        basis = orthonormal_basis(backend, backend.take_columns(A, free))
+        Q, pull, r = basis.Q, xp.take(self.c, free) @ basis.T, d - x @ A.T
+        along = r @ Q - pull
+        e, blur = along @ Q.T, backend.eps * (xp.abs(x) @ xp.abs(A).T)
+        if free.shape[0] == A.shape[1]:
+            return Face(basis, along, e, blur, xp.zeros_like(x))
+        shares, rest = Q.T @ A, r - (r @ Q) @ Q.T
+        B, rest = A - Q @ shares, rest - (rest @ Q) @ Q.T  # the first pass leaves rounding
+        terms = xp.abs(rest) @ (xp.abs(A) + xp.abs(Q) @ xp.abs(shares))
+        terms = terms + xp.abs(self.c) + xp.abs(pull) @ xp.abs(shares)
+        g = rest @ B - self.c + pull @ shares
+        g = backend.sign(g) * beyond(
+            backend, g, ROUNDING * (blur @ xp.abs(B) + backend.eps * terms)
+        )
+        size = xp.sqrt(backend.column_squares(B)) * backend.norm(rest)[..., None] + xp.abs(self.c)
+        return Face(basis, along, e, blur, relative(backend, g, size))
+
+    def judge_on_face(self, point: BoundedPoint) -> Verdict:
+        """The verdict on a batch whose problems have the same variables on their bounds."""
+        backend, xp, x = self.backend, self.backend.xp, point.x
+        inside, verdict = (x > self.lb) & (x < self.ub), self.judge_slopes(point)
+        face, size = (
+            self.face(x, backend.nonzero(xp.any(inside, axis=0))),
+            xp.abs(verdict.objective),
+        )
+        fall, rounding = backend.dot(face.e, face.e) / 2, backend.dot(face.blur, face.blur) / 2
+        fall = xp.maximum(fall - rounding, 0.0) + unresolved(backend, rounding, size, backend.eps)
+        gap = relative(backend, fall if face.basis.is_whole else fall + size, size)
+        movable = ~inside & xp.where(face.cosines > 0, x < self.ub, x > self.lb)
+        dual = backend.largest(xp.where(movable, xp.abs(face.cosines), 0.0))
+        dual, is_least = xp.maximum(dual, verdict.dual_residual), self._is_least(point)
+        gap, dual = xp.where(is_least, 0.0, gap), xp.where(is_least, 0.0, dual)
+        return self._conclude(point, verdict, gap, dual)
+
+    def _conclude(self, point: BoundedPoint, verdict: Verdict, gap: Array, dual: Array) -> Verdict:
+        """The verdict for the x that is returned, with its multipliers."""
+        backend, xp, objective = self.backend, self.backend.xp, verdict.objective
+        x, g, primal = point.x, point.g, verdict.primal_residual
+        if self.eps > backend.eps:
+            # The bound proved at the float64 point holds for the rounded one too.
+            rounded = self.point(x := self.clip(as_returned(backend, x, self.eps)), self.eps)
+            objective, blur = self.objective(rounded), self.eps**2 * backend.dot(self.d, self.d)
+            rise = xp.maximum(objective - verdict.objective - blur, 0.0)
+            gap = gap + backend.ratio(rise, xp.abs(objective))
+        z = xp.where(xp.where(g > 0, x == self.ub, x == self.lb), -g, 0.0)
+        found = Candidate(x, None if point.nu is None else point.nu[:, None], z)
+        worst = xp.where(xp.all(self.c == 0), xp.ones_like(gap), math.inf)
+        return of_batch(backend, found, objective, gap, primal, dual)._replace(worst_gap=worst)

@@ -1,0 +1,105 @@
+"""Difference steps that follow how a function responds, rather than the size of x.
+
+A step is too long if the second difference shows beside the first, and too short if rounding does.
+"""
+
+from __future__ import annotations
+
+from gpuls.backends.generic import Backend
+from gpuls.linalg.differences import Groups
+from gpuls.maps.base import LinearMap
+from gpuls.typing import Array, Product
+
+ROUNDS = 8
+MOST = 1e4  # that a step changes in a round
+# Shares of the first difference. Central differences err by the square of the second's.
+BENT, NOISY = 2e-4, 1e-9
+CLEAR = 100  # times the rounding: a second difference that is real
+LINEAR = 1e-6  # rows that keep to their Jacobian this well over a long step are taken to be linear
+
+
+def representable(backend: Backend, x: Array, h: Array) -> Array:
+    """A step near h that x can take exactly."""
+    h = backend.xp.maximum(h, 4 * backend.eps * backend.xp.abs(x))
+    return (x + h) - x
+
+
+def _differences(
+    groups: Groups, fun: Product, x: Array, f: Array, h: Array, colour: int
+) -> tuple[Array, Array]:
+    """The first and second, or at the edge of the function's domain a one-sided first and NaN."""
+    xp = groups.backend.xp
+    ahead, behind = fun(x + groups.move(h, colour)) - f, f - fun(x - groups.move(h, colour))
+    sided = xp.where(xp.isfinite(ahead), ahead, behind)
+    return xp.where(xp.isfinite(ahead + behind), (ahead + behind) / 2, sided), ahead - behind
+
+
+def adaptive_jacobian(
+    groups: Groups, fun: Product, x: Array, f: Array, near: Array, h: Array
+) -> tuple[LinearMap, Array]:
+    """The Jacobian and its steps. `near` is f with its outliers drawn in; they get no say."""
+    backend, xp, start = groups.backend, groups.backend.xp, h
+    pairs: dict[int, tuple[Array, Array]] = {}
+    way, ones = xp.zeros_like(h), xp.ones_like(h)
+    todo = list(range(groups.count))
+    for count in range(ROUNDS):
+        pairs |= {colour: _differences(groups, fun, x, f, h, colour) for colour in todo}
+        J = groups.assemble([pairs[colour][0] for colour in range(groups.count)], h)
+        bends = [xp.where(near == f, pairs[colour][1], 0.0) for colour in range(groups.count)]
+        first, second = (
+            xp.sqrt(J.column_squares()) * h,
+            xp.sqrt(groups.assemble(bends, ones).column_squares()),
+        )
+        terms = J.row_terms(x)
+        noise = backend.eps * groups.over_rows(
+            xp.abs(near) + xp.where(xp.isfinite(terms), terms, 0.0)
+        )
+        is_bent = second > CLEAR * noise
+        is_long = ~xp.isfinite(second) | (is_bent & (second > BENT * first))
+        is_short = ~is_long & (noise > NOISY * first) & ~(is_bent & (CLEAR * second > BENT * first))
+        shorter = xp.maximum(BENT / 4 * first / second, xp.sqrt(CLEAR / 4 * noise / second))
+        shorter = xp.where(shorter > 1 / MOST, shorter, 1 / MOST)
+        longer = xp.minimum(
+            4 * noise / (NOISY * first), xp.where(is_bent, BENT / 4 * first / second, MOST)
+        )
+        longer = xp.where(longer < MOST, longer, MOST)
+        # A step that has been cut is not lengthened again, lest it swing for ever.
+        wanted = xp.where(is_long, shorter, xp.where(is_short & (way >= 0), longer, 1.0))
+        new = xp.where(wanted == 1, h, representable(backend, x, wanted * h))
+        changed = backend.nonzero(new != h)
+        if changed.shape[0] == 0 or count == ROUNDS - 1:
+            break
+        h, way = new, xp.where(is_long, -1.0, way)
+        todo = sorted(set(backend.download(xp.take(groups.colours, changed)).tolist()))
+    # A variable that has no effect here may have one at the next point.
+    return J, xp.where(first > 0, h, start)
+
+
+def with_far_rows(
+    groups: Groups, fun: Product, x: Array, f: Array, near: Array, J: LinearMap, h: Array
+) -> tuple[LinearMap, Array]:
+    """J with the rows of far outliers taken again, and the error left in each column's sum.
+
+    Those rows round a short step away. A long one serves if the other rows prove to be linear.
+    """
+    backend, xp, is_far = groups.backend, groups.backend.xp, near != f
+    doubt = backend.eps * groups.over_rows(xp.abs(f)) / h
+    far, usual = backend.read(backend.largest(xp.abs(f)), backend.largest(xp.abs(near)))
+    if far <= usual:
+        return J, doubt
+    long = representable(backend, x, h * (far / usual))
+    changes, strays = [], []
+    for colour in range(groups.count):
+        change, linear = (
+            _differences(groups, fun, x, f, long, colour)[0],
+            J.forward(groups.move(long, colour)),
+        )
+        changes.append(xp.where(is_far, change, linear))
+        strays.append(xp.where(is_far, 0.0, change - linear))
+    stray = groups.assemble(strays, long).column_squares()
+    is_linear = stray <= LINEAR**2 * J.weighted_squares(backend.as_real(~is_far))
+    mixed = [
+        xp.where(groups.rows_of(is_linear, colour), change, J.forward(groups.move(long, colour)))
+        for colour, change in enumerate(changes)
+    ]
+    return groups.assemble(mixed, long), xp.where(is_linear, doubt * (usual / far), doubt)

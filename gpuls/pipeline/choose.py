@@ -1,0 +1,224 @@
+"""Which methods run on each kind of problem, and in what order. No other module chooses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from gpuls.certificates.bounded import Bounded
+from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.certificates.quantile import Quantile
+from gpuls.certificates.verdict import Verdict
+from gpuls.linalg.sketch import PROBES, SLOW, sketch
+from gpuls.maps.dense import Dense
+from gpuls.methods.bounded.block import steepest_curvature
+from gpuls.methods.bounded.search import Search
+from gpuls.methods.bounded.working_set import MAX_SET
+from gpuls.methods.ipm.newton import LINEAR_SOLVERS
+from gpuls.methods.ipm.path import Settings
+from gpuls.methods.ipm.steps import STEP_RULES
+from gpuls.methods.lasso import screening
+from gpuls.methods.lasso.first_order import Fista, MessagePassing
+from gpuls.methods.lasso.stages import LONG, Stage, Stages
+from gpuls.methods.lasso.working_set import MAX_SIZE
+from gpuls.methods.quantile.affine import affine_scaling
+from gpuls.methods.quantile.dual import frisch_newton
+from gpuls.methods.quantile.subsampling import is_tall, solve_tall
+from gpuls.options import Options, check_choice
+from gpuls.progress import Monitor
+
+# The values of `method` for each problem.
+LASSO = ("auto", "amp", "fista", "working-set", "ipm")
+COMPLEX_LASSO = LASSO[:3]
+BOUNDED = ("auto", "block3", "block2", "ipm")
+QUANTILE = ("auto", "affine-scaling", "ipm")
+PROGRAM = ("auto", "ipm")
+NONLINEAR = ("auto", "trust-region")
+
+
+def ipm_settings(options: Options) -> Settings:
+    check_choice("linear_solver", options.linear_solver, LINEAR_SOLVERS)
+    check_choice("step_rule", options.step_rule, STEP_RULES)
+    return Settings(options.step_rule, options.linear_solver)
+
+
+def implied(method: str, settings: Settings) -> str:
+    """Giving one of the interior-point method's keywords selects it."""
+    return "ipm" if method == "auto" and settings != Settings() else method
+
+
+# The lasso
+
+FIRST_FISTA = 400  # iterations before an exact method may be thought cheaper
+SCREENINGS = 5  # each gains a few digits
+CALL_COST = 1e5  # multiplications that take as long as the Python around one product
+SMALL_GRAM, SMALL_ORDER = 3e7, 300  # operations and columns; such a Gram matrix is all but free
+MAX_TALL, MAX_STACKED, MAX_SHARED = 500, 256, 4096  # columns for pivots on the Gram matrix
+PRODUCTS_SAVED = 400  # by pivoting, for each problem of a batch
+ALIKE = 3  # the most that a squared column norm may exceed the mean, for message passing
+
+
+def lasso_stages(
+    method: str, stages: Stages, ipm: Stage, problem: Lasso, point: LassoPoint
+) -> Iterator[Stage]:
+    """Later choices see the support that earlier stages left."""
+    A, backend, is_real = problem.A, problem.backend, not problem.backend.is_complex(problem.d)
+    amp, fista = (
+        partial(stages.first_order, MessagePassing, LONG),
+        partial(stages.first_order, Fista),
+    )
+    exact = partial(stages.working_set, backend.sequential and A.explicit)
+    if method != "auto":
+        first: dict[str, list[Stage]] = {"amp": [amp, amp], "working-set": [exact], "ipm": [ipm]}
+        yield from first.get(method, [])
+        yield from [partial(fista, LONG)] * 2
+        return
+    if is_real and A.explicit and backend.compiled and _gram_pays(problem, stages.batch_size):
+        yield stages.pivots
+    if is_real and A.explicit and backend.sequential and problem.ids.shape[0] == 1:
+        if stages.support == 0 and screening.suits(problem, point) and _columns_are_alike(problem):
+            yield from (partial(stages.screened, i == 0) for i in range(SCREENINGS))
+        yield exact
+    elif stages.trusts_amp and _columns_are_alike(problem):
+        yield amp
+        stages.trusts_amp = not stages.was_undone  # it would go astray for the next lam too
+    # An exact method needs two products for each column of the support, so FISTA is given about as
+    # many first.
+    spent = 0
+    while spent < 8 * FIRST_FISTA and (
+        not (spent and is_real) or spent < _exact_cost(problem, stages.support)
+    ):
+        yield partial(fista, FIRST_FISTA + spent)
+        spent += FIRST_FISTA + spent
+    if is_real:
+        if stages.support < MAX_SIZE:
+            yield exact
+        if not A.explicit:
+            yield partial(fista, 20 * FIRST_FISTA)
+        yield ipm
+    yield partial(fista, LONG)
+
+
+def _exact_cost(problem: Lasso, support: float) -> float:
+    """What the working set would cost, in first-order iterations."""
+    return (0 if problem.A.explicit else support) + support**3 / (problem.A.entries + CALL_COST)
+
+
+def _gram_pays(problem: Lasso, batch_size: int) -> bool:
+    """Whether the whole Gram matrix costs less than a few products for each problem."""
+    A, (p, n) = problem.A, problem.A.shape
+    if A.stacked:
+        return n <= MAX_STACKED
+    if (p * n * n <= SMALL_GRAM and n <= SMALL_ORDER) or (
+        isinstance(A, Dense) and n <= min(p, MAX_TALL)
+    ):
+        return True
+    saved = PRODUCTS_SAVED * batch_size * (A.entries + CALL_COST)
+    return batch_size > 1 and n <= MAX_SHARED and p * n * n <= saved
+
+
+def _columns_are_alike(problem: Lasso) -> bool:
+    """Message passing takes one step length for all columns."""
+    xp = problem.backend.xp
+    spread = xp.max(xp.max(problem.metric, axis=-1) / xp.mean(problem.metric, axis=-1))
+    return problem.backend.read(spread)[0] < ALIKE
+
+
+# Bounded least squares
+
+# The most columns for pivots on the Gram matrix: without a compiled kernel; in a batch, dense and
+# sparse; and for one problem, tall and wide.
+PIVOTS_PORTABLE, PIVOTS_DENSE, PIVOTS_SPARSE, PIVOTS_TALL, PIVOTS_WIDE = 150, 2048, 512, 128, 1024
+GRADIENT_STEPS = 40
+FIRST_BLOCKS = 12  # iterations on an operator, before other methods are tried
+SETTLES_WITHIN = 60  # iterations of "auto" before it tries the interior-point method
+COHERENT = 4  # times the largest curvature that random columns would have
+
+
+def bounded_batch_method(method: str, problem: Bounded, batch_size: int) -> str | None:
+    """What solves a whole batch at once. Block steps do better on one large, tall A."""
+    A, (p, n), is_simplex = problem.A, problem.A.shape, problem.row is not None
+    if method != "auto" or not A.explicit or n == 0:
+        return None
+    if isinstance(A, Dense) and not A.stacked and p and not is_simplex and problem.is_free():
+        return "direct"
+    if not A.backend.compiled:
+        pays = n <= PIVOTS_PORTABLE and (batch_size > 1 or is_simplex or n > p)
+    elif batch_size > 1 or is_simplex:
+        pays = n <= (PIVOTS_DENSE if isinstance(A, Dense) else PIVOTS_SPARSE)
+    else:
+        pays = isinstance(A, Dense) and n <= (PIVOTS_WIDE if p < 2 * n else PIVOTS_TALL)
+    return "pivoting" if pays else None
+
+
+def search_bounded(method: str, search: Search) -> None:
+    """A block active-set method, after cheaper steps that find most of the active set."""
+    problem = search.problem
+    if method != "auto":
+        search.gradient_steps(GRADIENT_STEPS)
+        search.blocks(10 * problem.A.shape[1] + 200, method)
+    elif problem.is_free():
+        search.blocks(SETTLES_WITHIN)
+    elif not problem.A.explicit:
+        _search_operator(search)
+    elif search.is_over or not _has_poor_faces(search):
+        search.gradient_steps(GRADIENT_STEPS)
+        search.blocks(SETTLES_WITHIN)
+    else:
+        if search.is_warm:
+            search.blocks(2)
+        if not search.is_over:
+            if not search.grow_set(search.point):
+                search.gradient_steps(GRADIENT_STEPS)
+            search.blocks(SETTLES_WITHIN)
+
+
+def _has_poor_faces(search: Search) -> bool:
+    """Whether A is wide, or its columns are far more alike than random ones would be."""
+    A, (p, n) = search.problem.A, search.problem.A.shape
+    if not A.backend.compiled or not (isinstance(A, Dense) or p <= MAX_SET):
+        return False
+    if n > 2 * p or not isinstance(A, Dense):
+        return n > 2 * p
+    [curvature] = A.backend.read(steepest_curvature(search.faces, A.normal))
+    return curvature > COHERENT * (1 + math.sqrt(n / p)) ** 2
+
+
+def _search_operator(search: Search) -> None:
+    # CG would spend thousands of products on a nearly singular face, only to be blocked.
+    search.faces.max_steps, patience = SLOW, search.faces.max_steps
+    search.gradient_steps(GRADIENT_STEPS)
+    search.blocks(FIRST_BLOCKS)
+    if search.is_over:
+        return
+    search.faces.max_steps = patience
+    is_low_rank = sketch(search.problem.A, search.monitor, PROBES) is not None
+    if not is_low_rank:
+        search.gradient_steps(10 * GRADIENT_STEPS)
+    # At low rank, gradient steps only spread x, and a sketch speeds the interior-point method.
+    start = search.at(None) if is_low_rank else search.point
+    is_near = search.backend.compiled and search.grow_set(start)
+    if not search.is_over and (is_near or not is_low_rank):
+        search.blocks(3 * SETTLES_WITHIN)
+
+
+# l1 fits without constraints
+
+SMALL_FIT = 3e6  # operations for a QR; below this affine scaling's light iterations win
+# Affine scaling's theory does not cover degenerate problems, and on a few it stalls.
+AFFINE_ITERATIONS = {"auto": 40, "affine-scaling": 300}
+
+
+def quantile_methods(
+    method: str, problem: Quantile, is_warm: bool, monitor: Monitor, settings: Settings
+) -> Iterator[Callable[[float], Verdict | None]]:
+    """Each takes a tolerance, and solves for a correction to a rough fit."""
+    p, n = problem.A.shape
+    is_small = isinstance(problem.A, Dense) and p * n * n <= SMALL_FIT and settings == Settings()
+    if method == "auto" and is_tall(problem):
+        start = problem.backend.zeros(n) if is_warm else None
+        yield lambda tol: solve_tall(problem, start, tol, monitor, settings)
+    elif method == "affine-scaling" or (method == "auto" and is_small):
+        yield lambda tol: affine_scaling(problem, tol, monitor, AFFINE_ITERATIONS[method])
+    yield lambda tol: frisch_newton(problem, tol, monitor, settings)
