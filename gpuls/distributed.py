@@ -31,6 +31,24 @@ def solve_batch(
     The result's vectors and per-problem figures are lazy. Compute those that you need in one
     `dask.compute`, or each will solve the batch again. A positional argument of shape (k,), and an
     x0 of shape (n, k), are split with d. `device` is "auto" unless given, on the worker's own GPU.
+
+    Parameters
+    ----------
+    solver : function
+        A call of gpuls that takes A and d.
+    A : matrix or operator
+    d : (p, k) Dask array
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import dask.array, gpuls
+    >>> d = dask.array.ones((1, 2), chunks=1)
+    >>> solve_batch(gpuls.solve_nnls, [[2.0]], d, device="cpu").x.compute().round(6).tolist()
+    [[0.5, 0.5]]
     """
     if not isinstance(d, da.Array) or d.ndim != 2 or np.isnan(d.shape).any():
         raise ValueError("d must be a Dask array of known shape (p, k)")

@@ -2,8 +2,27 @@
 
 
 class DeviceError(RuntimeError):
-    """The requested device cannot be used; the message says what is missing."""
+    """The requested device cannot be used; the message says what is missing.
+
+    Examples
+    --------
+    >>> import gpuls
+    >>> try:
+    ...     gpuls.solve_nnls([[1]], [1], device="cuda:99")
+    ... except DeviceError:
+    ...     print("no such GPU")
+    no such GPU
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended without proving its answer optimal."""
+    """A solve ended without proving its answer optimal.
+
+    Examples
+    --------
+    >>> import gpuls, warnings
+    >>> A, d, lam, _ = gpuls.generators.correlated(50, 100)
+    >>> with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    ...     gpuls.solve_l1(A, d, lam, method="fista", max_iter=1).success
+    False
+    """

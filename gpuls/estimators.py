@@ -126,6 +126,19 @@ class ElasticNet(MultiOutputMixin, _LinearModel):
     """Minimizes |y - X w|^2 / (2 n) + alpha l1_ratio |w|_1 + alpha (1 - l1_ratio) |w|^2 / 2.
 
     `precompute`, `copy_X`, `random_state` and `selection` are accepted and have no effect.
+
+    Parameters
+    ----------
+    alpha, l1_ratio : float
+    warm_start, positive : bool
+    fit_intercept : bool
+    max_iter, tol, device
+        As in the solvers.
+
+    Examples
+    --------
+    >>> ElasticNet(alpha=1, l1_ratio=0).fit([[-1], [1]], [-2, 2]).coef_.round(6).tolist()
+    [1.0]
     """
 
     def __init__(
@@ -169,7 +182,21 @@ class ElasticNet(MultiOutputMixin, _LinearModel):
 
 
 class Lasso(ElasticNet):
-    """Minimizes |y - X w|^2 / (2 n) + alpha |w|_1: `ElasticNet` with `l1_ratio=1`."""
+    """Minimizes |y - X w|^2 / (2 n) + alpha |w|_1: `ElasticNet` with `l1_ratio=1`.
+
+    Parameters
+    ----------
+    alpha : float
+    warm_start, positive : bool
+    fit_intercept : bool
+    max_iter, tol, device
+        As in the solvers.
+
+    Examples
+    --------
+    >>> Lasso(alpha=0.5).fit([[-1], [1]], [-2, 2]).coef_.round(6).tolist()
+    [1.5]
+    """
 
     def __init__(
         self,
@@ -194,7 +221,21 @@ class Lasso(ElasticNet):
 
 
 class QuantileRegressor(_LinearModel):
-    """Minimizes the mean pinball loss at `quantile`, plus alpha |w|_1."""
+    """Minimizes the mean pinball loss at `quantile`, plus alpha |w|_1.
+
+    Parameters
+    ----------
+    quantile, alpha : float
+    fit_intercept : bool
+    max_iter, tol, device
+        As in the solvers.
+
+    Examples
+    --------
+    >>> X, y = [[0], [1], [2], [3], [4]], [0, 1, 99, 3, 4]
+    >>> QuantileRegressor(alpha=0).fit(X, y).coef_.round(6).tolist()
+    [1.0]
+    """
 
     def __init__(
         self,
@@ -243,6 +284,19 @@ class ConstrainedLinearRegression(MultiOutputMixin, _LinearModel):
     """Minimizes |y - X w|^2 subject to A_eq w = b_eq, A_ub w <= b_ub and lb <= w <= ub.
 
     The intercept is free. With no more samples than features, the shortest minimizer is taken.
+
+    Parameters
+    ----------
+    A_eq, b_eq, A_ub, b_ub, lb, ub
+        As in `solve_lsq`.
+    fit_intercept : bool
+    max_iter, tol, device
+        As in the solvers.
+
+    Examples
+    --------
+    >>> ConstrainedLinearRegression(ub=1).fit([[-1], [1]], [-2, 2]).coef_.tolist()
+    [1.0]
     """
 
     def __init__(

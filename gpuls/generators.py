@@ -23,7 +23,14 @@ __all__ = [
 
 
 class Planted(NamedTuple):
-    """Data made from the signal x, with a lam to suit. x is not the minimizer."""
+    """Data made from the signal x, with a lam to suit. x is not the minimizer.
+
+    Examples
+    --------
+    >>> A, d, lam, x = tall(10, 2)
+    >>> x.shape
+    (2,)
+    """
 
     A: Any
     d: np.ndarray
@@ -32,7 +39,14 @@ class Planted(NamedTuple):
 
 
 class Bounded(NamedTuple):
-    """A bounded least-squares problem and its minimizer x."""
+    """A bounded least-squares problem and its minimizer x.
+
+    Examples
+    --------
+    >>> A, d, lb, ub, x = bounded(grid(3))
+    >>> d.shape
+    (16,)
+    """
 
     A: Any
     d: np.ndarray
@@ -66,6 +80,25 @@ def spikes(
     """160 spikes in every 4096 points, seen through n/4 rows of a DCT or a Gaussian matrix.
 
     The spikes have random signs and sizes 10^U(0, decades); lam is `ratio` times max|A'd|.
+
+    Parameters
+    ----------
+    n : int
+        The signal's length.
+    kind : str
+        "dct" or "gaussian".
+    decades, noise, ratio : float
+    seed : int
+
+    Returns
+    -------
+    Planted
+        A, d, lam and x.
+
+    Examples
+    --------
+    >>> spikes(1024).A.shape
+    (256, 1024)
     """
     check_choice("kind", kind, ("dct", "gaussian"))
     rng, p, count = np.random.default_rng(seed), n // 4, max(160 * n // 4096, 1)
@@ -78,7 +111,25 @@ def spikes(
 def correlated(
     p: int = 500, n: int = 10_000, *, rho: float = 0.9, count: int = 50, seed: int = 0
 ) -> Planted:
-    """Columns that form an AR(1) chain, `count` normal coefficients, and noise of size 1."""
+    """Columns that form an AR(1) chain, `count` normal coefficients, and noise of size 1.
+
+    Parameters
+    ----------
+    p, n, count : int
+    rho : float
+        The correlation of neighbouring columns.
+    seed : int
+
+    Returns
+    -------
+    Planted
+        A, d, lam and x.
+
+    Examples
+    --------
+    >>> correlated(20, 60).A.shape
+    (20, 60)
+    """
     rng = np.random.default_rng(seed)
     columns = rng.standard_normal((n, p))
     for j in range(1, n):
@@ -89,7 +140,24 @@ def correlated(
 def sparse(
     p: int = 20_000, n: int = 100_000, *, density: float = 5e-4, count: int = 1000, seed: int = 0
 ) -> Planted:
-    """A sparse matrix of normal entries, `count` normal coefficients, and noise of size 0.1."""
+    """A sparse matrix of normal entries, `count` normal coefficients, and noise of size 0.1.
+
+    Parameters
+    ----------
+    p, n, count : int
+    density : float
+    seed : int
+
+    Returns
+    -------
+    Planted
+        A, d, lam and x.
+
+    Examples
+    --------
+    >>> sparse(50, 200, density=0.1, count=5).d.shape
+    (50,)
+    """
     import scipy.sparse
 
     rng, size = np.random.default_rng(seed), round(density * p * n)
@@ -99,7 +167,23 @@ def sparse(
 
 
 def batch(p: int = 256, n: int = 1024, signals: int = 2000, *, seed: int = 0) -> Planted:
-    """One Gaussian matrix and many signals, the columns of x, each 3% non-zero."""
+    """One Gaussian matrix and many signals, the columns of x, each 3% non-zero.
+
+    Parameters
+    ----------
+    p, n, signals : int
+    seed : int
+
+    Returns
+    -------
+    Planted
+        A, d, lam and x.
+
+    Examples
+    --------
+    >>> batch(16, 64, 5).d.shape
+    (16, 5)
+    """
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((p, n)) / np.sqrt(p)
     x = rng.standard_normal((n, signals)) * (rng.random((n, signals)) < 0.03)
@@ -107,7 +191,23 @@ def batch(p: int = 256, n: int = 1024, signals: int = 2000, *, seed: int = 0) ->
 
 
 def tall(p: int = 100_000, n: int = 50, *, seed: int = 0) -> Planted:
-    """A robust regression: an intercept, Gaussian columns, and Student-t(2) noise. lam is 0."""
+    """A robust regression: an intercept, Gaussian columns, and Student-t(2) noise. lam is 0.
+
+    Parameters
+    ----------
+    p, n : int
+    seed : int
+
+    Returns
+    -------
+    Planted
+        A, d, lam and x.
+
+    Examples
+    --------
+    >>> tall(100, 3).A.shape
+    (100, 3)
+    """
     rng = np.random.default_rng(seed)
     A, x = rng.standard_normal((p, n)), rng.standard_normal(n)
     A[:, 0] = 1
@@ -115,7 +215,22 @@ def tall(p: int = 100_000, n: int = 50, *, seed: int = 0) -> Planted:
 
 
 def grid(k: int, *, seed: int = 0) -> Any:
-    """The NFAC matrix of a k x k grid: four rows for each square, uniform on its four corners."""
+    """The NFAC matrix of a k x k grid: four rows for each square, uniform on its four corners.
+
+    Parameters
+    ----------
+    k : int
+    seed : int
+
+    Returns
+    -------
+    sparse matrix
+
+    Examples
+    --------
+    >>> grid(3).shape
+    (16, 9)
+    """
     import scipy.sparse
 
     corners = np.arange(k * k, dtype=np.int32).reshape(k, k)[:-1, :-1].reshape(-1, 1, 1)
@@ -132,6 +247,23 @@ def bounded(A: Any, *, kind: str = "A", free: float = 0.5, seed: int = 0) -> Bou
 
     A share `free` of the variables is free, and the rest lie on either bound. In kind "B" half of
     those have a zero multiplier, which makes the problem degenerate.
+
+    Parameters
+    ----------
+    A : matrix
+    kind : str
+    free : float
+    seed : int
+
+    Returns
+    -------
+    Bounded
+        A, d, lb, ub and x.
+
+    Examples
+    --------
+    >>> bounded(grid(3)).x.shape
+    (9,)
     """
     import scipy.sparse
     from scipy.sparse.linalg import splu

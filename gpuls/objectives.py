@@ -8,7 +8,23 @@ __all__ = ["entropy"]
 
 
 def entropy(x: Array) -> tuple[Array, Array, Array]:
-    """sum(x log x), with its gradient and diagonal Hessian. `solve_convex` keeps x positive."""
+    """sum(x log x), with its gradient and diagonal Hessian. `solve_convex` keeps x positive.
+
+    Parameters
+    ----------
+    x : positive vector
+
+    Returns
+    -------
+    tuple
+        The value, the gradient and the Hessian's diagonal.
+
+    Examples
+    --------
+    >>> import gpuls
+    >>> gpuls.solve_convex(entropy, A_eq=[[1, 1]], b_eq=[1], lb=0).x.round(6).tolist()
+    [0.5, 0.5]
+    """
     from array_api_compat import array_namespace
 
     xp = array_namespace(x)

@@ -10,7 +10,13 @@ from gpuls.typing import Array
 
 
 class Status(StrEnum):
-    """How a solve ended. Members compare equal to their lower-case names."""
+    """How a solve ended. Members compare equal to their lower-case names.
+
+    Examples
+    --------
+    >>> Status.OPTIMAL == "optimal"
+    True
+    """
 
     OPTIMAL = "optimal"
     INACCURATE = "inaccurate"
@@ -62,6 +68,26 @@ class Result:
     Vectors come back in the caller's array type and place. Figures are Python numbers, or for a
     batch NumPy arrays with an entry per problem. `gap` and the residuals are relative. The
     multipliers satisfy grad f + A_eq' y_eq + A_ub' y_ub - z = 0 with y_ub >= 0.
+
+    Attributes
+    ----------
+    x : array
+        The solution, or the best point found.
+    status, success, message
+        The verdict, whether it is `optimal` for every problem, and advice.
+    objective, gap, primal_residual, dual_residual
+        Recomputed from x. It is optimal if none of the last three is over `tol`.
+    y_eq, y_ub, z, dual, ray
+        The multipliers, the dual vector of an l1 fit, and the direction of an unbounded problem.
+    iterations, factorizations, products, method, device, seconds
+        What the solve took.
+
+    Examples
+    --------
+    >>> import gpuls
+    >>> result = gpuls.solve_nnls([[1, 0], [0, 1]], [2, -1])
+    >>> result.success, result.x.tolist(), result.z.tolist()
+    (True, [2.0, 0.0], [0.0, 1.0])
     """
 
     x: Array

@@ -1,4 +1,4 @@
-"""The guarantees of docs/verdicts.md, checked in rational arithmetic. It shares no code with gpuls."""
+"""The guarantees of docs/verdicts.md, checked in rational arithmetic with no code of gpuls."""
 
 from fractions import Fraction
 
@@ -84,7 +84,7 @@ def deviations(A, x, d):
 
 
 def least_squares(A, d):
-    """The minimum for a matrix of full column rank, by Gaussian elimination on its normal equations."""
+    """The minimum for a matrix of full column rank, by elimination on its normal equations."""
     M = np.column_stack([exact(A), exact(d)])
     M = M.T @ M
     for j in range(M.shape[0] - 1):

@@ -1,16 +1,30 @@
 """The examples, and the code in the README and the docs, run as they stand."""
 
+import doctest
+import inspect
 import re
 import runpy
+import sys
 from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+import gpuls
+from gpuls import distributed, estimators, generators, objectives, operators
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PUBLIC = [
+    *(getattr(m, name) for m in (gpuls, operators, estimators) for name in m.__all__),
+    *(v for name, v in vars(generators).items() if name[0] != "_"),
+    objectives.entropy,
+    distributed.solve_batch,
+]
+PUBLIC = [v for v in PUBLIC if callable(v) and v.__module__.startswith("gpuls")]
+PUBLIC.remove(generators.check_choice)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
@@ -27,9 +41,25 @@ def test_an_example_recovers_its_truth(path, tmp_path, monkeypatch, capsys):
     "page", [p for p in PAGES if SNIPPET.search(p.read_text())], ids=lambda p: p.stem
 )
 def test_the_code_on_a_page_solves_its_problem(page):
-    names = {}
-    exec("\n".join(SNIPPET.findall(page.read_text())), names)
-    assert names["result"].success
+    for snippet in SNIPPET.findall(page.read_text()):
+        names = {}
+        exec(snippet, names)
+        assert names["result"].success if "result" in names else names["model"].coef_.any()
+
+
+@pytest.mark.parametrize("thing", PUBLIC, ids=lambda thing: thing.__name__)
+def test_the_example_in_a_docstring_holds(thing):
+    names = vars(sys.modules[thing.__module__]).copy()
+    test = doctest.DocTestParser().get_doctest(thing.__doc__, names, thing.__name__, None, 0)
+    failed, tried = doctest.DocTestRunner().run(test)
+    assert tried
+    assert not failed
+    if inspect.isfunction(thing):
+        assert "Returns\n" in thing.__doc__
+        listed = thing.__doc__.partition("Parameters\n")[2]
+        for name, parameter in inspect.signature(thing).parameters.items():
+            is_rest = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+            assert is_rest or re.search(rf"\b{name}\b", listed), name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)

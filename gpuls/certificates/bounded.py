@@ -160,7 +160,7 @@ class Bounded:
             face = ((point.x > self.lb) & (point.x < self.ub)) | (near & (self.lb < self.ub))
             growth = amplification(A, self.l2, backend.nonzero(face[0, :]))
             growth = growth if growth < ILL_CONDITIONED else 1 / backend.eps**2
-            unseen = unseen + point.noise**2 * (growth >= ILL_CONDITIONED)
+            unseen = unseen + point.noise**2 if growth >= ILL_CONDITIONED else unseen
         elif can_factor(A) and n <= 2 * p:
             growth = min(amplification(A, self.l2), growth)
         if growth <= WELL_CONDITIONED or backend.read(xp.all(growth * unseen <= allowed))[0]:

@@ -26,7 +26,11 @@ MAX_DOUBT = 1e-4
 NUDGES = (1e-12, -1e-12, 3e-13, -3e-13)
 NEARLY_MET = 1e-9  # ... in the rows that are within this share of their terms.
 # The moves of a variable, in its own size; or, from zero, in whatever units it has.
-LADDER = sorted({4.0**k for k in range(-20, 21)} | {k / 16 for k in range(1, 33)})
+LADDER = sorted(
+    {4.0**k for k in range(-20, 21)}
+    | {k / 16 for k in range(1, 33)}
+    | {1 - 2.0**-k for k in range(5, 40)}
+)
 LADDER_FROM_ZERO = [8.0**k for k in range(-40, 41)]
 GROUPS = 16  # of variables that are moved together, at most
 NEARBY = 4  # a move is too long once f has changed by this many times the objective

@@ -71,10 +71,16 @@ class Quantile:
         dual, worth = self._lean(x, u)
         lost = unresolved(backend, rows.rounding, rows.size, eps)
         gap = relative(backend, rows.gap + worth + lost, rows.scale)
-        # No fit has a lower loss than none, which u = 0 proves.
-        is_least = is_exact_fit(backend, r, self.d, terms, eps)
-        u, gap, dual = (xp.where(is_least, 0.0, v) for v in (u, gap, dual))
+        # No fit has a lower loss than none, which u = 0 proves. A row of zeros has no say in that.
+        is_empty = self.A.remember("empty rows", self._empty_rows)
+        is_least = is_exact_fit(backend, xp.where(is_empty, 0.0, r), self.d, terms, eps)
+        u = xp.where(is_least, xp.where(is_empty, self.slope(r), 0.0), u)
+        gap, dual = (xp.where(is_least, 0.0, v) for v in (gap, dual))
         return of_one(backend, Candidate(x, dual=u), rows.objective, gap, backend.zeros(()), dual)
+
+    def _empty_rows(self) -> Array:
+        terms = self.A.row_terms(self.backend.full(self.A.shape[1], 1.0))
+        return terms == 0 if self.A.explicit else terms < 0
 
     def _lean(self, x: Array, u: Array) -> tuple[Array, Array]:
         """How far A'u is from zero, and the gap that this is worth."""

@@ -97,7 +97,7 @@ def with_far_rows(
         changes.append(xp.where(is_far, change, linear))
         strays.append(xp.where(is_far, 0.0, change - linear))
     stray = groups.assemble(strays, long).column_squares()
-    is_linear = stray <= LINEAR**2 * J.weighted_squares(backend.as_real(~is_far))
+    is_linear = stray < LINEAR**2 * J.weighted_squares(backend.as_real(~is_far))
     mixed = [
         xp.where(groups.rows_of(is_linear, colour), change, J.forward(groups.move(long, colour)))
         for colour, change in enumerate(changes)

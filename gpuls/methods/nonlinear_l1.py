@@ -34,7 +34,7 @@ FADED = 1e-2  # a step that shrinks a column of J to this share has run onto a p
 OUTLIER = 1e5  # times the usual residual; beyond this a row does not count towards mu
 ON_THE_END = 1e-11  # a multiplier this near 1 is 1; its rounding times a far outlier would be gap
 LEAST_SCALE = 1e-6  # of the objective: what mu is held to, where no residual depends on x
-DUST = 1e-6  # of the largest that a variable has been: it may then be on its way to zero
+DUST = 1e-4  # of the largest that a variable has been: it may then be on its way to zero
 RESTARTS = 8
 REJUDGE = 5  # iterations before a point that the judge refused is shown to it again
 
@@ -65,7 +65,8 @@ class Barrier:
 
     def start_at(self, at: Linearization) -> None:
         backend, xp = self.backend, self.backend.xp
-        near = drawn_in(backend, at.f, OUTLIER * usual_size(backend, at.f))
+        usual = usual_size(backend, at.f) + usual_size(backend, at.J.row_terms(at.x))
+        near = drawn_in(backend, at.f, OUTLIER * usual)
         [self.mu] = backend.read(xp.mean(xp.abs(near)))
         self._settle(at)
         [self.radius] = backend.read(backend.norm(self.scales * self.functions.size(at.x)))

@@ -23,6 +23,22 @@ def from_functions(
 
     The functions get one vector at a time, in the array type and place of the solve's data.
     Give a complex `dtype` if the operator is complex.
+
+    Parameters
+    ----------
+    shape : (p, n)
+    matvec, rmatvec : function
+    dtype : dtype
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> A = from_functions((2, 2), lambda x: x[::-1], lambda y: y[::-1])
+    >>> (A @ [1, 2]).tolist()
+    [2.0, 1.0]
     """
     if len(shape) != 2 or min(shape) < 0:
         raise ValueError(f"shape must be (rows, columns), not {shape!r}")
@@ -63,6 +79,21 @@ def check_adjoint(A: Any, *, tol: float = ADJOINT_TOL, like: Any = None) -> floa
     """Return the relative error of the dot test, or raise ValueError if it is over `tol`.
 
     `like` is an array of the type and place that the operator should be given.
+
+    Parameters
+    ----------
+    A : operator
+    tol : float
+    like : array
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> check_adjoint(from_functions((2, 2), lambda x: 2 * x, lambda y: 2 * y)) < 1e-12
+    True
     """
     home = home_of(like)
     backend = home.backend()

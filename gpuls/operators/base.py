@@ -17,7 +17,21 @@ from gpuls.typing import Array, Product
 
 
 class Operator:
-    """A p x n linear operator. `A @ x` takes a vector, an (n, k) batch or another operator."""
+    """A p x n linear operator. `A @ x` takes a vector, an (n, k) batch or another operator.
+
+    Attributes
+    ----------
+    shape : (p, n)
+    dtype : float64 or complex128
+    T, H : Operator
+        The transpose and the adjoint.
+
+    Examples
+    --------
+    >>> from gpuls.operators import DCT
+    >>> (DCT(4).T @ DCT(4) @ [1, 2, 3, 4]).round(6).tolist()
+    [1.0, 2.0, 3.0, 4.0]
+    """
 
     __array_ufunc__ = None  # so that NumPy leaves `matrix @ operator` to us
     _parts: tuple[Operator, ...] = ()
@@ -226,7 +240,21 @@ def is_operator(A: Any) -> bool:
 
 
 def as_operator(A: Any) -> Operator:
-    """A matrix, or a SciPy, CuPy or PyLops operator, as one that composes with gpuls's own."""
+    """A matrix, or a SciPy, CuPy or PyLops operator, as one that composes with gpuls's own.
+
+    Parameters
+    ----------
+    A : matrix or operator
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> (as_operator([[1, 2]]).T @ [3]).tolist()
+    [3.0, 6.0]
+    """
     if isinstance(A, Operator):
         return A
     if not is_operator(A):

@@ -13,7 +13,17 @@ from gpuls.typing import Array, Product
 
 
 class Kron(Operator):
-    """`numpy.kron(A, B)`: maps F, flattened by rows, to A F B^T. For K1 F K2, pass (K1, K2.T)."""
+    """`numpy.kron(A, B)`: maps F, flattened by rows, to A F B^T. For K1 F K2, pass (K1, K2.T).
+
+    Parameters
+    ----------
+    A, B : matrix or operator
+
+    Examples
+    --------
+    >>> (Kron([[1, 2]], [[1, 10]]) @ [1, 1, 1, 1]).tolist()
+    [33.0]
+    """
 
     def __init__(self, A: Any, B: Any) -> None:
         self._parts = A, B = as_operator(A), as_operator(B)

@@ -73,7 +73,20 @@ class _Sampled(Planned):
 
 
 class Sampling(_Sampled):
-    """Keeps `rows` of a signal: indices into the flattened signal, or a boolean mask."""
+    """Keeps `rows` of a signal: indices into the flattened signal, or a boolean mask.
+
+    Parameters
+    ----------
+    shape : int or tuple
+        The shape of the signal.
+    rows : integers or a boolean mask
+        The entries of the flattened output to keep.
+
+    Examples
+    --------
+    >>> (Sampling(3, [2, 0]) @ [5, 6, 7]).tolist()
+    [7.0, 5.0]
+    """
 
     def __init__(self, shape: Shape, rows: Any) -> None:
         super().__init__(shape, np.asarray(None) if rows is None else rows)
@@ -83,7 +96,20 @@ class Sampling(_Sampled):
 
 
 class DCT(_Sampled):
-    """The orthonormal DCT-II of a 1-D or N-D signal, flattened, keeping `rows`."""
+    """The orthonormal DCT-II of a 1-D or N-D signal, flattened, keeping `rows`.
+
+    Parameters
+    ----------
+    shape : int or tuple
+        The shape of the signal.
+    rows : integers or a boolean mask
+        The entries of the flattened output to keep; None for all.
+
+    Examples
+    --------
+    >>> (DCT(4, rows=[0]) @ [1, 1, 1, 1]).round(6).tolist()
+    [2.0]
+    """
 
     def __init__(self, shape: Shape, rows: Any = None) -> None:
         super().__init__(shape, rows)
@@ -99,7 +125,20 @@ def _fft(backend: Backend, x: Array, signal: tuple[int, ...], inverse: bool = Fa
 
 
 class FFT(_Sampled):
-    """The unitary discrete Fourier transform of a 1-D or N-D signal, flattened, keeping `rows`."""
+    """The unitary discrete Fourier transform of a 1-D or N-D signal, flattened, keeping `rows`.
+
+    Parameters
+    ----------
+    shape : int or tuple
+        The shape of the signal.
+    rows : integers or a boolean mask
+        The entries of the flattened output to keep; None for all.
+
+    Examples
+    --------
+    >>> abs(FFT(4) @ [2, 0, 0, 0]).round(6).tolist()
+    [1.0, 1.0, 1.0, 1.0]
+    """
 
     def __init__(self, shape: Shape, rows: Any = None) -> None:
         super().__init__(shape, rows, is_complex=True)
@@ -121,6 +160,19 @@ class Convolution(Planned):
 
     `mode` is "same" or "full", with zeros beyond the edges as in `scipy.signal.convolve`, or
     "circular", which is "same" for a periodic signal.
+
+    Parameters
+    ----------
+    shape : int or tuple
+        The shape of the signal.
+    kernel : array
+        As many dimensions as the signal.
+    mode : str
+
+    Examples
+    --------
+    >>> (Convolution(2, [1, 1], mode="full") @ [1, 2]).round(6).tolist()
+    [1.0, 3.0, 2.0]
     """
 
     def __init__(self, shape: Shape, kernel: Any, *, mode: str = "same") -> None:

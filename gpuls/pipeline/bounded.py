@@ -147,6 +147,11 @@ class BoundedRunner:
         if self.constraints.rows or self.method == "ipm":
             verdict = program.judge(point._replace(x=shortest.point.x))
         else:
-            verdict = self._by_active_set(problem, shortest.point.x)
+            # No search may follow: it would wander along the null space.
+            short = problem.point(shortest.point.x)
+            residual = problem.A.forward(point.x) - problem.d
+            verdict = self._judge(problem, short, on_face=can_factor(problem.A))
+            if verdict.error > self.tol:
+                verdict = program.judge(Candidate(short.x, residual))
         doubt = max(verdict.dual_residual, shortest.error if shortest.error > self.tol else 0.0)
         return verdict._replace(dual_residual=doubt, error=max(verdict.error, doubt))

@@ -113,6 +113,8 @@ def _improve_free(
             continue
         e, u = found.point.x, xp.where(is_far, problem.slope(r), found.point.dual)
         verdict = problem.judge(Candidate(x + to_x(e), dual=u))
+        if found.error <= tol < verdict.error:
+            verdict = min(verdict, _at_vertex(problem, verdict.point, tol), key=lambda v: v.error)
         if found.error <= tol < verdict.error and not monitor.stop:
             point = Candidate(verdict.point.x, -u, xp.zeros_like(x))
             mended = mend(problem.as_program(), verdict._replace(point=point), tol, monitor).point
@@ -121,6 +123,14 @@ def _improve_free(
         if found.error <= tol or monitor.stop:
             break
     return best
+
+
+def _at_vertex(problem: Quantile, point: Candidate, tol: float) -> Verdict:
+    """The verdict once each dual that is within tol of a slope, or of zero, is put there."""
+    xp, u = problem.backend.xp, point.dual
+    for value in (problem.low, 0.0, problem.high):
+        u = xp.where(xp.abs(u - value) <= tol * (problem.high - problem.low), value, u)
+    return problem.judge(point._replace(dual=u))
 
 
 def _good_columns(problem: Quantile, monitor: Monitor) -> tuple[LinearMap, Product]:

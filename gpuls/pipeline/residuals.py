@@ -21,7 +21,10 @@ from gpuls.typing import Array
 MAX_CURVATURE_CALLS = 1000  # beyond this many at each point, the second-order term is left out
 JACOBIAN_CALLS = 5  # what a call of jac is taken to cost, in calls of fun
 LEAST_SIZE = 0.1  # of the start, or of 1: the size first tried for a variable that is near zero
-OUTLIER = 1e5  # times the usual residual; such a row's differences need steps of their own
+LEAST_STRETCH = 1e-30  # at a flat point of a square, steps would shrink for ever
+OUTLIER = (
+    1e5  # times the usual residual and its terms; such a row's differences need steps of their own
+)
 
 
 class ResidualFunctions:
@@ -37,7 +40,7 @@ class ResidualFunctions:
         call.require(xp.isfinite(self.first), "fun(x0) contains NaN or infinity")
         self.m, self._stretch = self.first.shape[0], xp.ones_like(x0)
         self._least = LEAST_SIZE * xp.where(x0 != 0, xp.minimum(xp.abs(x0), 1.0), 1.0)
-        pattern = None
+        self._terms, pattern = 0.0, None
         if sparsity is not None:
             pattern = as_sparse(self._caller.matrix("jac_sparsity", sparsity, (self.m, self.n)))
         # The groups for the Jacobian's differences, and those of the non-zeros seen so far.
@@ -77,9 +80,10 @@ class ResidualFunctions:
 
     def _by_differences(self, x: Array, f: Array) -> tuple[LinearMap, Array]:
         backend, first = self.backend, self._step(x, 3)
-        near = drawn_in(backend, f, OUTLIER * usual_size(backend, f))
+        near = drawn_in(backend, f, OUTLIER * (usual_size(backend, f) + self._terms))
         J, h = adaptive_jacobian(self._groups, self.far_value, x, f, near, first)
-        self._stretch = self._stretch * h / first
+        self._terms = usual_size(backend, J.row_terms(x))
+        self._stretch = backend.xp.maximum(self._stretch * h / first, LEAST_STRETCH)
         return with_far_rows(self._groups, self.far_value, x, f, near, J, h)
 
     def linearize(self, x: Array, f: Array) -> Linearization:

@@ -33,7 +33,8 @@ class Bench:
         zeros = np.zeros(len(c))
         return Program(
             c=self(c), q=self(zeros), Q=Q and self.matrix(Q), C=self.matrix(A_ub), b=self(b_ub),
-            e=self(np.zeros(len(b_ub))), inequalities=len(b_ub), lb=self(zeros + lb), ub=self(zeros + ub),
+            e=self(np.zeros(len(b_ub))), inequalities=len(b_ub),
+            lb=self(zeros + lb), ub=self(zeros + ub),
         )  # fmt: skip
 
     def judge(self, program, x, y):
@@ -124,7 +125,8 @@ def test_a_dropped_direction_proves_nothing(on):
     assert not on.passes(problem.judge(problem.point(x), TOL))
     assert not on.passes(problem.judge_on_face(problem.point(x)))
     lasso = Lasso.build(on.matrix(A), on([d]), Penalty(on([1]), zeros, 0.0, on([-INF]), on([INF])))
-    assert not on.passes(lasso.conclude(point := lasso.point(x), lasso.judge(point), 0.0))
+    point = lasso.point(x)
+    assert not on.passes(lasso.conclude(point, lasso.judge(point), 0.0))
     median = np.argsort(d / A[:, 0])
     u = np.sign(
         d

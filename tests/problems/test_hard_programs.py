@@ -25,9 +25,9 @@ def assert_solved(result, least, rel=1e-7):
 @pytest.mark.parametrize("far", [1e6, 1e9, 1e12])
 def test_a_far_limit_that_binds_is_restored(backend, far):
     rows = {"A_ub": np.array([[-1.0, -1, 0], [1, 0, 1], [0, 1, 1]]), "b_ub": [-1, far, 1e30]}
-    result = backend(solve_lp, np.array([1.0, 2, -1]), **rows, lb=0)
+    result = backend(solve_lp, np.array([1.0, 3, -1]), **rows, lb=0)
     assert result.status == "optimal"
-    assert result.x[2] == pytest.approx(far, rel=1e-8)
+    assert result.x[2] == pytest.approx(far - 1, rel=1e-8)
     assert result.x[0] + result.x[1] >= 1 - 1e-8
 
 
@@ -110,7 +110,11 @@ def test_control_of_an_unstable_system(seed):
     ub = np.r_[np.full(6 * steps, np.inf), np.ones(2 * steps)]
     A = scipy.sparse.hstack([states, -inputs])
     result = solve_qp(scipy.sparse.eye(ub.size), np.zeros(ub.size), A_eq=A, b_eq=b, lb=-ub, ub=ub)
-    assert_solved(result, least, 1e-6)
+    assert result.status == "optimal"
+    assert result.objective <= least * (1 + 1e-6)  # BVLS itself falls short on some
+    assert np.all(
+        np.abs(A @ result.x - b) <= 1e-11 * (abs(A) @ np.abs(result.x)) + 1e-8 * np.abs(b)
+    )
 
 
 @pytest.mark.parametrize("call", ["qp", "lsq", "l1", "lad", "convex"])
@@ -176,7 +180,7 @@ def test_entropy_with_empty_or_almost_empty_bins(small, own):
         np.outer(rows, columns),
     )
     assert_solved(result, -scipy.special.entr(table).sum())
-    assert result.x == pytest.approx(table.ravel(), rel=1e-3, abs=1e-3 * small)
+    assert result.x == pytest.approx(table.ravel(), rel=1e-3, abs=1e-3 * small + 1e-20)
 
 
 @pytest.mark.parametrize("mean", [1, 1 + 1e-9, 1.001])

@@ -10,8 +10,9 @@ from tests.standin.array import allocated, launched, ndarray, operand, unwrap
 from tests.standin.machine import SCALARS, counts, current
 
 TYPES = """bool_ int8 int16 int32 int64 uint8 uint16 uint32 uint64 intp float32 float64 complex64
-complex128 dtype"""
-UFUNCS = """abs sqrt exp log log1p log2 sin cos sign conj isfinite isinf isnan maximum minimum
+complex128 dtype issubdtype integer"""
+UFUNCS = """ceil floor
+abs sqrt exp log log1p log2 sin cos sign conj isfinite isinf isnan maximum minimum
 nextafter power invert left_shift right_shift arccos arccosh arcsin arcsinh arctan arctan2
 arctanh"""
 KERNELS = {

@@ -18,6 +18,7 @@ EXTRA = 4  # iterations past the tolerance, in the hope of a polish that works
 # tight tolerance, a point that passes with less than this margin gets up to SPARE more iterations.
 MARGIN, SPARE, TIGHT = 100, 6, 1e-6
 DUST = 1e-13  # in scaled units: what a solve leaves where the answer has a zero
+FLAT_DUST = 1e-4  # the same where the curvature vanishes at the answer, as that of x^4 does
 MENDS = 4  # at most; each costs about as much as a few iterations
 MENDABLE = 100  # times tol: the gap from which a point is wrong, rather than rough
 
@@ -62,8 +63,9 @@ class Finish:
         if is_early:
             self._polish(visit)
         if not self.passes and (is_last or self._looks > (EXTRA if self._polishes else 1)):
-            dusted = self.candidate(visit.v.w, self.form.multipliers(visit.v), DUST)
-            self._keep(self.referee.judge(dusted), is_polished=False)
+            for dust in [DUST] if self.form.program.phi is None else [DUST, FLAT_DUST]:
+                dusted = self.candidate(visit.v.w, self.form.multipliers(visit.v), dust)
+                self._keep(self.referee.judge(dusted), is_polished=False)
             self._mend(verdict, is_polished=False, is_last=is_last)
 
     def is_done(self) -> bool:

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from gpuls.certificates.program import Program
 from gpuls.certificates.verdict import Candidate
-from gpuls.linalg.basis import basis_of, orthonormal_basis
+from gpuls.linalg.basis import basis_of, can_factor_cheaply, orthonormal_basis
 from gpuls.maps.base import LinearMap
-from gpuls.maps.dense import Dense, dense_map
+from gpuls.maps.dense import dense_map
 from gpuls.maps.stack import stack
 
 
@@ -25,7 +25,7 @@ def shortest_program(
     norms = xp.sqrt(A.column_squares())
     size = backend.norm(P.b[: P.fitted]) + backend.norm(norms * x)
     is_fixed = (P.q > 0) | (xp.abs(z) > tol * norms * size)
-    if isinstance(A, Dense) and A.entries:
+    if can_factor_cheaply(A) and A.entries:
         # Independent rows with the same span, chosen on unit columns so that units do not matter.
         Q = basis_of(A).Q
         if Q.shape[1] == n:

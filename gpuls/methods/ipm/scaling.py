@@ -17,6 +17,7 @@ from gpuls.typing import Array
 
 # Beside a coefficient, the weight of a limit or a price, either of which may be far too large.
 DOUBTFUL = 0.01
+FAINT = 1e6  # a curvature that would let phi fall by more than this times its value is no guide
 INSIDE = 1e-3  # how far inside its bounds a given start is moved, in units
 
 
@@ -90,6 +91,7 @@ def quadratic_model(program: Program, x: Array) -> Program:
     H = P.phi.hessian(x)
     g, h = P.phi.gradient(x), diagonal_of(H) if isinstance(H, LinearMap) else H
     g, h = (xp.where((P.lb < P.ub) & xp.isfinite(v), v, 0.0) for v in (g, xp.abs(h)))
+    h = xp.where(h > 0, xp.maximum(h, P.backend.ratio(g * g, FAINT * xp.abs(P.phi.value(x)))), h)
     return replace(P, c=P.c + g - h * (x - P.nearest), q=P.q + h, phi=None)
 
 
@@ -124,14 +126,20 @@ def units_around(program: Program, point: Candidate, old: Units) -> Units:
     backend, xp, P = program.backend, program.backend.xp, program
     x = backend.clip(point.x, P.lb, P.ub)
     slopes, soft = P.slopes(x, point.y), backend.dot(P.e * point.y, point.y)
-    [value] = backend.read(xp.abs(slopes.value) + slopes.curved + soft)
+    [value] = backend.read(
+        xp.abs(slopes.value) + slopes.curved + soft + xp.abs(backend.dot(point.y, P.b))
+    )
     value = value if 0 < value < math.inf else old.value_unit
     # A variable near zero gets the size at which its slope or its curvature would matter.
     curvature = quadratic_diagonal(quadratic_model(P, x))
     reach = xp.where(curvature > 0, xp.sqrt(value / curvature), old.x_unit)
-    D = xp.maximum(xp.abs(x), xp.minimum(reach, value / xp.abs(slopes.g)))
+    D = xp.maximum(
+        xp.abs(x), xp.minimum(reach, value / (xp.abs(slopes.g) + P.C.column_terms(point.y)))
+    )
     D = xp.where(P.lb == P.ub, 0.0, power_of_two(backend, D))
-    rows = xp.maximum(xp.sqrt(P.C.weighted_row_squares(D * D)), xp.abs(P.b) * (P.e == 0))
+    rows = xp.maximum(
+        xp.sqrt(P.C.weighted_row_squares(D * D)), xp.where(P.e == 0, xp.abs(P.b), 0.0)
+    )
     return _units(P, D, power_of_two(backend, rows), value)
 
 

@@ -39,7 +39,8 @@ BACKTRACK, TRIALS = 0.85, 40
 ARMIJO = 0.01  # the share of the predicted fall that a step must achieve
 MERIT_NOISE = 100  # times eps: a rise that is rounding
 KEEPS_UP, RECENTRE = 0.01, 0.1  # mu's least share of the residual's worth; a cautious sigma
-HALVINGS = 60  # enough for a step that only the regularization has kept finite
+# Of a step. They fall ever faster, for one that only the regularization has kept finite.
+SHARES = [0.5 ** (i + i * i // 40) for i in range(60)]
 
 
 def starting_point(form: Form, newton: Newton, guess: Array | None) -> PrimalDual:
@@ -201,15 +202,20 @@ def safeguarded(form: Form, newton: Newton, rule: StepRule) -> StepRule:
             )
             return value - mu * xp.sum(xp.log(1 + t * step.s / v.s)) + (1 - t) * penalty
 
-        slope = backend.dot(form.objective(v.w)[1], step.w) + backend.dot(program.e * y, dy)
+        gradient = form.objective(v.w)[1]
+        slope = backend.dot(gradient, step.w) + backend.dot(program.e * y, dy)
         slope = xp.minimum(slope - mu * xp.sum(step.s / v.s) - penalty, 0.0)
-        allowed = r.objective + penalty + MERIT_NOISE * backend.eps * (1 + xp.abs(r.objective))
+        allowed = (
+            r.objective
+            + penalty
+            + MERIT_NOISE * backend.eps * (xp.abs(r.objective) + xp.abs(backend.dot(gradient, v.w)))
+        )
 
         def passes(t: Array) -> Array:
             return (merit(t) <= allowed + ARMIJO * t * slope) & is_allowed
 
         for first in range(0, tries, backend.patience):
-            shares = [0.5**i for i in range(first, min(first + backend.patience, tries))]
+            shares = SHARES[first : min(first + backend.patience, tries)]
             verdicts = backend.read(*(passes(alpha * share) for share in shares))
             if any(verdicts):
                 return shares[verdicts.index(1)]
@@ -227,7 +233,7 @@ def safeguarded(form: Form, newton: Newton, rule: StepRule) -> StepRule:
             aim = xp.maximum(RECENTRE * xp.sum(sz) / count, lag / 2)
             step = newton.direction(r, aim - sz, accuracy)
             alpha, _ = _lengths(form, v, step, TO_BOUNDARY)
-            shrink = search(v, r, step, alpha, aim, HALVINGS)
+            shrink = search(v, r, step, alpha, aim, len(SHARES))
         return step, shrink * alpha, shrink * alpha
 
     return guarded
