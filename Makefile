@@ -1,6 +1,5 @@
 # Every target sets up what it needs, in a virtual environment inside this folder.
 PYTHON ?= python3
-CUDA ?= cuda13
 
 .PHONY: demo test lint test-cuda bench clean
 
@@ -9,7 +8,7 @@ demo: .venv-demo/ready
 
 # The workers already fill the cores, so each gets one BLAS thread.
 test: .venv/ready
-	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --dist loadgroup --ignore tests/real_cupy $(ARGS)
+	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --dist loadgroup $(ARGS)
 
 lint: .venv/ready
 	.venv/bin/ruff check .
@@ -17,8 +16,8 @@ lint: .venv/ready
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
-test-cuda: .venv-cuda/ready
-	.venv-cuda/bin/pytest -q tests/real_cupy tests/backends/cuda/test_kernels.py $(ARGS)
+test-cuda: .venv-cuda/ready .venv/ready
+	OPENBLAS_NUM_THREADS=1 .venv-cuda/bin/python -m pytest -q -n auto --dist loadgroup --device rig $(ARGS)
 
 bench: .venv-bench/ready
 	.venv-bench/bin/python -m bench $(ARGS)
@@ -26,8 +25,9 @@ bench: .venv-bench/ready
 clean:
 	rm -rf .venv .venv-* build
 
-# The host build of the CUDA kernels needs a C++ compiler; pip supplies one if there is none.
-COMPILER = $(if $(shell command -v c++),,ziglang)
+# The rig uses private names of these. It also needs g++.
+RIG = cupy-cuda13x==14.2.0 nvmath-python==1.1.0
+SITE = -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 # Set TORCH to a CPU build, such as "torch --index-url ...", to spare the download of its CUDA one.
 TORCH ?= torch==2.13.0
 
@@ -44,10 +44,12 @@ endef
 	$(call environment,-e .)
 
 .venv/ready: pyproject.toml
-	$(call environment,-e ".[test]" $(COMPILER) $(TORCH))
+	$(call environment,-e ".[test]" $(TORCH))
 
-.venv-cuda/ready: pyproject.toml
-	$(call environment,-e ".[$(CUDA)]" pytest $(COMPILER))
+# It borrows the test tools of .venv, which stays free of CUDA.
+.venv-cuda/ready: pyproject.toml | .venv/ready
+	$(call environment,-e ".[cuda13]" $(RIG))
+	.venv/bin/python $(SITE) > "$$(.venv-cuda/bin/python $(SITE))/tools.pth"
 
 .venv-bench/ready: pyproject.toml
 	$(call environment,-e ".[bench]")

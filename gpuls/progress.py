@@ -43,6 +43,9 @@ class Tally:
     products: int = 0
     factorizations: int = 0
 
+    def counts(self) -> tuple[int, int, int]:
+        return self.iterations, self.products, self.factorizations
+
 
 class Display:
     """The log and the progress bar of one call, and the verdict that halts all its chunks."""

@@ -8,34 +8,44 @@ import pytest
 import gpuls
 from gpuls.backends.arithmetic import to_numpy
 from gpuls.backends.placement import cuda_backend, home_of
-from tests import standin
+from tests import rig
+from tests.rig import machine
 
 VECTORS = ("x", "y_eq", "y_ub", "z", "dual", "ray", "lams")
 
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--device", choices=["all", "cpu", "strict", "cuda"], default="all",
-        help="test one backend; cuda needs a real GPU",
+        "--device", choices=["all", "cpu", "strict", "cuda", "rig"], default="all",
+        help="test one backend; cuda needs a real GPU, and rig runs CuPy on pretend ones",
     )  # fmt: skip
 
 
 def pytest_configure(config):
+    chosen = config.getoption("device")
+    config.has_rig = chosen == "rig"
+    if config.has_rig:
+        rig.install()
     try:
-        cuda_backend(None)
-        config.has_gpu = True
+        config.has_cuda = bool(cuda_backend(None))
     except gpuls.DeviceError as error:
-        if config.getoption("device") == "cuda":
-            raise pytest.UsageError(f"--device cuda needs a GPU: {error}") from None
-        config.has_gpu = False
-        standin.install()
+        if chosen in ("cuda", "rig"):
+            raise pytest.UsageError(f"--device {chosen} needs a GPU: {error}") from None
+        config.has_cuda = False
 
 
 def pytest_generate_tests(metafunc):
-    chosen = metafunc.config.getoption("device")
+    config = metafunc.config
+    chosen = "cuda" if config.has_rig else config.getoption("device")
     if "backend" in metafunc.fixturenames:
-        names = ["cpu", "strict", "cuda"] if chosen == "all" else [chosen]
+        names = ["cpu", "strict"] + ["cuda"] * config.has_cuda if chosen == "all" else [chosen]
         metafunc.parametrize("backend", names, indirect=True, scope="session")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A run for one kind of GPU takes the tests that reach CUDA."""
+    if config.getoption("device") in ("cuda", "rig"):
+        items[:] = [item for item in items if {"backend", "cuda"} & set(item.fixturenames)]
 
 
 class Backend:
@@ -80,18 +90,24 @@ class Backend:
 
 @pytest.fixture(scope="session")
 def backend(request):
-    """NumPy; array-api-strict off its default device; and CuPy, or without a GPU its stand-in."""
+    """NumPy; array-api-strict off its default device; and CuPy, on a GPU or the rig."""
     return Backend(request.param)
 
 
 @pytest.fixture
-def counts(request):
-    """The stand-in's counters."""
-    if request.config.has_gpu:
-        pytest.skip("only the stand-in counts")
-    from tests.standin.machine import counts
+def cuda(request):
+    """The backend of the first GPU, real or pretend."""
+    if not request.config.has_cuda:
+        pytest.skip("run make test-cuda")
+    return cuda_backend(None)
 
-    return counts
+
+@pytest.fixture
+def counts(request, cuda):
+    """The rig's counters."""
+    if not request.config.has_rig:
+        pytest.skip("only the rig counts")
+    return machine.counts
 
 
 @pytest.fixture

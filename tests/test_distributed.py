@@ -11,7 +11,7 @@ from dask.distributed import Client, LocalCluster
 import gpuls
 from gpuls import generators
 from gpuls.distributed import solve_batch
-from tests import standin
+from tests import rig
 
 MEMORY_LIMIT = 500_000_000  # bytes, for each worker
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -111,7 +111,7 @@ def device_number(A, d, **options):
 
 @pytest.mark.usefixtures("counts")
 def test_each_worker_takes_its_own_gpu(client, rng):
-    client.run(standin.install)
+    client.run(rig.install)
     for address, number in client.run(lambda dask_worker: dask_worker.name).items():
         result = solve_batch(device_number, rng.random((9, 3)), da.ones((9, 4)), device="cuda")
         assert set(client.compute(result.iterations, workers=[address]).result()) == {number % 2}

@@ -28,8 +28,8 @@ def data(rng):
 @every_form
 @pytest.mark.parametrize("kind", [Lasso, ElasticNet])
 @pytest.mark.parametrize("options", [{}, {"fit_intercept": False}, {"positive": True}])
-@pytest.mark.parametrize("device", ["cpu", "cuda"])
-def test_agrees_with_coordinate_descent(data, form, kind, options, device):
+def test_agrees_with_coordinate_descent(data, form, kind, options, backend):
+    device = "cuda" if backend.name == "cuda" else "cpu"
     X, y, weights = data
     y = np.column_stack([y, -y]) if options else y
     ours = kind(0.2, tol=1e-12, device=device, **options).fit(form(X), y, weights)

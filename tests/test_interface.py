@@ -66,7 +66,7 @@ except gpuls.DeviceError as error:
 
 
 def test_device_cuda_fails_rather_than_skips_without_a_gpu(request):
-    if request.config.has_gpu:
+    if request.config.has_cuda:
         pytest.skip("this machine has a GPU")
     command = [sys.executable, "-m", "pytest", "--device", "cuda", "--collect-only", __file__]
     done = subprocess.run(command, capture_output=True, text=True, check=False)

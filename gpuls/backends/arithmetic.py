@@ -178,6 +178,13 @@ class Arithmetic:
         shift = self.xp.take(self.as_index(starts) - offsets[:-1], owner)
         return offsets, owner, self.arange(total) + shift
 
+    def label_means(self, values: Array, labels: Array, count: int) -> Array:
+        """Each value replaced by the mean of those with its label, of which there are few."""
+        xp = self.xp
+        masks = (self.as_real(labels == label) for label in range(count))
+        means = [self.ratio(self.dot(mask, values), xp.sum(mask)) for mask in masks]
+        return xp.take(xp.stack(means), labels)
+
     def take_columns(self, matrix: Array, index: Array) -> Array:
         return self.xp.take(matrix, index, axis=-1)
 

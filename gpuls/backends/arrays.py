@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
 from gpuls.backends.placement import HOST, home_of, is_device_sparse
 from gpuls.typing import Array
 
 
 def is_sparse(a: Any) -> bool:
+    if isinstance(a, np.ndarray | float | int):
+        return False
     scipy_sparse = sys.modules.get("scipy.sparse")
     if _is_sparse_tensor(a) or is_device_sparse(a):
         return True
@@ -25,15 +29,45 @@ def _is_sparse_tensor(a: Any) -> bool:
 
 def is_single(a: Any) -> bool:
     """Whether a is stored in less than double precision."""
-    return str(a.dtype).rpartition(".")[2] in {"float16", "bfloat16", "float32", "complex64"}
+    return _name(a.dtype) in {"float16", "bfloat16", "float32", "complex64"}
 
 
 def is_complex(a: Any) -> bool:
-    return "complex" in str(a.dtype)
+    return "complex" in _name(a.dtype)
+
+
+@functools.cache
+def _name(dtype: Any) -> str:
+    return str(dtype).rpartition(".")[2]
+
+
+class Extent(NamedTuple):
+    """The least and the greatest of zero and an array's entries; NaN if any entry is."""
+
+    low: float
+    high: float
+
+
+def extent(backend: Backend, a: Array) -> Extent:
+    """For an array on the host or the backend. The sizes of complex entries stand in for them."""
+    if not isinstance(a, np.ndarray):
+        return Extent(*backend.read(*_extent(backend, is_complex(a), backend.xp.reshape(a, (-1,)))))
+    a = np.abs(a) if a.dtype.kind == "c" else a
+    if a.ndim == 0:
+        return Extent(min(float(a), 0.0), max(float(a), 0.0))
+    return Extent(float(a.min(initial=0)), float(a.max(initial=0)))
+
+
+@fused
+def _extent(xp: Vocabulary, is_complex: bool, a: Array) -> tuple[Array, Array]:
+    a = xp.abs(a) if is_complex else a
+    return -xp.largest(-a), xp.largest(a)
 
 
 def as_numeric(name: str, a: Any) -> Any:
     """Host data as a NumPy array of floats; other libraries' arrays as they are."""
+    if type(a) is np.ndarray and a.dtype == np.float64:
+        return a
     if a is None:
         raise ValueError(f"{name} must be an array, not None")
     if home_of(a) is not HOST:

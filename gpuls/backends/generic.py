@@ -7,12 +7,13 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from gpuls.backends.arithmetic import Arithmetic, Compressed
+from gpuls.backends.fusion import Portable
 from gpuls.backends.portable import Kernels
 from gpuls.typing import Array, Value
 
@@ -65,6 +66,9 @@ class Backend(Arithmetic):
     """Whether ordering a sparse matrix costs about as little as factoring it."""
     patience = 5
     """Iterations of an inner solver between looks at its residual, each a synchronization."""
+    lanes, lane_work = 1, math.inf
+    """How many problems a kernel solves side by side, and the most operations for each lane in one
+    call, which cannot be interrupted."""
     chunk_bytes = 1 << 28
     block_entries = 1 << 18
     """Of a matrix that is converted a block at a time: here, what a cache holds."""
@@ -72,6 +76,14 @@ class Backend(Arithmetic):
     @functools.cached_property
     def kernels(self) -> Kernels:
         return Kernels(self)
+
+    def run_fused(self, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+        """Run a function of `fusion`."""
+        return self._portable.run(function, args)
+
+    @functools.cached_property
+    def _portable(self) -> Portable:
+        return Portable(self)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:

@@ -6,7 +6,7 @@ import functools
 import re
 import sys
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,16 @@ from gpuls.typing import Array
 
 CPU = CpuBackend()
 
-# "auto" keeps to the CPU below this many multiplications a product. Launches and transfers take
-# tens of microseconds, about what a CPU needs for this much.
-GPU_WORK = 4_000_000
+# A launch costs the host about 10 microseconds, in which a CPU does this many multiplications.
+LAUNCH_WORK = 300_000
+
+
+class Load(NamedTuple):
+    """What an iteration takes, and the memory that the data needs."""
+
+    work: float = 0.0
+    launches: int = 1
+    size: float = 0.0
 
 
 def cuda_backend(index: int | None) -> Backend:
@@ -176,18 +183,18 @@ def common_home(data: Iterable[Any]) -> Home:
     return next((home for a in data if (home := home_of(a)) is not HOST), HOST)
 
 
-def choose_backend(device: object, home: Home, work: float) -> Backend:
-    """The backend for `device`; `work` is the size of one product with the whole batch."""
+def choose_backend(device: object, home: Home, load: Load) -> Backend:
     if device is None:
         return home.backend()
     name = str(device)
     if name == "cpu":
         return CPU
     if name == "auto":
-        if (local := home.backend()) is not CPU or work < GPU_WORK:
+        if (local := home.backend()) is not CPU or load.work < LAUNCH_WORK * load.launches:
             return local
         try:
-            return cuda_backend(None)
+            with (gpu := cuda_backend(None)).active():
+                return gpu if load.size <= gpu.free_bytes() else CPU
         except DeviceError:
             return CPU
     if match := re.fullmatch(r"cuda(?::(\d+))?", name):

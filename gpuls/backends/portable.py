@@ -39,8 +39,14 @@ class Kernels:
         soft = v - backend.clip(v, -threshold, threshold)
         return backend.clip(soft / (1 + step * penalty.l2), penalty.lb, penalty.ub)
 
-    def amp_propose(self, penalty: Penalty, s: AmpIterate, p: int) -> None:
-        """Take a message-passing step, and set beta to the divergence of the prox over p."""
+    def amp(self, penalty: Penalty, s: AmpIterate, image: Array | None, p: int | None) -> None:
+        """Given the image A'A step, bring the gradient up to date. Then, given the number of rows,
+        take a message-passing step, and set beta to the divergence of the prox over p."""
+        if image is not None:
+            s.moved, slope = self._descend(s, image)
+            s.rr = self.xp.maximum(s.rr - 2 * slope + s.moved, 0.0)
+        if p is None:
+            return
         s.t = 1 + s.beta * s.t
         divergence = self._amp_move(penalty, s) / (1 + s.t / s.L * penalty.l2)
         s.beta = self.xp.minimum(divergence / p, MAX_ONSAGER)
@@ -55,11 +61,6 @@ class Kernels:
             cut = backend.ratio(step * penalty.lam[:, None] * penalty.weights, xp.abs(v))
             return xp.sum(xp.where(x != 0, 1 - cut / 2, 0.0), axis=-1)
         return xp.sum(backend.as_real((x != 0) & (x > penalty.lb) & (x < penalty.ub)), axis=-1)
-
-    def amp_commit(self, s: AmpIterate, image: Array) -> None:
-        """Bring the gradient up to date, given the image A'A step."""
-        s.moved, slope = self._descend(s, image)
-        s.rr = self.xp.maximum(s.rr - 2 * slope + s.moved, 0.0)
 
     def _descend(self, s: AmpIterate, image: Array) -> tuple[Array, ...]:
         backend = self.backend
@@ -258,3 +259,21 @@ class Kernels:
             if backend.read(xp.min(calm))[0] >= 2:
                 break
         return x, pivots
+
+    def filter_bank(self, x: Array, taps: Array, first: int, merges: bool) -> Array:
+        """Two periodic sequences to two others, along the middle axis of x (lines, n, inner).
+
+        Output a at place i is the sum of taps[t, a, b] times input b at i + first + t. The inputs
+        are the even and the odd entries and the outputs the two halves; if `merges`, the reverse.
+        """
+        xp, (lines, n, inner) = self.xp, x.shape
+        half, taps = n // 2, xp.astype(taps, x.dtype)
+        p, q = (x[:, :half, :], x[:, half:, :]) if merges else (x[:, ::2, :], x[:, 1::2, :])
+        u = v = xp.zeros_like(p)
+        for t in range(taps.shape[0]):
+            a, b = (xp.roll(part, -(first + t), axis=1) for part in (p, q))
+            u, v = (
+                u + taps[t, 0, 0] * a + taps[t, 0, 1] * b,
+                v + taps[t, 1, 0] * a + taps[t, 1, 1] * b,
+            )
+        return xp.reshape(xp.stack([u, v], axis=2 if merges else 1), (lines, n, inner))

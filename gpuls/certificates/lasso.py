@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
 from gpuls.backends.state import Penalty, Sums
 from gpuls.certificates.program import Program
@@ -34,6 +35,40 @@ class LassoPoint(NamedTuple):
     rr: Array
 
 
+class Facts(NamedTuple):
+    columns: float
+    """How far a squared column norm strays from 1, as a factor either way."""
+    data: float
+    """The same for |d|."""
+    spread: float
+    """The largest squared column norm over the mean."""
+    bounded: float
+    excludes_zero: float
+    unpenalised: float
+
+
+@fused
+def _survey(xp: Vocabulary, squares: Array, dd: Array, *values: Array) -> tuple[Array, ...]:
+    """The metric, the noise and the Facts."""
+    weights, lb, ub, eps = values
+    typical, size = xp.largest(squares), xp.sqrt(dd)
+    metric = xp.where(squares > 0, squares, xp.where(typical > 0, typical, 1.0))
+    strays = [xp.largest(xp.maximum(v, xp.ratio(1.0, v))) for v in (metric, size)]
+    return (
+        metric, 2 * ROUNDING * eps * size, *strays, xp.largest(metric) / xp.mean(metric),
+        sum(xp.largest(xp.as_real(xp.isfinite(bound))) for bound in (lb, ub)),
+        xp.largest(lb) + xp.largest(-ub), xp.sum(xp.as_real(weights == 0)),
+    )  # fmt: skip
+
+
+@fused
+def _relative(xp: Vocabulary, objective: Array, gap: Array, slope: Array) -> tuple[Array, ...]:
+    # The objective is never negative, so it bounds the gap too.
+    gap = xp.clip(xp.ratio(gap, objective), 0.0, 1.0)
+    dual = SLOPE_MARGIN * xp.ratio(slope, xp.sqrt(2 * objective))
+    return gap, dual, xp.maximum(gap, dual)
+
+
 @dataclass(frozen=True)
 class Lasso:
     """A batch of problems, a row of d each."""
@@ -49,24 +84,21 @@ class Lasso:
     """Whether steps may be multiplied in float32."""
     ids: Array
     """The problems' places in the caller's batch."""
+    facts: Facts
 
     @classmethod
     def build(cls, A: LinearMap, d: Array, penalty: Penalty) -> Lasso:
-        backend, xp = A.backend, A.backend.xp
-        squares = (
-            A.column_squares() if A.shape[1] else backend.zeros(d.shape[0] if A.stacked else 1)
-        )
-        squares = xp.reshape(squares, (d.shape[0] if A.stacked else 1, -1))
-        typical = xp.max(squares, axis=-1, keepdims=True)
-        metric = xp.where(squares > 0, squares, xp.where(typical > 0, typical, 1.0))
-        size = backend.norm(d)
-        live = xp.where(size > 0, size, 1.0)
-        low, high, faint, loud = backend.read(
-            xp.min(metric), xp.max(metric), xp.min(live), xp.max(live)
-        )
-        fits = max(1 / low, high) < SINGLE_COLUMNS and max(1 / faint, loud) < SINGLE_DATA
-        noise, ids = 2 * ROUNDING * backend.eps * size, backend.arange(d.shape[0])
-        return cls(A, d, penalty, backend.contiguous(metric), noise, A.has_single and fits, ids)
+        backend, xp, k = A.backend, A.backend.xp, d.shape[0] if A.stacked else 1
+        squares = xp.reshape(A.column_squares() if A.shape[1] else backend.zeros(k), (k, -1))
+        if A.stacked:
+            typical = xp.max(squares, axis=-1, keepdims=True)
+            squares = xp.where(squares > 0, squares, xp.where(typical > 0, typical, 1.0))
+        vectors = xp.reshape(squares, (-1,)), backend.dot(d, d), penalty.weights, *penalty[3:]
+        metric, noise, *facts = _survey(backend, *vectors, backend.eps)
+        facts = Facts(*backend.read(*facts))
+        single = A.has_single and facts.columns < SINGLE_COLUMNS and facts.data < SINGLE_DATA
+        ids = backend.arange(d.shape[0])
+        return cls(A, d, penalty, xp.reshape(metric, (k, -1)), noise, single, ids, facts)
 
     @property
     def backend(self) -> Backend:
@@ -123,11 +155,8 @@ class Lasso:
 
     def judge(self, point: LassoPoint) -> Verdict:
         """The verdict on each problem, where unpenalised columns are independent enough."""
-        backend, xp, (objective, gap, slope) = self.backend, self.backend.xp, self.sums(point)
-        # The objective is never negative, so it bounds the gap too.
-        gap = backend.clip(backend.ratio(gap, objective), 0.0, 1.0)
-        dual = SLOPE_MARGIN * backend.ratio(slope, xp.sqrt(2 * objective))
-        error, zeros = xp.maximum(gap, dual), xp.zeros_like(gap)
+        sums, zeros = self.sums(point), self.backend.zeros(point.rr.shape)
+        objective, (gap, dual, error) = sums.objective, _relative(self.backend, *sums)
         return Verdict(Candidate(point.x), objective, gap, zeros, dual, error, 1.0)
 
     def conclude(self, point: LassoPoint, verdict: Verdict, eps: float) -> Verdict:
@@ -139,13 +168,11 @@ class Lasso:
             objective, blur = self._objective(x), eps**2 * backend.dot(self.d, self.d)
             excess = objective - verdict.objective * (1 - gap) - blur
             gap = xp.maximum(backend.ratio(excess, objective), 0.0)
-        is_bounded, has_free = backend.read(
-            xp.any(xp.isfinite(self.penalty.lb) | xp.isfinite(self.penalty.ub)),
-            xp.sum(backend.as_real(self.penalty.weights == 0)) > 1,
-        )
-        if has_free and not self.penalty.l2:
+        if self.facts.unpenalised > 1 and not self.penalty.l2:
             gap = gap + backend.ratio(self._unpenalised_descent(point.x), objective)
-        z = self._bound_multipliers(x, point.g) if is_bounded else None
+        z = self._bound_multipliers(x, point.g) if self.facts.bounded else None
+        if gap is verdict.gap:
+            return verdict._replace(point=Candidate(x, z=z))
         primal, dual = verdict.primal_residual, verdict.dual_residual
         return of_batch(backend, Candidate(x, z=z), objective, gap, primal, dual)
 

@@ -17,6 +17,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
 from gpuls.certificates.loss import CheckLoss, RowSums
 from gpuls.certificates.tolerances import CANCELLING, CANCELLING_ESTIMATED, ROUNDING
@@ -60,6 +61,13 @@ class Slopes(NamedTuple):
     noise: Array
     curved: Array
     """The size of the objective's terms that are not linear."""
+
+
+@fused
+def _quadratic(xp: Vocabulary, x: Array, Qx: Array, *data: Array) -> tuple[Array, Array]:
+    q, c, constant = data
+    bend = q * x if Qx is None else q * x + Qx
+    return xp.dot(x, c + bend / 2) + constant, c + bend
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,8 +115,8 @@ class Program:
 
     def smooth_part(self, x: Array) -> tuple[Array, Array]:
         """The value and gradient of all terms but the l1 norm and the soft rows."""
-        bend = self.q * x if self.Q is None else self.q * x + self.Q.forward(x)
-        value, gradient = self.backend.dot(x, self.c + bend / 2) + self.constant, self.c + bend
+        Qx = None if self.Q is None else self.Q.forward(x)
+        value, gradient = _quadratic(self.backend, x, Qx, self.q, self.c, float(self.constant))
         if self.phi is None:
             return value, gradient
         return value + self.phi.value(x), gradient + self.phi.gradient(x)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt
 from gpuls.maps.base import LinearMap
 from gpuls.typing import Array
@@ -55,6 +56,11 @@ class DenseCholesky(Engine):
         C, h, e = self.K.C, self.K.h, self.K.e
         if self.is_dual:
             y = self.cholesky.solve(C.forward(f / h) - g)
-            return (f - C.adjoint(y)) / h, y
+            return _over(C.backend, f, C.adjoint(y), h), y
         x = self.cholesky.solve(f + C.adjoint(g / e))
-        return x, (C.forward(x) - g) / e
+        return x, _over(C.backend, C.forward(x), g, e)
+
+
+@fused
+def _over(xp: Vocabulary, a: Array, b: Array, scale: Array) -> Array:
+    return (a - b) / scale

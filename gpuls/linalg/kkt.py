@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gpuls.backends.fusion import Vocabulary
 from gpuls.maps.base import LinearMap
 from gpuls.maps.sparse import Sparse
 from gpuls.typing import Array
@@ -22,9 +23,16 @@ class Kkt:
     C: LinearMap
     e: Array
 
-    def apply(self, x: Array, y: Array) -> tuple[Array, Array]:
-        top = self.h * x + self.C.adjoint(y)
-        return top if self.Q is None else top + self.Q.forward(x), self.C.forward(x) - self.e * y
+    def products(self, x: Array, y: Array) -> tuple[Array, ...]:
+        """The arguments of `image_of`."""
+        Qx = None if self.Q is None else self.Q.forward(x)
+        return x, y, self.h, self.e, self.C.adjoint(y), self.C.forward(x), Qx
+
+
+def image_of(xp: Vocabulary, *products: Array) -> tuple[Array, Array]:
+    """The two blocks of K [x; y], for a fused function."""
+    x, y, h, e, Cty, Cx, Qx = products
+    return h * x + Cty if Qx is None else h * x + Cty + Qx, Cx - e * y
 
 
 def cut(v: Array, size: int) -> tuple[Array, Array]:

@@ -6,6 +6,9 @@ so each update is written to do no harm after convergence.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
 from gpuls.progress import Monitor
 from gpuls.typing import Array, Product
@@ -21,21 +24,28 @@ def conjugate_gradient(
     monitor: Monitor,
 ) -> Array:
     """Solve K x = r for a positive semidefinite K, until the residual's norm is under tol."""
-    x = backend.xp.zeros_like(r)
-    p = precondition(r)
-    rho = backend.dot(r, p)
+    x = p = backend.xp.zeros_like(r)
+    rho = backend.zeros(())
     for k in range(1, limit + 1):
-        q = K(p)
-        alpha = backend.ratio(rho, backend.dot(p, q))
-        x, r = x + alpha * p, r - alpha * q
-        if k % backend.patience == 0:
-            [is_open] = backend.read((backend.norm(r) > tol) & (alpha > 0))
-            if not is_open or monitor.interrupted:
-                break
-        z = precondition(r)
-        rho, previous = backend.dot(r, z), rho
-        p = z + backend.ratio(rho, previous) * p
+        p, rho = _conjugate(backend, r, precondition(r), p, rho)
+        x, r, is_open = _descend(backend, x, r, p, K(p), rho, tol)
+        if k % backend.patience == 0 and (not backend.read(is_open)[0] or monitor.interrupted):
+            break
     return x
+
+
+@fused
+def _conjugate(xp: Vocabulary, r: Array, z: Array, p: Array, last: Array) -> tuple[Array, Array]:
+    rho = xp.dot(r, z)
+    return z + xp.ratio(rho, last) * p, rho
+
+
+@fused
+def _descend(xp: Vocabulary, *values: Array) -> tuple[Array, Array, Array]:
+    x, r, p, q, rho, tol = values
+    alpha = xp.ratio(rho, xp.dot(p, q))
+    r = r - alpha * q
+    return x + alpha * p, r, xp.as_real((xp.norm(r) > tol) & (alpha > 0))
 
 
 def lsmr(
@@ -48,31 +58,37 @@ def lsmr(
     monitor: Monitor,
 ) -> Array:
     """Minimize |A x - b|, until |A'(A x - b)| has fallen by the factor `reduction`."""
-    xp, ratio = backend.xp, backend.ratio
-
-    def normalized(v: Array) -> tuple[Array, Array]:
-        size = backend.norm(v)
-        return ratio(v, size), size
-
-    u, beta = normalized(b)
-    v, alpha = normalized(At(u))
-    alpha_bar, zeta_bar, target = alpha, alpha * beta, reduction * alpha * beta
-    rho = rho_bar = c_bar = xp.ones_like(alpha)
-    s_bar, h, h_bar, x = xp.zeros_like(alpha), v, xp.zeros_like(v), xp.zeros_like(v)
+    u, beta = _bidiagonal(backend, b, b, 0.0)
+    v, alpha = _bidiagonal(backend, Atu := At(u), Atu, 0.0)
+    one, zero, target = backend.full((), 1.0), backend.zeros(()), reduction * alpha * beta
+    x = backend.xp.zeros_like(v)
+    state: Sequence[Array] = v, x, alpha, alpha * beta, one, one, one, zero
     for k in range(1, limit + 1):
-        u, beta = normalized(A(v) - alpha * u)
-        v, alpha = normalized(At(u) - beta * v)
-        rho, last_rho = xp.sqrt(alpha_bar**2 + beta**2), rho
-        theta, alpha_bar = ratio(beta, rho) * alpha, ratio(alpha_bar, rho) * alpha
-        theta_bar, last_rho_bar = s_bar * rho, rho_bar
-        rho_bar = xp.sqrt((c_bar * rho) ** 2 + theta**2)
-        c_bar, s_bar = ratio(c_bar * rho, rho_bar), ratio(theta, rho_bar)
-        zeta, zeta_bar = c_bar * zeta_bar, -s_bar * zeta_bar
-        h_bar = h - ratio(theta_bar * rho, last_rho * last_rho_bar) * h_bar
-        x = x + ratio(zeta, rho * rho_bar) * h_bar
-        h = v - ratio(theta, rho) * h
-        if k % backend.patience == 0:
-            [is_open] = backend.read(xp.abs(zeta_bar) > target)
-            if not is_open or monitor.interrupted:
-                break
+        u, beta = _bidiagonal(backend, A(v), u, alpha)
+        v, alpha = _bidiagonal(backend, At(u), v, beta)
+        x, is_open, *state = _rotate(backend, x, v, alpha, beta, target, *state)
+        if k % backend.patience == 0 and (not backend.read(is_open)[0] or monitor.interrupted):
+            break
     return x
+
+
+@fused
+def _bidiagonal(xp: Vocabulary, image: Array, last: Array, weight: Array) -> tuple[Array, Array]:
+    """The next vector of Golub and Kahan's process, and the size that it had."""
+    size = xp.norm(new := image - weight * last)
+    return new * xp.ratio(1.0, size), size
+
+
+@fused
+def _rotate(xp: Vocabulary, *values: Array) -> tuple[Array, ...]:
+    x, v, alpha, beta, target, h, h_bar, alpha_bar, zeta_bar, *last = values
+    last_rho, last_rho_bar, c_bar, s_bar = last
+    rho = xp.sqrt(alpha_bar**2 + beta**2)
+    theta, alpha_bar = xp.ratio(beta, rho) * alpha, xp.ratio(alpha_bar, rho) * alpha
+    theta_bar, rho_bar = s_bar * rho, xp.sqrt((c_bar * rho) ** 2 + theta**2)
+    c_bar, s_bar = xp.ratio(c_bar * rho, rho_bar), xp.ratio(theta, rho_bar)
+    zeta, zeta_bar = c_bar * zeta_bar, -s_bar * zeta_bar
+    h_bar = h - xp.ratio(theta_bar * rho, last_rho * last_rho_bar) * h_bar
+    x, h = x + xp.ratio(zeta, rho * rho_bar) * h_bar, v - xp.ratio(theta, rho) * h
+    is_open = xp.as_real(xp.abs(zeta_bar) > target)
+    return x, is_open, h, h_bar, alpha_bar, zeta_bar, rho, rho_bar, c_bar, s_bar

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from gpuls.linalg.kkt import Accuracy, Engine, Kkt, diagonal_of
+from gpuls.backends.fusion import Vocabulary, fused
+from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut, diagonal_of
 from gpuls.linalg.krylov import conjugate_gradient, lsmr
 from gpuls.linalg.sketch import SLOW, Sketch, sketch, woodbury
 from gpuls.maps.base import LinearMap
@@ -85,8 +86,8 @@ class MatrixFree(Engine):
 
     def _normal(self, v: Array) -> Array:
         self._steps += 1
-        product = self.a * v + self.B.adjoint(self.w * self.B.forward(v))
-        return product if self.K.Q is None else product + self.K.Q.forward(v)
+        Qv = None if self.K.Q is None else self.K.Q.forward(v)
+        return _total(self.B.backend, self.a, v, self.B.adjoint(self.w * self.B.forward(v)), Qv)
 
     def _lsmr(self, B: LinearMap, r: Array, reduction: Array) -> Array:
         """The normal equations are those of |[w^1/2 B; a^1/2] v - [0; r / a^1/2]|."""
@@ -94,11 +95,11 @@ class MatrixFree(Engine):
         root_w, root_a, scale = xp.sqrt(self.w), xp.sqrt(self.a), 1 / xp.sqrt(self.diagonal)
 
         def forward(v: Array) -> Array:
-            return xp.concat([root_a * scale * v, root_w * B.forward(scale * v)])
+            return _stacked(backend, root_a, scaled := scale * v, root_w, B.forward(scaled))
 
         def adjoint(u: Array) -> Array:
-            n = r.shape[0]
-            return scale * (root_a * u[:n] + B.adjoint(root_w * (u[n:] if rows else u[:0])))
+            top, bottom = cut(u, r.shape[0])
+            return _scaled_sum(backend, scale, root_a, top, B.adjoint(root_w * bottom))
 
         b = xp.concat([r / root_a, backend.zeros(rows)])
         return scale * lsmr(backend, forward, adjoint, b, reduction, self.limit, self.monitor)
@@ -118,3 +119,18 @@ class MatrixFree(Engine):
             v = self._lsmr(B, r, backend.ratio(tol, backend.norm(r)))
         u = w * (B.forward(v) - other)
         return (-u, v) if self.is_dual else (v, u)
+
+
+@fused
+def _total(xp: Vocabulary, a: Array, v: Array, BtWBv: Array, Qv: Array | None) -> Array:
+    return a * v + BtWBv if Qv is None else a * v + BtWBv + Qv
+
+
+@fused
+def _stacked(xp: Vocabulary, root_a: Array, v: Array, root_w: Array, Bv: Array) -> Array:
+    return xp.concat([root_a * v, root_w * Bv])
+
+
+@fused
+def _scaled_sum(xp: Vocabulary, scale: Array, root_a: Array, top: Array, Btu: Array) -> Array:
+    return scale * (root_a * top + Btu)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
-from gpuls.linalg.kkt import Accuracy, Engine, Kkt
+from gpuls.linalg.kkt import Accuracy, Engine, Kkt, image_of
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -52,7 +53,8 @@ class Regularized:
     def factor(self, K: Kkt) -> None:
         self.K, (self.rho, self.delta) = K, self._next
         self.monitor.tally.factorizations += self.engine.is_direct
-        self.engine.factor(replace(K, h=K.h + self.rho, e=K.e + self.delta * self.needs_delta))
+        h, e = _shifted(self.backend, K.h, K.e, self.rho, self.delta, self.needs_delta)
+        self.engine.factor(Kkt(K.Q, h, K.C, e))
 
     def _adapt(self, rounding: float, rho_bias: float, delta_bias: float) -> None:
         def moved(value: float, bias: float) -> float:
@@ -67,26 +69,17 @@ class Regularized:
         self._next = moved(self.rho, rho_bias), moved(self.delta, delta_bias)
 
     def solve(self, f: Array, g: Array, accuracy: Accuracy) -> tuple[Array, Array]:
-        backend, xp = self.backend, self.backend.xp
-
-        def weighed(top: Array, bottom: Array) -> Array:
-            return xp.concat([top / accuracy.dual, bottom / accuracy.primal])
-
-        b = weighed(f, g)
+        backend = self.backend
         for retry in range(MAX_RETRIES + 1):
             x, y = self.engine.solve(f, g, accuracy)
-            pull_x, pull_y = self.rho * x, self.delta * self.needs_delta * y
-            biases = backend.norm(pull_x) / accuracy.dual, backend.norm(pull_y) / accuracy.primal
+            pulls = self.rho, self.delta, self.needs_delta
             if not self.engine.is_direct:
-                self._adapt(0.0, *backend.read(*biases))
+                self._adapt(0.0, *backend.read(*_biases(backend, x, y, *pulls, *accuracy)))
                 return x, y
-            r = b - weighed(*self.K.apply(x, y))
-            size, error, rounding, *bias = backend.read(
-                backend.norm(b),
-                backend.norm(r),
-                backend.norm(r - weighed(pull_x, -pull_y)),
-                *biases,
+            *r, size, error, rounding, rho_bias, delta_bias = _residual(
+                backend, f, g, *pulls, *accuracy, *self.K.products(x, y)
             )
+            size, error, rounding, *bias = backend.read(size, error, rounding, rho_bias, delta_bias)
             if rounding <= max(0.5 * size, 1) or retry == MAX_RETRIES:
                 break
             # The factorization has broken down.
@@ -112,29 +105,69 @@ class Regularized:
         return x, y
 
     def _refine(
-        self, x: Array, y: Array, r: Array, error: float, accuracy: Accuracy
+        self, x: Array, y: Array, r: list[Array], error: float, accuracy: Accuracy
     ) -> tuple[Array, Array, float]:
         """Generalized conjugate residuals, which unlike plain refinement never do harm."""
-        backend, xp, n = self.backend, self.backend.xp, x.shape[0]
-        earlier: list[tuple[Array, Array, Array]] = []
+        backend = self.backend
+        earlier: list[tuple[Array, ...]] = []
         for _ in range(MAX_STEPS):
-            bottom = r[n:] if y.shape[0] else y
-            dx, dy = self.engine.solve(r[:n] * accuracy.dual, bottom * accuracy.primal, accuracy)
-            top, bottom = self.K.apply(dx, dy)
-            image = xp.concat([top / accuracy.dual, bottom / accuracy.primal])
-            for old_x, old_y, old_image in earlier:
-                overlap = backend.dot(image, old_image)
-                dx, dy = dx - overlap * old_x, dy - overlap * old_y
-                image = image - overlap * old_image
-            length = backend.norm(image)
-            dx, dy, image = dx / length, dy / length, image / length
-            step = backend.dot(r, image)
-            r = r - step * image
-            [left] = backend.read(backend.norm(r))
+            dx, dy = self.engine.solve(r[0], r[1], accuracy)
+            new = dx, dy, *backend.run_fused(image_of, self.K.products(dx, dy))
+            for old in earlier:
+                new = _orthogonal(backend, *accuracy, *new, *old)
+            x_new, y_new, *r, left = _along(backend, *accuracy, x, y, *r, *new)
+            [left] = backend.read(left)
             if not left < PROGRESS * error:
                 break
-            x, y, error, gain = x + step * dx, y + step * dy, left, error / max(left, backend.tiny)
+            x, y, error, gain = x_new, y_new, left, error / max(left, backend.tiny)
             if error <= 1 or gain < WORTHWHILE:
                 break
-            earlier.append((dx, dy, image))
+            earlier.append(new)
         return x, y, error
+
+
+def _weighed(xp: Vocabulary, a: Sequence[Array], b: Sequence[Array], *accuracy: Array) -> Array:
+    """The inner product of two residuals, each block in units of what it is allowed."""
+    top, bottom = (xp.dot(p / w, q / w) for p, q, w in zip(a, b, accuracy, strict=True))
+    return top + bottom
+
+
+@fused
+def _shifted(xp: Vocabulary, h: Array, e: Array, *pulls: Array) -> tuple[Array, Array]:
+    rho, delta, needs_delta = pulls
+    return h + rho, e + delta * needs_delta
+
+
+@fused
+def _biases(xp: Vocabulary, x: Array, y: Array, *values: Array) -> tuple[Array, Array]:
+    rho, delta, needs_delta, dual, primal = values
+    return rho * xp.norm(x) / dual, delta * xp.norm(needs_delta * y) / primal
+
+
+@fused
+def _residual(xp: Vocabulary, f: Array, g: Array, *values: Array) -> tuple[Array, ...]:
+    """Its two blocks; and the sizes of the right-hand side, of it, and of its parts."""
+    rho, delta, needs_delta, dual, primal, x, y, *products = values
+    top, bottom = image_of(xp, x, y, *products)
+    r = f - top, g - bottom
+    rounding = r[0] - rho * x, r[1] + delta * needs_delta * y
+    sizes = [xp.sqrt(_weighed(xp, a, a, dual, primal)) for a in ((f, g), r, rounding)]
+    return *r, *sizes, *_biases(xp, x, y, rho, delta, needs_delta, dual, primal)
+
+
+@fused
+def _orthogonal(xp: Vocabulary, dual: Array, primal: Array, *vectors: Array) -> tuple[Array, ...]:
+    """A direction (dx, dy) and its image, less their part along an earlier one."""
+    new, old = vectors[:4], vectors[4:]
+    overlap, length = (_weighed(xp, a[2:], old[2:], dual, primal) for a in (new, old))
+    return tuple(a - overlap / length * b for a, b in zip(new, old, strict=True))
+
+
+@fused
+def _along(xp: Vocabulary, dual: Array, primal: Array, *vectors: Array) -> tuple[Array, ...]:
+    """x, y, the residual and its size, after the best step along a direction."""
+    x, y, r_top, r_bottom, dx, dy, *image = vectors
+    overlap, length = (_weighed(xp, a, image, dual, primal) for a in ((r_top, r_bottom), image))
+    step = overlap / length
+    r = r_top - step * image[0], r_bottom - step * image[1]
+    return x + step * dx, y + step * dy, *r, xp.sqrt(_weighed(xp, r, r, dual, primal))

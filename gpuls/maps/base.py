@@ -12,6 +12,7 @@ from gpuls.typing import Array, Product, Value
 
 BLOCK = 1 << 22  # entries handled at once where a whole temporary would be too large
 PROBES = 32
+Bands = Callable[[], tuple[Array, int]]
 
 
 class LinearMap:
@@ -22,6 +23,11 @@ class LinearMap:
     """Whether each problem of the batch has a matrix of its own."""
     has_single = False
     """Whether float32 vectors are multiplied in float32, and so faster."""
+    takes_complex = False
+    """Whether the products of a real map take complex vectors as they are."""
+    row_bands: Bands | None = None
+    column_bands: Bands | None = None
+    """Labels for rows or columns that are shifted copies of each other, and their number."""
 
     def __init__(self, backend: Backend, shape: tuple[int, int], is_complex: bool = False) -> None:
         self.backend, self.shape, self.is_complex = backend, shape, is_complex
@@ -41,8 +47,8 @@ class LinearMap:
             return backend.zeros((*v.shape[:-1], size), v.dtype)
         if backend.is_complex(v) == self.is_complex:
             return product(v)
-        if self.is_complex:
-            return product(backend.as_complex(v))
+        if self.is_complex or self.takes_complex:
+            return product(backend.as_complex(v) if self.is_complex else v)
         real, imag = product(backend.xp.real(v)), product(backend.xp.imag(v))
         return backend.as_complex(real) + 1j * backend.as_complex(imag)
 
@@ -156,6 +162,8 @@ class LinearMap:
         # For random signs s, the mean of (A's)^2 is the wanted vector. With columns alike A's is
         # near normal, with kurtosis 3, and one probe is enough.
         total = xp.abs(self.adjoint(backend.signs(p, 0))) ** 2
+        if self.column_bands is not None:
+            return backend.label_means(total, *self.column_bands())
         mean = xp.mean(total, keepdims=True)
         [kurtosis] = backend.read(xp.mean(backend.ratio(total, mean) ** 2))
         if 0 < kurtosis < 4:
@@ -221,10 +229,17 @@ class Functions(LinearMap):
         forward: Callable[[Array], Array],
         adjoint: Callable[[Array], Array],
         like: LinearMap | None = None,
+        normal: Product | None = None,
     ) -> None:
         super().__init__(backend, shape, like is not None and like.is_complex)
         self.has_single = like is not None and like.has_single
-        self._functions = forward, adjoint
+        self._functions, self._normal = (forward, adjoint), normal
+
+    def normal(self, x: Array) -> Array:
+        if self._normal is None:
+            return super().normal(x)
+        self.tally.products += x.shape[0] if x.ndim > 1 else 1
+        return self._apply(self._normal, x, self.shape[1])
 
     def _forward(self, x: Array) -> Array:
         return self._functions[0](x)
@@ -236,7 +251,7 @@ class Functions(LinearMap):
 class Selection(LinearMap):
     """Keeps the entries in `index`, which has no repeats; the adjoint puts them back in zeros."""
 
-    has_single = True
+    has_single = takes_complex = True
 
     def __init__(self, backend: Backend, index: Array, size: int) -> None:
         super().__init__(backend, (index.shape[0], size))
@@ -245,6 +260,40 @@ class Selection(LinearMap):
     def _forward(self, x: Array) -> Array:
         return self.backend.xp.take(x, self.index, axis=-1)
 
+    def normal(self, x: Array) -> Array:
+        def mask() -> LinearMap:
+            return Scaling(self.backend, self._adjoint(self.backend.full(self.shape[0], 1.0)))
+
+        self.tally.products += 2 * (x.shape[0] if x.ndim > 1 else 1)
+        return self.remember("mask", mask).forward(x)
+
     def _adjoint(self, y: Array) -> Array:
         zeros = self.backend.zeros((*y.shape[:-1], self.shape[1]), y.dtype)
         return self.backend.put(zeros, self.index, y, axis=-1)
+
+
+class Scaling(LinearMap):
+    """The diagonal matrix of v."""
+
+    has_single = takes_complex = True
+
+    def __init__(self, backend: Backend, v: Array) -> None:
+        super().__init__(backend, (v.shape[0], v.shape[0]), backend.is_complex(v))
+        self._v = v
+
+    def _times(self, x: Array, conjugates: bool) -> Array:
+        backend, v = self.backend, self._v
+
+        def factors() -> Array:
+            return backend.xp.astype(backend.conj(v) if conjugates else v, x.dtype)
+
+        return x * self.remember((x.dtype, conjugates), factors)
+
+    def _forward(self, x: Array) -> Array:
+        return self._times(x, False)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._times(y, self.is_complex)
+
+    def _column_squares(self) -> Array:
+        return self.backend.xp.abs(self._v) ** 2

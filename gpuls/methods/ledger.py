@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import astuple
 from typing import Any
 
 from gpuls.backends.generic import Backend
@@ -12,25 +11,27 @@ from gpuls.typing import Array
 
 
 class Ledger:
-    """Each problem's iterations, products and factorizations, as the columns of `work`."""
+    """Each problem's iterations, products and factorizations."""
 
     def __init__(self, backend: Backend, monitor: Monitor, count: int) -> None:
-        self.backend, self.monitor = backend, monitor
-        self.work = backend.zeros((count, 3))
+        self.backend, self.monitor, self.count = backend, monitor, count
+        # Charges are only noted, and are added up on the host at the end.
+        self._charges: list[tuple[Array | None, Array | None, tuple[float, ...]]] = []
         self._charged = 0, 0, 0
 
-    def charge(self, ids: Array, iterations: Array | None = None) -> None:
-        """Charge the work since the last call to the problems that shared it."""
-        backend, xp, count = self.backend, self.backend.xp, ids.shape[0]
-        now = astuple(self.monitor.tally)
+    def charge(self, ids: Array | None, iterations: Array | None = None) -> None:
+        """Charge the work since the last call to the problems that shared it; None for all."""
+        now, count = self.monitor.tally.counts(), self.count if ids is None else ids.shape[0]
         steps, products, factorizations = (a - b for a, b in zip(now, self._charged, strict=True))
-        columns = [
-            backend.full(count, steps) if iterations is None else iterations,
-            backend.full(count, products / count),
-            backend.full(count, factorizations),
-        ]
-        total = xp.take(self.work, ids, axis=0) + xp.stack(columns, axis=1)
-        self.work, self._charged = backend.put(self.work, ids, total), now
+        if now != self._charged or iterations is not None:
+            each = steps * (iterations is None), products / count, factorizations
+            self._charges.append((None if count == self.count else ids, iterations, each))
+        self._charged = now
+
+    def charges(self) -> list[tuple[Array | None, Array | None, tuple[float, ...]]]:
+        """The problems, their own iterations if those differ, and the counts for each."""
+        self.charge(None)
+        return self._charges
 
     def one_by_one(
         self, ids: Array, solve: Callable[[int], Any], until_interrupted: bool = False
@@ -45,7 +46,7 @@ class Ledger:
             self.charge(ids[i : i + 1])
             longest = max(longest, tally.iterations)
             tally.iterations = start if i + 1 < ids.shape[0] else longest
-            self._charged = astuple(tally)
+            self._charged = tally.counts()
             if until_interrupted and self.monitor.interrupted:
                 break
         return answers

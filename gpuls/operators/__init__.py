@@ -2,6 +2,8 @@
 
 from gpuls.operators.adapters import check_adjoint, from_functions
 from gpuls.operators.base import Operator, as_operator
+from gpuls.operators.blocks import Diagonal, hstack, vstack
+from gpuls.operators.imaging import Gradient, Wavelet
 from gpuls.operators.kron import Kron
 from gpuls.operators.signal import DCT, FFT, Convolution, Sampling
 
@@ -9,10 +11,15 @@ __all__ = [
     "DCT",
     "FFT",
     "Convolution",
+    "Diagonal",
+    "Gradient",
     "Kron",
     "Operator",
     "Sampling",
+    "Wavelet",
     "as_operator",
     "check_adjoint",
     "from_functions",
+    "hstack",
+    "vstack",
 ]

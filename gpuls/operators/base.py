@@ -35,6 +35,7 @@ class Operator:
 
     __array_ufunc__ = None  # so that NumPy leaves `matrix @ operator` to us
     _parts: tuple[Operator, ...] = ()
+    _is_unitary = False
 
     def __init__(self, shape: tuple[int, int], is_complex: bool = False) -> None:
         self.shape = (int(shape[0]), int(shape[1]))
@@ -72,6 +73,17 @@ class Operator:
         return _Multiple(self, complex(factor) if np.iscomplexobj(factor) else float(factor))  # type: ignore[arg-type,call-overload]
 
     __rmul__ = __mul__
+
+    def __add__(self, other: Any) -> Operator:
+        return NotImplemented if isinstance(other, Number) else _Sum(self, as_operator(other))
+
+    def __sub__(self, other: Any) -> Operator:
+        return NotImplemented if isinstance(other, Number) else _Sum(self, -as_operator(other))
+
+    __radd__ = __add__
+
+    def __rsub__(self, other: Any) -> Operator:
+        return -self + other
 
     def __neg__(self) -> Operator:
         return -1 * self
@@ -115,10 +127,11 @@ class Planned(Operator):
 
 
 def combined(
-    shape: tuple[int, int], parts: list[LinearMap], forward: Any, adjoint: Any
+    shape: tuple[int, int], parts: list[LinearMap], forward: Any, adjoint: Any, normal: Any = None
 ) -> LinearMap:
     """The map whose products are made of those of `parts`."""
-    A = Functions(parts[0].backend, shape, forward, adjoint)
+    A = Functions(parts[0].backend, shape, forward, adjoint, normal=normal)
+    A.takes_complex = True
     A.is_complex = any(part.is_complex for part in parts)
     A.has_single = all(part.has_single for part in parts)
     return A
@@ -130,13 +143,36 @@ class _Product(Operator):
             raise ValueError(f"operators of shape {left.shape} and {right.shape} do not compose")
         is_complex = arrays.is_complex(left) or arrays.is_complex(right)
         super().__init__((left.shape[0], right.shape[1]), is_complex)
-        self._parts = left, right
+        self._parts, self._is_unitary = (left, right), left._is_unitary and right._is_unitary
 
     def _bind(self, backend: Backend, home: Home) -> LinearMap:
         L, R = (part._bind(backend, home) for part in self._parts)
-        return combined(
-            self.shape, [L, R], lambda x: L.forward(R.forward(x)), lambda y: R.adjoint(L.adjoint(y))
-        )
+        return product(L, R)
+
+
+def product(L: LinearMap, R: LinearMap) -> LinearMap:
+    A = combined(
+        (L.shape[0], R.shape[1]),
+        [L, R],
+        lambda x: L.forward(R.forward(x)),
+        lambda y: R.adjoint(L.adjoint(y)),
+        lambda x: R.adjoint(L.normal(R.forward(x))),
+    )
+    A.row_bands, A.column_bands = L.row_bands, R.column_bands
+    return A
+
+
+class _Sum(Operator):
+    def __init__(self, left: Operator, right: Operator) -> None:
+        if left.shape != right.shape:
+            raise ValueError(f"operators of shape {left.shape} and {right.shape} do not add")
+        super().__init__(left.shape, arrays.is_complex(left) or arrays.is_complex(right))
+        self._parts = left, right
+
+    def _bind(self, backend: Backend, home: Home) -> LinearMap:
+        A, B = (part._bind(backend, home) for part in self._parts)
+        products = lambda x: A.forward(x) + B.forward(x), lambda y: A.adjoint(y) + B.adjoint(y)
+        return combined(self.shape, [A, B], *products)
 
 
 class _Multiple(Operator):
@@ -150,18 +186,26 @@ class _Multiple(Operator):
             self.shape, [A], lambda x: a * A.forward(x), lambda y: a.conjugate() * A.adjoint(y)
         )
         multiple.is_complex = arrays.is_complex(self)
+        multiple.row_bands, multiple.column_bands = A.row_bands, A.column_bands
         return multiple
+
+
+def adjoint_of(A: LinearMap) -> LinearMap:
+    H = combined(A.shape[::-1], [A], A.adjoint, A.forward)
+    H.row_bands, H.column_bands = A.column_bands, A.row_bands
+    return H
 
 
 class _Transpose(Operator):
     def __init__(self, inner: Operator, conjugate: bool) -> None:
         super().__init__(inner.shape[::-1], arrays.is_complex(inner))
         self._parts, self._conjugate = (inner,), conjugate
+        self._is_unitary = inner._is_unitary
 
     def _bind(self, backend: Backend, home: Home) -> LinearMap:
         A, conj = self._parts[0]._bind(backend, home), backend.conj
         if self._conjugate or not A.is_complex:
-            return combined(self.shape, [A], A.adjoint, A.forward)
+            return adjoint_of(A)
         return combined(
             self.shape, [A], lambda x: conj(A.adjoint(conj(x))), lambda y: conj(A.forward(conj(y)))
         )
@@ -190,7 +234,9 @@ class Foreign(Operator):
         library: str = "",
     ) -> None:
         super().__init__(shape)
-        self.dtype = np.result_type(np.float64 if dtype is None else dtype, np.float32)
+        # PyTorch's types, and those of other libraries, have NumPy's names.
+        name = str(dtype).rpartition(".")[2] if "torch" in type(dtype).__module__ else dtype
+        self.dtype = np.result_type(np.float64 if dtype is None else name, np.float32)
         self._matvec, self._rmatvec, self._library = matvec, rmatvec, library
 
     def _home(self, default: Home) -> Home:
@@ -208,7 +254,10 @@ class Foreign(Operator):
 
         def one(function: Product, v: Array, size: int) -> Array:
             try:
-                out = function(home.give(backend, backend.copy(v)))
+                given = (
+                    xp.astype(v, backend.single(v)) if arrays.is_single(self) else backend.copy(v)
+                )
+                out = function(home.give(backend, given))
             except NotImplementedError as error:
                 raise ValueError(
                     f"the operator A needs both matvec and rmatvec: {error}"
@@ -236,11 +285,33 @@ class Foreign(Operator):
 
 
 def is_operator(A: Any) -> bool:
-    return isinstance(A, Operator) or (hasattr(A, "matvec") and hasattr(A, "shape"))
+    is_sigpy = hasattr(A, "ishape") and hasattr(A, "oshape")
+    return isinstance(A, Operator) or is_sigpy or (hasattr(A, "matvec") and hasattr(A, "shape"))
+
+
+def _from_sigpy(A: Any) -> Operator:
+    """It works on arrays of its own shapes, and declares no type."""
+    H, shape = A.H, (math.prod(A.oshape), math.prod(A.ishape))
+    products = lambda x: A(x.reshape(A.ishape)), lambda y: H(y.reshape(A.oshape))
+    is_complex = np.iscomplexobj(products[0](np.zeros(shape[1])))
+    return Foreign(shape, *products, complex if is_complex else float, "pylops")
+
+
+def _real_linear(A: Any) -> Operator:
+    """A PyLops operator that is complex on one side alone, such as a real FFT."""
+    takes, gives = (
+        np.iscomplexobj(f(np.zeros(n)))
+        for f, n in ((A.rmatvec, A.shape[0]), (A.matvec, A.shape[1]))
+    )
+    products = (
+        lambda x: A.matvec(x if takes else x.real),
+        lambda y: A.rmatvec(y if gives else y.real),
+    )
+    return Foreign(A.shape, *products, complex if takes or gives else A.dtype, "pylops")
 
 
 def as_operator(A: Any) -> Operator:
-    """A matrix, or a SciPy, CuPy or PyLops operator, as one that composes with gpuls's own.
+    """A matrix, or a SciPy, CuPy, PyLops or SigPy operator, as one that composes with gpuls's own.
 
     Parameters
     ----------
@@ -259,6 +330,10 @@ def as_operator(A: Any) -> Operator:
         return A
     if not is_operator(A):
         return Matrix(A)
+    if hasattr(A, "ishape"):
+        return _from_sigpy(A)
+    if not getattr(A, "clinear", True):
+        return _real_linear(A)
     if not hasattr(A, "rmatvec"):
         raise ValueError("the operator A needs both matvec and rmatvec")
     libraries = {cls.__module__.partition(".")[0] for cls in type(A).__mro__}

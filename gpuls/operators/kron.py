@@ -29,6 +29,7 @@ class Kron(Operator):
         self._parts = A, B = as_operator(A), as_operator(B)
         shape = (A.shape[0] * B.shape[0], A.shape[1] * B.shape[1])
         super().__init__(shape, arrays.is_complex(A) or arrays.is_complex(B))
+        self._is_unitary = A._is_unitary and B._is_unitary
 
     def _bind(self, backend: Backend, home: Home) -> LinearMap:
         return _KronMap(*(part._bind(backend, home) for part in self._parts))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Sequence
@@ -15,14 +16,14 @@ from gpuls.backends.generic import Backend
 from gpuls.maps.base import Functions, LinearMap, Selection
 from gpuls.maps.sparse import sparse_map
 from gpuls.maps.transforms import dct_map
-from gpuls.operators.base import Planned, combined
+from gpuls.operators.base import Planned, combined, product
 from gpuls.options import check_choice
-from gpuls.typing import Array
+from gpuls.typing import Array, Product
 
 Shape = int | Sequence[int]
 
 
-def _signal_shape(shape: Any) -> tuple[int, ...]:
+def signal_shape(shape: Any) -> tuple[int, ...]:
     try:
         sizes = tuple(map(operator.index, shape if np.ndim(shape) else [shape]))
     except TypeError:
@@ -43,11 +44,36 @@ def _row_indices(rows: Any, n: int) -> np.ndarray:
     return rows.astype(np.int64)
 
 
+def _chosen_axes(axes: Any, count: int) -> tuple[int, ...] | None:
+    """In rising order, or None for all."""
+    if axes is None:
+        return None
+    given = np.atleast_1d(axes)
+    is_valid = (
+        given.size and given.dtype.kind in "iu" and -count <= given.min() <= given.max() < count
+    )
+    if not is_valid or len(chosen := sorted(set((given % count).tolist()))) != given.size:
+        raise ValueError(f"axes must be distinct axes of a shape that has {count}, not {axes!r}")
+    return None if len(chosen) == count else tuple(chosen)
+
+
+def _sampled(square: LinearMap, rows: np.ndarray | None) -> LinearMap:
+    backend = square.backend
+    if rows is None:
+        return square
+    return product(Selection(backend, backend.upload(rows), square.shape[0]), square)
+
+
 class _Sampled(Planned):
     """Some rows of a square transform."""
 
-    def __init__(self, shape: Shape, rows: Any = None, is_complex: bool = False) -> None:
-        self._signal = _signal_shape(shape)
+    _axes: tuple[int, ...] | None = None
+
+    def __init__(
+        self, shape: Shape, rows: Any = None, is_complex: bool = False, axes: Any = None
+    ) -> None:
+        self._signal = signal_shape(shape)
+        self._axes, self._is_unitary = _chosen_axes(axes, len(self._signal)), rows is None
         n = math.prod(self._signal)
         self._rows = None if rows is None else _row_indices(rows, n)
         super().__init__((n if self._rows is None else self._rows.size, n), is_complex)
@@ -104,6 +130,8 @@ class DCT(_Sampled):
         The shape of the signal.
     rows : integers or a boolean mask
         The entries of the flattened output to keep; None for all.
+    axes : int or tuple
+        The axes to transform; None for all.
 
     Examples
     --------
@@ -111,17 +139,23 @@ class DCT(_Sampled):
     [2.0]
     """
 
-    def __init__(self, shape: Shape, rows: Any = None) -> None:
-        super().__init__(shape, rows)
+    def __init__(self, shape: Shape, rows: Any = None, *, axes: Any = None) -> None:
+        super().__init__(shape, rows, axes=axes)
 
     def _distinct(self, backend: Backend, rows: np.ndarray | None) -> LinearMap:
-        return dct_map(backend, self._signal, rows)
+        if (axes := self._axes) is None:
+            return dct_map(backend, self._signal, rows)
+        xp, signal = backend.xp, self._signal
+        C = dct_map(backend, tuple(signal[axis] for axis in axes), None)
+        there, last = tuple(axis + 1 for axis in axes), tuple(range(-len(axes), 0))
 
+        def along(transform: Product, x: Array) -> Array:
+            moved = xp.moveaxis(xp.reshape(x, (-1, *signal)), there, last)
+            done = xp.reshape(transform(xp.reshape(moved, (-1, C.shape[1]))), moved.shape)
+            return xp.reshape(xp.moveaxis(done, last, there), x.shape)
 
-def _fft(backend: Backend, x: Array, signal: tuple[int, ...], inverse: bool = False) -> Array:
-    xp, transform = backend.xp, backend.fft.ifftn if inverse else backend.fft.fftn
-    axes = tuple(range(1, len(signal) + 1))
-    return xp.reshape(transform(xp.reshape(x, (-1, *signal)), axes=axes, norm="ortho"), x.shape)
+        products = functools.partial(along, C.forward), functools.partial(along, C.adjoint)
+        return _sampled(combined((self.shape[1],) * 2, [C], *products), rows)
 
 
 class FFT(_Sampled):
@@ -133,6 +167,8 @@ class FFT(_Sampled):
         The shape of the signal.
     rows : integers or a boolean mask
         The entries of the flattened output to keep; None for all.
+    axes : int or tuple
+        The axes to transform; None for all.
 
     Examples
     --------
@@ -140,19 +176,22 @@ class FFT(_Sampled):
     [1.0, 1.0, 1.0, 1.0]
     """
 
-    def __init__(self, shape: Shape, rows: Any = None) -> None:
-        super().__init__(shape, rows, is_complex=True)
+    def __init__(self, shape: Shape, rows: Any = None, *, axes: Any = None) -> None:
+        super().__init__(shape, rows, is_complex=True, axes=axes)
 
     def _distinct(self, backend: Backend, rows: np.ndarray | None) -> LinearMap:
-        n, signal = self.shape[1], self._signal
-        F = Functions(
-            backend,
-            (n, n),
-            lambda x: _fft(backend, x, signal),
-            lambda y: _fft(backend, y, signal, True),
-        )
+        xp, n, signal = backend.xp, self.shape[1], self._signal
+        axes = tuple(axis + 1 for axis in self._axes or range(len(signal)))
+
+        def apply(name: str, x: Array) -> Array:
+            waves = getattr(backend.fft, name)(
+                xp.reshape(x, (-1, *signal)), axes=axes, norm="ortho"
+            )
+            return xp.reshape(waves, x.shape)
+
+        F = Functions(backend, (n, n), *(functools.partial(apply, f) for f in ("fftn", "ifftn")))
         F.is_complex = F.has_single = True
-        return F if rows is None else F.take_rows(backend.upload(rows))
+        return _sampled(F, rows)
 
 
 class Convolution(Planned):
@@ -179,7 +218,7 @@ class Convolution(Planned):
         from scipy.fft import next_fast_len
 
         check_choice("mode", mode, ("same", "full", "circular"))
-        signal, kernel = _signal_shape(shape), to_numpy(arrays.as_numeric("kernel", kernel))
+        signal, kernel = signal_shape(shape), to_numpy(arrays.as_numeric("kernel", kernel))
         if kernel.ndim != len(signal) or kernel.size == 0 or not np.isfinite(kernel).all():
             raise ValueError(
                 f"kernel must be finite, with {len(signal)} dimensions like the signal"
@@ -203,18 +242,22 @@ class Convolution(Planned):
         there, back = (fft.fftn, fft.ifftn) if is_complex else (fft.rfftn, fft.irfftn)
         over = {"s": self._grid, "axes": tuple(range(1, len(self._grid) + 1))}
         spectrum = backend.upload(self._spectrum)
+        is_whole = self._output != self._signal or self._grid == self._signal  # nothing is cut off
 
-        def product(gain: Array, source: tuple[int, ...], target: tuple[int, ...]) -> Any:
+        def filtered(gain: Array, source: tuple[int, ...], target: tuple[int, ...]) -> Any:
+            typed = functools.cache(lambda dtype: xp.astype(gain, dtype))
+
             def apply(v: Array) -> Array:
                 waves = there(xp.reshape(v, (-1, *source)), **over)
-                out = back(waves * xp.astype(gain, waves.dtype, copy=False), **over)
+                out = back(waves * typed(waves.dtype), **over)
                 return xp.reshape(out[(..., *map(slice, target))], (*v.shape[:-1], -1))
 
             return apply
 
-        forward = product(spectrum, self._signal, self._output)
+        forward = filtered(spectrum, self._signal, self._output)
         A = Functions(
-            backend, self.shape, forward, product(xp.conj(spectrum), self._output, self._signal)
-        )
+            backend, self.shape, forward, filtered(xp.conj(spectrum), self._output, self._signal),
+            normal=filtered(xp.abs(spectrum) ** 2, *[self._signal] * 2) if is_whole else None,
+        )  # fmt: skip
         A.is_complex, A.has_single = is_complex, True
         return A

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +15,10 @@ from gpuls.maps.base import LinearMap
 from gpuls.maps.dense import alone
 from gpuls.methods.ledger import Ledger
 from gpuls.options import Options
-from gpuls.pipeline.call import Call, as_map_source, entries
+from gpuls.pipeline.call import Call, as_map_source, load_of
 from gpuls.pipeline.constraints import Constraints
 from gpuls.pipeline.report import COUNTS, FIGURES, Sheet, figures_and_status, publish
-from gpuls.pipeline.rows import as_batch
+from gpuls.pipeline.rows import as_rows
 from gpuls.progress import Monitor
 from gpuls.result import Result
 from gpuls.typing import Array
@@ -70,7 +71,9 @@ class Batch:
             a = a[chunk.span, :] if self.layout == "stack" else a[:, chunk.span]
         part = call.array(name, a, complex_ok=call.is_complex)
         if a.ndim == 1:
-            part = backend.xp.broadcast_to(part, (chunk.count, a.shape[0]))
+            part = part[None, :]
+            if chunk.count != 1:
+                part = backend.xp.broadcast_to(part, (chunk.count, a.shape[0]))
         part = part.T if a.ndim == 2 and self.layout != "stack" else part
         return backend.contiguous(backend.as_complex(part) if call.is_complex else part)
 
@@ -92,7 +95,8 @@ class Batch:
             )
             chunk = Chunk(span, monitor, Ledger(backend, monitor, span.stop - span.start))
             display.in_chunks |= chunk.count < self.count
-            verdict = as_batch(backend, solve_chunk(chunk))
+            verdict = solve_chunk(chunk)
+            verdict = verdict._replace(point=as_rows(verdict.point))
             vectors = {k: a for k, a in verdict.point._asdict().items() if a is not None}
             if (y := vectors.pop("y", None)) is not None and constraints is not None:
                 vectors |= constraints.multipliers(y)
@@ -137,8 +141,15 @@ class Fit(Batch):
     """A batch that fits A x to d: one A for the columns of d, or a stack of A for its rows."""
 
     def __init__(
-        self, options: Options, A: Any, d: Any, others: Sequence[Any] = (), complex_ok: bool = False
+        self,
+        options: Options,
+        A: Any,
+        d: Any,
+        others: Sequence[Any] = (),
+        complex_ok: bool = False,
+        in_step: bool = True,
     ) -> None:
+        """`in_step` says whether the methods take a whole batch at once."""
         self._source, self._d = as_map_source("A", A), arrays.as_numeric("d", d)
         shape, d_shape = tuple(self._source.shape), tuple(self._d.shape)
         if len(shape) not in (2, 3):
@@ -156,9 +167,18 @@ class Fit(Batch):
             raise ValueError("d must be real: only solve_l1 and solve_bp take complex data")
         layout = "stack" if len(shape) == 3 else "columns" if len(d_shape) == 2 else "single"
         count = {"stack": shape[0], "columns": d_shape[-1], "single": 1}[layout]
-        work = entries(self._source) * (count if layout == "columns" else 1)
+        rows = [
+            as_map_source(k, M) for k in ("A_eq", "A_ub") if (M := getattr(options, k)) is not None
+        ]
+        has_rows = options.A_ub is not None or any(math.prod(M.shape) > shape[-1] for M in rows)
+        at_once = in_step and not has_rows and options.method != "ipm"
+        load = load_of(
+            [self._source, *rows], (count if layout == "columns" else 1) if at_once else None
+        )
+        # A stack goes to the device a chunk at a time.
+        load = load._replace(size=load.size / max(count, 1)) if layout == "stack" else load
         super().__init__(
-            Call(options, [self._source, self._d], work, others), shape[-1], count, layout
+            Call(options, [self._source, self._d], load, others), shape[-1], count, layout
         )
         self._A: LinearMap | None = None
 
@@ -170,11 +190,11 @@ class Fit(Batch):
         return self._A
 
     def fan_out(self, name: str, values: Any) -> Array:
-        """A parameter with a value for each problem. A vector of them makes one d a batch."""
-        values = arrays.as_numeric(name, values)
-        if self.layout == "single" and values.ndim == 1:
+        """A non-negative value for each problem. A vector of them makes one d a batch."""
+        values = values if isinstance(values, float) else arrays.as_numeric(name, values)
+        if self.layout == "single" and getattr(values, "ndim", 0) == 1:
             self.layout, self.count = "columns", values.shape[0]
-        return self.call.vector(name, values, self.count)
+        return self.call.non_negative(name, values, self.count)
 
     def data(self, chunk: Chunk) -> tuple[LinearMap, Array]:
         """A chunk's A and d."""

@@ -8,8 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gpuls.backends import arrays
-from gpuls.backends.placement import HOST, choose_backend, common_home
+from gpuls.backends.placement import HOST, Load, choose_backend, common_home
 from gpuls.certificates.verdict import as_returned
 from gpuls.maps.base import LinearMap
 from gpuls.maps.binding import bind_matrix
@@ -22,6 +24,10 @@ from gpuls.pipeline.constraints import Constraints
 from gpuls.progress import Display, Tally
 from gpuls.result import Status
 from gpuls.typing import Array
+
+FIRST_ORDER_LAUNCHES, NEWTON_LAUNCHES = 12, 80  # in an iteration
+NEWTON_PRODUCTS = 5  # with A and its transpose, in an iteration
+DENSE_BYTES, SPARSE_BYTES = 12, 80  # for each entry, with the copies that a solve makes
 
 
 def as_map_source(name: str, A: Any) -> Any:
@@ -43,14 +49,14 @@ class Call:
     """The arrays in `data` decide the precision, and with `others` the place of the result."""
 
     def __init__(
-        self, options: Options, data: list[Any], work: float, others: Sequence[Any] = ()
+        self, options: Options, data: list[Any], load: Load, others: Sequence[Any] = ()
     ) -> None:
         self.options, others = options, [*others, *options.limits]
         self.home = common_home([*data[::-1], *others])
         leaves = [leaf for a in [*data, *others] if isinstance(a, Operator) for leaf in a._leaves()]
         # The caller's NumPy functions would have every vector cross the bus twice.
         on_host = self.home is HOST and any(isinstance(leaf, Foreign) for leaf in leaves)
-        self.backend = choose_backend(options.device, self.home, 0 if on_host else work)
+        self.backend = choose_backend(options.device, self.home, Load() if on_host else load)
         typed = [a for a in data if isinstance(a, Foreign) or not isinstance(a, Operator)]
         self.single = bool(typed) and all(map(arrays.is_single, typed))
         self.is_complex = any(map(arrays.is_complex, data))
@@ -60,6 +66,8 @@ class Call:
         self.display = Display(options, self.tol)
         self.setup = Tally()
         """The work done before the batch is split."""
+        self.extents: dict[str, arrays.Extent] = {}
+        """Of the arguments that have been read."""
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -96,7 +104,7 @@ class Call:
             return A
         A = bind_matrix(backend, source).counted(self.setup)
         # The column norms are needed anyway, and are finite only if the entries are.
-        if not backend.read(xp.all(xp.isfinite(A.column_squares())))[0]:
+        if not math.isfinite(arrays.extent(backend, A.column_squares()).high):
             assert isinstance(A, Dense | Sparse)
             entries = A.matrix if isinstance(A, Dense) else A.data
             self.require(xp.isfinite(entries), f"{name} contains NaN or infinity")
@@ -106,23 +114,31 @@ class Call:
     def array(
         self, name: str, value: Any, *, finite: bool = True, complex_ok: bool = False
     ) -> Array:
-        backend, xp = self.backend, self.backend.xp
-        a = backend.widen(arrays.to_backend(backend, arrays.as_numeric(name, value)))
+        backend, given = self.backend, arrays.as_numeric(name, value)
+        a = backend.widen(arrays.to_backend(backend, given))
         if backend.is_complex(a) and not complex_ok:
             raise ValueError(f"{name} must be real")
-        self.require(
-            xp.isfinite(a) if finite else ~xp.isnan(a),
-            f"{name} contains NaN" + " or infinity" * finite,
-        )
+        # What is on the host is checked there, which spares a GPU the launches.
+        low, high = arrays.extent(backend, given if isinstance(given, np.ndarray) else a)
+        if math.isnan(high) or (finite and math.isinf(max(high, -low))):
+            raise ValueError(f"{name} contains NaN" + " or infinity" * finite)
+        self.extents[name] = arrays.Extent(low, high)
         return a
 
     def vector(
         self, name: str, value: Any, size: int, *, finite: bool = True, compact: bool = False
     ) -> Array:
         """A vector of this size, from one or from a scalar. If `compact`, a scalar has size 1."""
-        backend, xp, v = self.backend, self.backend.xp, self.array(name, value, finite=finite)
+        backend, length = self.backend, 1 if compact else size
+        if type(value) in (int, float) and (
+            math.isfinite(value) or (value == value and not finite)
+        ):
+            self.extents[name] = arrays.Extent(min(value, 0), max(value, 0))
+            return backend.full(length, float(value))
+        v = self.array(name, value, finite=finite)
         if v.ndim == 0:
-            return backend.copy(xp.broadcast_to(v, (1 if compact else size,)))
+            v = backend.xp.reshape(v, (1,))
+            return backend.copy(v if length == 1 else backend.xp.broadcast_to(v, (length,)))
         if v.shape != (size,):
             raise ValueError(
                 f"{name} must be a scalar or have shape ({size},), not {tuple(v.shape)}"
@@ -131,21 +147,25 @@ class Call:
 
     def non_negative(self, name: str, value: Any, size: int, *, compact: bool = False) -> Array:
         v = self.vector(name, value, size, compact=compact)
-        self.require(v >= 0, f"{name} must not be negative")
+        if self.extents[name].low < 0:
+            raise ValueError(f"{name} must not be negative")
         return v
 
     def _bound(self, name: str, value: Any, n: int, none: float) -> Array:
         if isinstance(value, list | tuple):
             value = [none if entry is None else entry for entry in value]
         v = self.vector(name, none if value is None else value, n, finite=False, compact=True)
-        self.require(v != -none, f"{name} must not be {-none}")
+        if -none in self.extents[name]:
+            raise ValueError(f"{name} must not be {-none}")
         return v
 
     def bounds(self, lb: Any, ub: Any, n: int) -> tuple[Array, Array]:
         backend, xp = self.backend, self.backend.xp
+        given = (lb is not None) + (ub is not None)
         lb, ub = self._bound("lb", lb, n, -math.inf), self._bound("ub", ub, n, math.inf)
-        self.require(lb <= ub, "lb must not exceed ub")
-        if not self.single:
+        if given == 2:
+            self.require(lb <= ub, "lb must not exceed ub")
+        if not (self.single and given):
             return lb, ub
 
         def inward(bound: Array, way: float) -> Array:
@@ -166,9 +186,8 @@ class Call:
             raise ValueError(f"A_{kind} and b_{kind} must be given together")
         source = None if A is None else as_map_source(f"A_{kind}", A)
         if source is None or (tuple(source.shape) == (0,) and n > 0):
-            return dense_map(backend, backend.zeros((0, n))), self.vector(
-                f"b_{kind}", 0 if b is None else b, 0
-            )
+            b = backend.zeros(0) if b is None else self.vector(f"b_{kind}", b, 0)
+            return dense_map(backend, backend.zeros((0, n))), b
         if len(source.shape) == 1:
             source = source[None, :]
         A = self.matrix(f"A_{kind}", source, columns=n)
@@ -183,11 +202,20 @@ class Call:
         A_eq, b_eq = self._block("eq", A_eq, b_eq, n)
         A_ub, b_ub = self._block("ub", A_ub, b_ub, n)
         given, kept = A_ub.shape[0], None
-        if given and not backend.read(xp.all(xp.isfinite(b_ub)))[0]:
+        if given and math.isinf(sum(map(abs, self.extents["b_ub"]))):
             self.require(b_ub > -math.inf, "b_ub must not be -inf")
             kept = backend.nonzero(xp.isfinite(b_ub))
             A_ub, b_ub = A_ub.take_rows(kept), xp.take(b_ub, kept)
         return Constraints(A_eq, b_eq, A_ub, b_ub, *self.bounds(lb, ub, n), self.eps, kept, given)
+
+
+def load_of(sources: Sequence[Any], count: int | None = None) -> Load:
+    """For a first-order method on `count` problems at once, or else the interior-point method."""
+    work = sum(map(entries, sources))
+    size = sum(entries(A) * (SPARSE_BYTES if arrays.is_sparse(A) else DENSE_BYTES) for A in sources)
+    if count is None:
+        return Load(NEWTON_PRODUCTS * work, NEWTON_LAUNCHES, size)
+    return Load(count * work, FIRST_ORDER_LAUNCHES, size)
 
 
 def entries(source: Any) -> int:

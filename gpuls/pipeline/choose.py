@@ -120,6 +120,8 @@ def _gram_pays(problem: Lasso, batch_size: int) -> bool:
 
 def _columns_are_alike(problem: Lasso) -> bool:
     """Message passing takes one step length for all columns."""
+    if not problem.A.stacked:
+        return problem.facts.spread < ALIKE
     xp = problem.backend.xp
     spread = xp.max(xp.max(problem.metric, axis=-1) / xp.mean(problem.metric, axis=-1))
     return problem.backend.read(spread)[0] < ALIKE

@@ -32,21 +32,41 @@ def figures_and_status(
     call: Call, verdict: Verdict, ledger: Ledger
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """For the verdict on a batch."""
-    backend, xp, halted = call.backend, call.backend.xp, call.display.halted
-    ledger.charge(backend.arange(verdict.error.shape[0]))
-    shown = verdict._replace(gap=honest_gap(xp, verdict, call.tol))
-    names = *FIGURES, "error", "finding"
-    table = xp.concat([xp.stack([getattr(shown, name) for name in names]), ledger.work.T])
-    figures = dict(zip(names + COUNTS, backend.download(table).astype(float), strict=True))
-    status = np.empty(table.shape[1], object)
+    backend, halted = call.backend, call.display.halted
+    names = *FIGURES, "error", "worst_gap", "finding"
+    table = np.empty((len(names), ledger.count))
+    # A figure that all the problems share is a Python number.
+    own = [i for i, v in enumerate(verdict[1:]) if not isinstance(v, float)]
+    for i, value in enumerate(verdict[1:]):
+        table[i] = 0.0 if i in own else value
+    if own:
+        table[own] = backend.download(backend.xp.stack([verdict[1 + i] for i in own]))
+    shown = Verdict(verdict.point, *table)
+    figures = dict(zip(names + COUNTS, [*table, *_work(ledger)], strict=True))
+    figures["gap"] = honest_gap(np, shown, call.tol)
+    status = np.empty(ledger.count, object)
     status.fill(halted or Status.INACCURATE)
     if call.options.max_iter is not None and halted is None:
         status[figures["iterations"] >= call.options.max_iter] = [Status.MAX_ITER]
     status[figures["error"] <= call.tol] = [Status.OPTIMAL]
     status[~np.isfinite(figures["objective"])] = [Status.NUMERICAL_ERROR]
-    status[figures["finding"] == INFEASIBLE] = [Status.INFEASIBLE]
-    status[figures["finding"] == UNBOUNDED] = [Status.UNBOUNDED]
+    if figures["finding"].any():
+        status[figures["finding"] == INFEASIBLE] = [Status.INFEASIBLE]
+        status[figures["finding"] == UNBOUNDED] = [Status.UNBOUNDED]
     return figures, status
+
+
+def _work(ledger: Ledger) -> np.ndarray:
+    backend, work, charges = ledger.backend, np.zeros((ledger.count, 3)), ledger.charges()
+    some = [ids for ids, _, _ in charges if ids is not None]
+    places = backend.download(backend.xp.concat(some)) if some else np.zeros(0, int)
+    for ids, iterations, each in charges:
+        rows = slice(None) if ids is None else places[: ids.shape[0]]
+        places = places if ids is None else places[ids.shape[0] :]
+        work[rows] += each
+        if iterations is not None:
+            work[rows, 0] += backend.download(iterations)
+    return work.T
 
 
 def publish(call: Call, sheets: list[Sheet], vectors: dict[str, Array], is_single: bool) -> Result:

@@ -40,10 +40,13 @@ def only(backend: Backend, batch: Verdict) -> Verdict:
     return Verdict(_mapped(lambda a: a[0, :], batch.point), *figures)
 
 
+def as_rows(point: Candidate) -> Candidate:
+    return point if point.x.ndim == 2 else _mapped(lambda a: a[None, :], point)
+
+
 def as_batch(backend: Backend, verdict: Verdict) -> Verdict:
     """With every vector a matrix, and every figure a vector."""
-    point = verdict.point
-    point = point if point.x.ndim == 2 else _mapped(lambda a: a[None, :], point)
+    point = as_rows(verdict.point)
     figures = (
         backend.full(point.x.shape[0], v) if isinstance(v, float) else v for v in verdict[1:]
     )

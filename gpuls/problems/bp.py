@@ -45,7 +45,6 @@ def solve_bp(A: Any, d: Any, sigma: Any = 0.0, **keywords: Unpack[WithStart]) ->
     )
     with call.running():
         sigma = fit.fan_out("sigma", sigma)
-        call.require(sigma >= 0, "sigma must not be negative")
         fit.bind()
         start = fit.start()
 

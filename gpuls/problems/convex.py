@@ -9,7 +9,7 @@ from gpuls.certificates.verdict import Verdict
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
 from gpuls.pipeline.batch import Batch, Chunk
-from gpuls.pipeline.call import Call, entries, with_sources
+from gpuls.pipeline.call import Call, load_of, with_sources
 from gpuls.pipeline.constrained import by_interior_point
 from gpuls.pipeline.objective import Objective
 from gpuls.problems.keywords import WithConstraints, public
@@ -51,7 +51,7 @@ def solve_convex(
     check_choice("method", options.method, choose.PROGRAM)
     settings = choose.ipm_settings(options)
     data += [] if options.x0 is None else [arrays.as_numeric("x0", options.x0)]
-    call, n = Call(options, data, sum(map(entries, data))), _count_variables(data, options)
+    call, n = Call(options, data, load_of(data)), _count_variables(data, options)
     backend, xp = call.backend, call.backend.xp
     with call.running():
         constraints = call.constraints(n)

@@ -64,15 +64,16 @@ def solve_l1(
     method = options.method if call.is_complex else choose.implied(options.method, settings)
     with call.running():
         lam = fit.fan_out("lam", lam)
-        call.require(lam >= 0, "lam must not be negative")
         constraints = call.constraints(fit.n)
         penalty = checked_penalty(fit, lam, weights, l2, constraints)
+        # With no penalty there is no duality gap to close, and least squares is the accurate way.
+        is_smooth = 0 in (call.extents["lam"].high, call.extents["weights"].high)
         shared, start = fit.bind(), fit.start()
 
         def solve(chunk: Chunk) -> Verdict:
             (A, d), x, monitor = fit.data(chunk), start(chunk), chunk.monitor
             own = penalty._replace(lam=backend.copy(lam[chunk.span]))
-            if method == "auto" and not call.is_complex and _is_smooth(own, constraints):
+            if method == "auto" and not call.is_complex and is_smooth:
                 zeros = backend.zeros(fit.n)
                 problem = Bounded(A, d, zeros, zeros + own.l2, own.lb, own.ub, eps=call.eps)
                 runner = BoundedRunner(
@@ -98,16 +99,6 @@ def solve_l1(
         return fit.solve(fit.title("solve_l1"), solve, constraints, lasso_bytes(fit) // 4, threads)
 
 
-def _is_smooth(penalty: Penalty, constraints: Constraints) -> bool:
-    """With no penalty there is no duality gap to close, and least squares is the accurate way."""
-    backend = constraints.A_eq.backend
-    return bool(
-        backend.read(backend.xp.all(penalty.lam[:, None] * backend.largest(penalty.weights) == 0))[
-            0
-        ]
-    )
-
-
 def lasso_bytes(fit: Fit) -> int:
     """The memory for one problem: a dozen vectors of length n + p."""
     return 8 * 12 * (fit.n + fit.p) + fit.stack_bytes
@@ -118,9 +109,10 @@ def checked_penalty(
 ) -> Penalty:
     call, method = fit.call, fit.call.options.method
     weights = call.non_negative("weights", 1.0 if weights is None else weights, fit.n, compact=True)
-    l2 = call.array("l2", l2)
-    if l2.ndim or (l2 := call.backend.read(l2)[0]) < 0:
-        raise ValueError("l2 must be a scalar that is not negative")
+    if getattr(l2, "ndim", 0) or isinstance(l2, list | tuple):
+        raise ValueError("l2 must be a scalar")
+    call.non_negative("l2", l2, 1)
+    l2 = float(call.extents["l2"].high)
     if call.is_complex:
         if not constraints.are_none():
             raise ValueError(

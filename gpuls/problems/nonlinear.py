@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, Unpack
 
 from gpuls.backends import arrays
+from gpuls.backends.placement import Load
 from gpuls.certificates.first_order import FirstOrder
 from gpuls.certificates.verdict import Candidate, Verdict
 from gpuls.linalg.trust_region import TrustModel
@@ -79,7 +80,7 @@ def solve_nonlinear_l1(
     x0 = arrays.as_numeric("x0", x0)
     if x0.ndim != 1:
         raise ValueError(f"x0 must be a vector, not of shape {tuple(x0.shape)}")
-    call, n = Call(options, [x0], 0), x0.shape[0]
+    call, n = Call(options, [x0], Load()), x0.shape[0]
     backend, xp = call.backend, call.backend.xp
     with call.running():
         x = call.vector("x0", x0, n)

@@ -75,7 +75,6 @@ def l1_path(
         backend.require(3 * 8 * (1 + call.is_complex) * fit.n * count, f"a path of {count} points")
         steps = lam_ratio ** (backend.as_real(backend.arange(count)) / max(count - 1, 1))
         levels = fit.fan_out("lams", steps if lams is None else lams)
-        call.require(levels >= 0, "lams must not be negative")
         penalty = checked_penalty(fit, backend.zeros(1), weights, l2, call.constraints(fit.n))
         fit.bind()
 

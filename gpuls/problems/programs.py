@@ -12,7 +12,7 @@ from gpuls.maps.dense import Dense, dense_map
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
 from gpuls.pipeline.batch import Batch, Chunk
-from gpuls.pipeline.call import Call, as_map_source, entries, with_sources
+from gpuls.pipeline.call import Call, as_map_source, load_of, with_sources
 from gpuls.pipeline.constrained import by_interior_point
 from gpuls.pipeline.constraints import thinned
 from gpuls.problems.keywords import WithConstraints, public
@@ -95,7 +95,7 @@ def _solve(Q: Any, c: Any, options: Options) -> Result:
         raise ValueError(f"c must be a vector, not of shape {tuple(c.shape)}")
     options, matrices = with_sources(options)
     matrices = matrices if Q is None else [Q, *matrices]
-    call, n = Call(options, [*matrices, c], sum(map(entries, matrices))), c.shape[0]
+    call, n = Call(options, [*matrices, c], load_of(matrices)), c.shape[0]
     with call.running():
         c, constraints = call.vector("c", c, n), call.constraints(n)
         Q, batch = None if Q is None else _hessian(call, Q, n), Batch(call, n)

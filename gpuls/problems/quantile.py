@@ -75,7 +75,7 @@ def _solve(
     name: str, A: Any, d: Any, tau: Any, scale: float, weights: Any, options: Options
 ) -> Result:
     check_choice("method", options.method, choose.QUANTILE)
-    settings, fit = choose.ipm_settings(options), Fit(options, A, d, [weights])
+    settings, fit = choose.ipm_settings(options), Fit(options, A, d, [weights], in_step=False)
     call = fit.call
     with call.running():
         tau = fit.fan_out("tau", tau)

@@ -229,7 +229,7 @@ def test_demo(gpuls):
     assert "160 spikes found" in gpuls("demo --size 4096")
 
 
-def test_check(gpuls):
+def test_check(gpuls, cuda):
     report = gpuls("check --device cuda")
     assert report.count("\nok ") > 25
     assert "cuDSS" in report

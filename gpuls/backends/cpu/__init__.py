@@ -7,7 +7,8 @@ the two makes their idle threads fight for the cores, at twice the time.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpuls.backends.arithmetic import Compressed
 from gpuls.backends.cpu.threads import LARGE, in_order, split, thread_count
 from gpuls.backends.generic import Backend, SparseFactor
 from gpuls.backends.portable import Kernels
+from gpuls.backends.tracing import kind_of
 from gpuls.typing import Array, Value
 
 
@@ -56,6 +58,15 @@ class CpuBackend(Backend):
 
         return CpuKernels(self)
 
+    def run_fused(self, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+        return self._compile(function, tuple(map(kind_of, args)))(*args)
+
+    @functools.cached_property
+    def _compile(self) -> Any:
+        from gpuls.backends.cpu.fused import compiled
+
+        return compiled
+
     def upload(self, a: np.ndarray) -> Array:
         return a
 
@@ -64,7 +75,7 @@ class CpuBackend(Backend):
 
     def read(self, *scalars: Array) -> list[float]:
         # Older NumPy counts with a plain int.
-        return [float(np.asarray(value).item()) for value in scalars]
+        return [float(a.item() if type(a) is np.ndarray else a) for a in scalars]
 
     def is_complex(self, a: Array) -> bool:
         return a.dtype.kind == "c"
@@ -97,6 +108,9 @@ class CpuBackend(Backend):
     def expand(self, offsets: Array, total: int) -> Array:
         return np.repeat(np.arange(offsets.size - 1), np.diff(offsets))
 
+    def label_means(self, values: Array, labels: Array, count: int) -> Array:
+        return self.ratio(np.bincount(labels, values), np.bincount(labels))[labels]
+
     def take_columns(self, matrix: Array, index: Array) -> Array:
         if matrix.ndim == 2 and not matrix.flags.c_contiguous:
             return matrix.T[index].T
@@ -125,7 +139,11 @@ class CpuBackend(Backend):
     def fft(self) -> Any:
         import scipy.fft
 
-        return scipy.fft
+        names = "fft", "ifft", "fftn", "ifftn", "rfftn", "irfftn"
+        workers = thread_count()
+        return SimpleNamespace(
+            **{name: functools.partial(getattr(scipy.fft, name), workers=workers) for name in names}
+        )
 
     def cholesky(self, M: Array) -> LapackCholesky:
         return LapackCholesky(M)

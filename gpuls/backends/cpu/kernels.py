@@ -12,7 +12,6 @@ from gpuls.backends.portable import Kernels
 from gpuls.backends.state import AmpIterate, FistaIterate, Penalty, Sums
 from gpuls.typing import Array
 
-TINY = 512  # entries; too few to be worth compiling for
 THREADED = 1 << 17  # entries; below this, waking a thread costs more than it saves
 
 
@@ -68,8 +67,6 @@ class CpuKernels(Kernels):
     def fenchel_sums(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
     ) -> Sums:
-        if x.size <= TINY:
-            return super().fenchel_sums(penalty, metric, x, g, rr, noise)
         args = (
             *_terms(penalty),
             _metric(metric),
@@ -134,3 +131,16 @@ class CpuKernels(Kernels):
 
         split(solve, k, k * n >= 2048)
         return np.clip(x, lb, ub, out=x), pivots
+
+    def filter_bank(self, x: Array, taps: Array, first: int, merges: bool) -> Array:
+        from gpuls.backends.cpu.filter_loops import filter_bank
+
+        reals = np.ascontiguousarray(x).view(x.real.dtype)
+        (lines, n, inner), out = reals.shape, np.empty_like(reals)
+        args = reals.ravel(), out.ravel(), n, inner, taps.astype(reals.dtype), first, merges
+
+        def run(start: int, stop: int) -> None:
+            filter_bank(start, stop, *args, *np.empty((4, (n // 2 + len(taps)) * inner), out.dtype))
+
+        split(run, lines, reals.size >= 4 * THREADED)
+        return out.view(x.dtype)

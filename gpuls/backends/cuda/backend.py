@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import array_api_compat.cupy
 import cupy
@@ -12,25 +14,42 @@ import cupyx
 import cupyx.linalg
 import numpy as np
 
+from gpuls.backends import fusion
 from gpuls.backends.arithmetic import Compressed
 from gpuls.backends.cpu import CpuBackend
-from gpuls.backends.cuda import cudss
+from gpuls.backends.cuda import cudss, fused
 from gpuls.backends.cuda.kernels import CudaKernels
+from gpuls.backends.cuda.launch import module
+from gpuls.backends.cuda.memory import as_memory_error, release_memory
+from gpuls.backends.fusion import Vocabulary
 from gpuls.backends.generic import Backend, SparseFactor
 from gpuls.backends.portable import Kernels
+from gpuls.backends.tracing import kind_of
 from gpuls.typing import Array, Value
 
 # A chunk is sized to this many times its estimate, for temporaries and library workspace.
 HEADROOM = 12
+# CuPy stages an upload in pinned memory, which it rounds up and keeps. Larger ones go directly.
+PINNED = 1 << 22
+GATHERED = 8  # scalars that scalars.cu takes at once
+
+
+@fusion.fused
+def _dot(xp: Vocabulary, a: Array, b: Array) -> Array:
+    return xp.dot(a, b)
+
+
+@fusion.fused
+def _is_factor(xp: Vocabulary, squares: Array, diagonal: Array, pivots: Array) -> Array:
+    agrees = (xp.abs(squares - diagonal) <= 1e-8 * diagonal) & (pivots > 0)
+    return xp.as_real(xp.largest(xp.as_real(~agrees)) == 0)
 
 
 class CusolverCholesky:
-    def __init__(self, M: Array) -> None:
+    def __init__(self, backend: Backend, M: Array) -> None:
         self._L = L = cupy.linalg.cholesky(M)
         # cuSOLVER stops at a bad pivot and CuPy says nothing, so L L' is checked on its diagonal.
-        diagonal = cupy.diagonal(M)
-        agrees = cupy.abs(cupy.sum(L * L, axis=-1) - diagonal) <= 1e-8 * diagonal
-        self.ok = cupy.all(agrees & (cupy.diagonal(L) > 0))
+        self.ok = _is_factor(backend, backend.dot(L, L), cupy.diagonal(M), cupy.diagonal(L))
 
     def solve(self, b: Array) -> Array:
         if b.size == 0:
@@ -42,9 +61,12 @@ class CudaBackend(Backend):
     kind = "cuda"
     compiled = True
     block_entries = 1 << 25  # each block costs launches, and no cache rewards a small one
+    lane_work = 2e8  # tens of milliseconds for a block, far from a display's watchdog
 
     def __init__(self, index: int) -> None:
         super().__init__(array_api_compat.cupy, cupy.cuda.Device(index), f"cuda:{index}")
+        # The pivoting kernel's registers let two blocks share a multiprocessor.
+        self.lanes = 2 * cupy.cuda.runtime.getDeviceProperties(index)["multiProcessorCount"]
 
     @functools.cached_property
     def kernels(self) -> Kernels:
@@ -57,12 +79,47 @@ class CudaBackend(Backend):
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         # With linalg="raise", which the caller may have set, every cuSOLVER call synchronizes.
-        with cupy.cuda.Device(self.device.id), cupyx.errstate(linalg="ignore"), super().active():
+        device, quiet = cupy.cuda.Device(self.device.id), cupyx.errstate(linalg="ignore")
+        with device, quiet, as_memory_error(), super().active():
             yield
+
+    def run_fused(self, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+        return fused.compiled(self.device.id, function, tuple(map(kind_of, args)))(*args)
+
+    def read(self, *scalars: Array) -> list[float]:
+        if len(scalars) == 1:
+            return [float(self.download(scalars[0]).item())]
+        scalars = tuple(a if a.dtype.char in "dfli?" else self.as_real(a) for a in scalars)
+        kernels, out = module(self.device.id, "scalars.cu"), cupy.empty(len(scalars))
+        for first in range(0, len(scalars), GATHERED):
+            some = [(a.data.ptr, ord(a.dtype.char)) for a in scalars[first : first + GATHERED]]
+            places = itertools.chain(*some, [0, 0] * (GATHERED - len(some)))
+            kernels.launch("gather", 1, GATHERED, len(some), out[first:], *places)
+        return self.download(out).tolist()
 
     def upload(self, a: np.ndarray) -> Array:
         # A scalar goes as a kernel's argument, which unlike a copy does not wait for the GPU.
-        return cupy.full((), a.item(), a.dtype) if a.ndim == 0 else cupy.asarray(a)
+        if a.ndim == 0:
+            return self.full((), a.item(), a.dtype)
+        if a.nbytes < PINNED or not (a.flags.c_contiguous or a.flags.f_contiguous):
+            return cupy.asarray(a) if a.nbytes < PINNED else self.upload(np.ascontiguousarray(a))
+        out = cupy.empty(a.shape, a.dtype, "C" if a.flags.c_contiguous else "F")
+        out.set(a)
+        return out
+
+    def full(self, shape: int | tuple[int, ...], value: float, dtype: Any = None) -> Array:
+        if dtype is not None and dtype != self.real:
+            return super().full(shape, value, dtype)
+        return self._generated("fill", cupy.empty(shape), float(value))
+
+    def arange(self, n: int) -> Array:
+        return self._generated("count", cupy.empty(max(n, 0), cupy.int64))
+
+    def _generated(self, name: str, out: Array, *args: float) -> Array:
+        """CuPy would compile a module for each kind of value."""
+        if out.size:
+            module(self.device.id, "scalars.cu").over_rows(name, 1, out.size, out, *args)
+        return out
 
     def download(self, a: Array) -> np.ndarray:
         return a.get(order="A")
@@ -72,6 +129,13 @@ class CudaBackend(Backend):
 
     def copy(self, a: Array) -> Array:
         return a.copy(order="C")
+
+    def dot(self, a: Array, b: Array) -> Array:
+        if a.shape != b.shape or a.ndim > 2 or a.size == 0:
+            return super().dot(a, b)
+        # CuPy's own sum would give a row one block, however long it is.
+        rows = (-1, a.shape[-1])
+        return _dot(self, a.reshape(rows), b.reshape(rows)).reshape(a.shape[:-1])
 
     def sign(self, a: Array) -> Array:
         # The array API wrapper writes through a mask, which synchronizes.
@@ -90,18 +154,21 @@ class CudaBackend(Backend):
         return out
 
     def cholesky(self, M: Array) -> CusolverCholesky:
-        return CusolverCholesky(M)
+        return CusolverCholesky(self, M)
 
     def ldl(self, upper: Compressed, signs: Array) -> SparseFactor:
-        return cudss.CudssFactor(upper)
+        return cudss.CudssFactor(self, upper)
 
     def ldl_cost(self, rows: Array, columns: Array, size: int) -> float:
         """Like the ordering itself, this is sequential, and runs on the host."""
         return CpuBackend().ldl_cost(self.download(rows), self.download(columns), size)
 
     def free_bytes(self) -> int:
-        pool = cupy.get_default_memory_pool()
-        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        pool, (free, total) = cupy.get_default_memory_pool(), cupy.cuda.runtime.memGetInfo()
+        if getattr(cupy.cuda.get_allocator(), "__self__", None) is not pool:
+            # What another library's pool has free is unknown. Too large a chunk is only retried.
+            return total
+        free += pool.free_bytes()
         limit = pool.get_limit()
         return min(free, limit - pool.used_bytes()) if limit else free
 
@@ -112,7 +179,8 @@ class CudaBackend(Backend):
         while start < count:
             size = min(size, count - start)
             try:
-                answer = solve(slice(start, start + size))
+                with as_memory_error():
+                    answer = solve(slice(start, start + size))
             except MemoryError:
                 if size == 1:
                     raise
@@ -121,5 +189,5 @@ class CudaBackend(Backend):
                 start += size
                 continue
             # Only here, past the handler, has the failed attempt let go of its arrays.
-            cupy.get_default_memory_pool().free_all_blocks()
+            release_memory()
             size //= 2

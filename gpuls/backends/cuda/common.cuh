@@ -30,6 +30,12 @@ INLINE double smaller(double a, double b) { return a < b || a != a ? a : b; }
 INLINE double clip(double a, double low, double high) { return smaller(larger(a, low), high); }
 INLINE double ratio(double a, double b) { return a / (b > 0 ? b : INF); }
 
+// The rest of what generated kernels call.
+INLINE double choose(bool condition, double a, double b) { return condition ? a : b; }
+INLINE double accumulate(double total, double term) { return total + term; }
+INLINE double widen(double a) { return a; }
+INLINE bool within(Index index, Index size) { return index >= 0 && index < size; }
+
 // A vector whose stride is 0 if one value serves all entries.
 #define VECTOR(name) const double* name, Index name##_stride
 #define AT(name, j) name[(j) * name##_stride]
@@ -40,19 +46,18 @@ struct Figures {
 };
 
 // A way of merging figures. Zeros are neutral for Sum, and for Max of figures that are not negative.
-struct Sum {
+// MAXIMA has a bit for each figure.
+template <int MAXIMA>
+struct SumOrMax {
     template <int M>
     static INLINE void merge(Figures<M>& a, const Figures<M>& b) {
-        for (int m = 0; m < M; m++) a.at[m] += b.at[m];
+        for (int m = 0; m < M; m++)
+            a.at[m] = MAXIMA >> m & 1 ? larger(a.at[m], b.at[m]) : a.at[m] + b.at[m];
     }
 };
 
-struct Max {
-    template <int M>
-    static INLINE void merge(Figures<M>& a, const Figures<M>& b) {
-        for (int m = 0; m < M; m++) a.at[m] = larger(a.at[m], b.at[m]);
-    }
-};
+typedef SumOrMax<0> Sum;
+typedef SumOrMax<0xffff> Max;
 
 // The figures of all threads in a block, merged in a fixed order so that a run repeats exactly.
 // It is also a barrier for the block's writes to memory.
@@ -73,9 +78,10 @@ INLINE Figures<M> block_reduce(Figures<M> own) {
 // Each of the batch's rows, of n entries, is shared by `parts` blocks.
 #define ROWS Index n, Index parts, double* partials, unsigned* tickets
 #define ROW ((Index)(blockIdx.x / (unsigned)parts))
-#define FOR_COLUMNS(j) \
-    for (Index j = (Index)(blockIdx.x % (unsigned)parts) * blockDim.x + threadIdx.x; j < n; \
+#define FOR_ENTRIES(j, size) \
+    for (Index j = (Index)(blockIdx.x % (unsigned)parts) * blockDim.x + threadIdx.x; j < (size); \
          j += parts * blockDim.x)
+#define FOR_COLUMNS(j) FOR_ENTRIES(j, n)
 #define FINISHES_ROW(How, figures) row_reduce<How>(figures, parts, partials, tickets)
 
 // Merges figures over a row, and is true in the one thread that then holds the result. That is in

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpuls.backends.arithmetic import Compressed
 from gpuls.backends.cuda.csr import csr_of
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
 from gpuls.typing import Array
 
@@ -21,11 +22,19 @@ LOGGER = logging.getLogger("gpuls.cudss")
 LOGGER.addHandler(logging.NullHandler())
 
 
+@fused
+def _unit_diagonal(xp: Vocabulary, data: Array, diagonal: Array, *places: Array) -> Any:
+    size = xp.abs(xp.take(data, diagonal))
+    scales = 1 / xp.sqrt(xp.where(size > 0, size, 1.0))
+    return data * xp.take(scales, places[0]) * xp.take(scales, places[1]), scales
+
+
 class CudssFactor:
     """Analysed once and refactored in place. cuDSS raises nothing when it fails numerically, so
     every caller checks the residual of its solves."""
 
-    def __init__(self, lower: Compressed) -> None:
+    def __init__(self, backend: Backend, lower: Compressed) -> None:
+        self._backend = backend
         self._lower, self._diagonal = lower, lower.indptr[1:] - 1
         self._rows = cupy.searchsorted(lower.indptr, cupy.arange(lower.data.size), "right") - 1
         self._b = cupy.zeros(lower.shape[0], cupy.float64)
@@ -37,9 +46,9 @@ class CudssFactor:
 
     def _scaled(self, data: Array) -> Array:
         """cuDSS replaces pivots under an absolute threshold, so the diagonal is scaled to one."""
-        size = cupy.abs(data[self._diagonal])
-        self._scales = 1 / cupy.sqrt(cupy.where(size > 0, size, 1.0))
-        return data * self._scales[self._rows] * self._scales[self._lower.indices]
+        places = self._diagonal, self._rows, self._lower.indices
+        data, self._scales = _unit_diagonal(self._backend, data, *places)
+        return data
 
     def _analyse(self) -> None:
         from nvmath.bindings.cudss import PivotType
@@ -54,6 +63,7 @@ class CudssFactor:
         self._free = weakref.finalize(self, self._solver.free)
         # A quasi-definite matrix needs no pivoting, and its inertia can then be trusted.
         self._solver.plan_config.pivot_type = PivotType.PIVOT_NONE
+        cupy.get_default_memory_pool().free_all_blocks()  # cuDSS allocates outside the pool
         self._solver.plan()
 
     def refactor(self, data: Array) -> None:
@@ -64,7 +74,7 @@ class CudssFactor:
         self._info = self._solver.factorize()
 
     def solve(self, b: Array) -> Array:
-        self._b[...] = self._scales * b
+        cupy.multiply(self._scales, b, out=self._b)
         return self._scales * self._solver.solve()
 
     def is_definite(self) -> bool:
@@ -73,15 +83,21 @@ class CudssFactor:
 
 
 def works(backend: Backend) -> bool:
-    """Whether cuDSS is installed, pairs with nvmath-python, and solves [2 1; 1 -1] x = [3 0]."""
-    indptr, indices, data, b = (
-        backend.upload(np.array(a)) for a in ([0, 1, 3], [0, 0, 1], [2.0, 1.0, -1.0], [3.0, 0.0])
-    )
+    """Whether cuDSS is installed, pairs with nvmath-python, and gets solves and inertias right.
+
+    It is known to misreport an inertia at times, which would refuse a convex problem.
+    """
+
+    def passes(corner: float) -> bool:
+        arrays = [0, 1, 3], [0, 0, 1], [2.0, 1.0, corner], [3.0, 1 + corner]
+        indptr, indices, data, b = (backend.upload(np.array(a)) for a in arrays)
+        lower = SimpleNamespace(indptr=indptr, indices=indices, data=data, shape=(2, 2))
+        factor = CudssFactor(backend, lower)
+        x = backend.download(factor.solve(b))
+        return all(math.isclose(value, 1.0) for value in x) and factor.is_definite() == (corner > 0)
+
     try:
-        x = CudssFactor(
-            SimpleNamespace(indptr=indptr, indices=indices, data=data, shape=(2, 2))
-        ).solve(b)
+        return passes(-1.0) and passes(1.0)
     except Exception as error:  # a half-installed library may raise anything
         LOGGER.info("cuDSS is not used: %s", error)
         return False
-    return all(math.isclose(value, 1.0) for value in backend.download(x))

@@ -40,49 +40,65 @@ KERNEL unreorder(ROWS, SHAPE, const Real* v, Real* x) {
     FOR_COLUMNS(j) x[ROW * n + origin((unsigned)j, size)] = v[ROW * n + j];
 }
 
-// The coefficients in `rows`. The axes' twiddles lie one after another in w.
-KERNEL sample(ROWS, SHAPE, const int* rows, const Complex<Real>* w, const Complex<Real>* V,
-              Index V_size, Real* y) {
-    const unsigned size[] = SIZES, half = size[AXES - 1] / 2 + 1;
-    FOR_COLUMNS(j) {
-        unsigned k[AXES];
-        unravel(rows[j], size, size[AXES - 1], k);
-        Real total = 0;
-        for (unsigned signs = 0; signs < 1 << (AXES - 1); signs++) {
-            Complex<Real> factor = {1, 0};
-            unsigned place = 0, table = 0;
-            for (int a = 0; a < AXES; table += size[a++]) {
-                bool is_last = a == AXES - 1, flips = is_last ? k[a] >= half : signs >> a & 1;
-                factor = factor * (flips ? conjugate(w[table + k[a]]) : w[table + k[a]]);
-                place = place * (is_last ? half : size[a]) + (flips && k[a] ? size[a] - k[a] : k[a]);
-            }
-            total += (factor * V[ROW * V_size + place]).re;
+// Coefficient `row`, from one signal's V. The axes' twiddles lie one after another in w.
+INLINE Real coefficient(unsigned row, const unsigned* size, const Complex<Real>* w,
+                        const Complex<Real>* V) {
+    unsigned k[AXES], half = size[AXES - 1] / 2 + 1;
+    unravel(row, size, size[AXES - 1], k);
+    Real total = 0;
+    for (unsigned signs = 0; signs < 1 << (AXES - 1); signs++) {
+        Complex<Real> factor = {1, 0};
+        unsigned place = 0, table = 0;
+        for (int a = 0; a < AXES; table += size[a++]) {
+            bool is_last = a == AXES - 1, flips = is_last ? k[a] >= half : signs >> a & 1;
+            factor = factor * (flips ? conjugate(w[table + k[a]]) : w[table + k[a]]);
+            place = place * (is_last ? half : size[a]) + (flips && k[a] ? size[a] - k[a] : k[a]);
         }
-        y[ROW * n + j] = total / (1 << (AXES - 1));
+        total += (factor * V[place]).re;
     }
+    return total / (1 << (AXES - 1));
 }
 
-// The adjoint of `sample`, as the half spectrum whose unscaled inverse FFT is the reordered signal.
-// It gathers, by the place of each coefficient in y or -1, so that no two threads write one entry.
+// The adjoint of that: entry j of the half spectrum whose unscaled inverse FFT is the reordered
+// signal. It gathers, by each coefficient's place in y or -1, so no two threads write one entry.
+template <class Source>
+INLINE Complex<Real> wave(unsigned j, const unsigned* size, const int* slots,
+                          const Complex<Real>* w, Source source) {
+    unsigned m[AXES];
+    unravel(j, size, size[AXES - 1] / 2 + 1, m);
+    Complex<Real> total = {0, 0};
+    for (unsigned signs = 0; signs < 1 << AXES; signs++) {
+        unsigned k[AXES], place = 0, table = 0;
+        for (int a = 0; a < AXES; a++) {
+            k[a] = signs >> a & 1 && m[a] ? size[a] - m[a] : m[a];
+            place = place * size[a] + k[a];
+        }
+        if (slots[place] < 0) continue;
+        Complex<Real> term = {source(place) / (1 << AXES), 0};
+        for (int a = 0; a < AXES; table += size[a++])
+            term = term * (signs >> a & 1 ? w[table + k[a]] : conjugate(w[table + k[a]]));
+        total = total + term;
+    }
+    return total;
+}
+
+KERNEL sample(ROWS, SHAPE, const int* rows, const Complex<Real>* w, const Complex<Real>* V,
+              Index V_size, Real* y) {
+    const unsigned size[] = SIZES;
+    FOR_COLUMNS(j) y[ROW * n + j] = coefficient(rows[j], size, w, V + ROW * V_size);
+}
+
 KERNEL spread(ROWS, SHAPE, const int* slots, const Complex<Real>* w, const Real* y, Index p,
               Complex<Real>* V) {
     const unsigned size[] = SIZES;
-    FOR_COLUMNS(j) {
-        unsigned m[AXES];
-        unravel((unsigned)j, size, size[AXES - 1] / 2 + 1, m);
-        Complex<Real> total = {0, 0};
-        for (unsigned signs = 0; signs < 1 << AXES; signs++) {
-            unsigned k[AXES], place = 0, table = 0;
-            for (int a = 0; a < AXES; a++) {
-                k[a] = signs >> a & 1 && m[a] ? size[a] - m[a] : m[a];
-                place = place * size[a] + k[a];
-            }
-            if (slots[place] < 0) continue;
-            Complex<Real> term = {y[ROW * p + slots[place]] / (1 << AXES), 0};
-            for (int a = 0; a < AXES; table += size[a++])
-                term = term * (signs >> a & 1 ? w[table + k[a]] : conjugate(w[table + k[a]]));
-            total = total + term;
-        }
-        V[ROW * n + j] = total;
-    }
+    auto source = [&](unsigned row) { return y[ROW * p + slots[row]]; };
+    FOR_COLUMNS(j) V[ROW * n + j] = wave((unsigned)j, size, slots, w, source);
+}
+
+// `spread` after `sample`, with no y between them.
+KERNEL mask(ROWS, SHAPE, const int* slots, const Complex<Real>* w, const Complex<Real>* given,
+            Complex<Real>* V) {
+    const unsigned size[] = SIZES;
+    auto source = [&](unsigned row) { return coefficient(row, size, w, given + ROW * n); };
+    FOR_COLUMNS(j) V[ROW * n + j] = wave((unsigned)j, size, slots, w, source);
 }

@@ -6,7 +6,7 @@ from typing import Any
 
 import cupy
 
-from gpuls.backends.cuda.launch import C_TYPES, MAX_BLOCKS, module, threads_for
+from gpuls.backends.cuda.launch import C_TYPES, module, threads_for
 from gpuls.backends.generic import Backend
 from gpuls.backends.portable import Kernels
 from gpuls.backends.state import AmpIterate, FistaIterate, Penalty, Sums, Watch
@@ -35,13 +35,11 @@ class CudaKernels(Kernels):
     def _image(self, image: Array, step: Array) -> Array:
         return self.backend.contiguous(image.astype(step.dtype, copy=False))
 
-    def amp_propose(self, penalty: Penalty, s: AmpIterate, p: int) -> None:
-        state = s.x, s.g, s.h, s.step, s.L, s.t, s.beta
-        self._run("amp_propose", s.x, s.step, *_penalty(penalty), float(p), *state)
-
-    def amp_commit(self, s: AmpIterate, image: Array) -> None:
-        image = self._image(image, s.step)
-        self._run("amp_commit", s.x, s.step, s.g, s.step, image, s.moved, s.rr)
+    def amp(self, penalty: Penalty, s: AmpIterate, image: Array | None, p: int | None) -> None:
+        flags = int(image is not None), int(p is not None)
+        image = s.step if image is None else self._image(image, s.step)
+        state = s.x, s.g, s.h, s.step, s.L, s.t, s.beta, s.moved, s.rr
+        self._run("amp", s.x, s.step, *flags, *_penalty(penalty), float(p or 1), image, *state)
 
     def fista_propose(self, penalty: Penalty, metric: Array, s: FistaIterate) -> None:
         state = s.x, s.g, s.trial, s.step, s.last_step, s.last_image, s.L, s.beta
@@ -97,7 +95,7 @@ class CudaKernels(Kernels):
             capacity = min(n, limit + int(backend.read(cupy.max(cupy.sum(x != 0, axis=-1)))[0]))
         # A block solves one problem after another in its own workspace.
         each = capacity * (capacity + 3) + n
-        blocks = max(min(k, MAX_BLOCKS, backend.free_bytes() // (4 * 8 * each)), 1)
+        blocks = max(min(k, backend.lanes, backend.free_bytes() // (4 * 8 * each)), 1)
         reals, members = cupy.empty(blocks * each, cupy.float64), cupy.empty(blocks * n, cupy.int64)
         x, g, pivots = backend.copy(x), backend.copy(g), cupy.empty(k, cupy.float64)
         lam, G, noise = map(backend.contiguous, (lam, G, noise))
@@ -107,3 +105,11 @@ class CudaKernels(Kernels):
             int(row is not None), G, n * n * (G.shape[0] > 1), x, g, noise, pivots, reals, members,
         )  # fmt: skip
         return x, pivots
+
+    def filter_bank(self, x: Array, taps: Array, first: int, merges: bool) -> Array:
+        reals = self.backend.contiguous(x).reshape(-1).view(x.dtype.char.lower())
+        (lines, n, _), out = x.shape, cupy.empty_like(reals)
+        bank = n // 2, reals.size // (lines * n), taps, taps.shape[0], first, int(merges)
+        kernels = module(self.backend.device.id, "filter.cu", REAL=C_TYPES[reals.dtype.name])
+        kernels.over_rows("filter_bank", 1, reals.size // 2, *bank, reals, out)
+        return out.view(x.dtype).reshape(x.shape)

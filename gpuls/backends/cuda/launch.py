@@ -15,7 +15,7 @@ from gpuls.typing import Array
 
 MAX_THREADS = 256
 MAX_BLOCKS = 1024  # that share rows; enough to fill any current GPU
-MAX_FIGURES = 5  # that one reduction sums
+MAX_FIGURES = 16  # that one reduction sums: 32 KB of shared memory
 PER_THREAD = 4  # entries, at least, before a row is split among blocks
 OPTIONS = ("--std=c++17",)
 
@@ -28,13 +28,20 @@ C_TYPES = {
 CONSTANTS = ("RELAX", "TIGHTEN", "MAX_ONSAGER", "RIDGE", "REFRESH", "ASTRAY")
 
 
-def source(file: str, **macros: object) -> str:
+def _text(file: str) -> str:
+    return (resources.files(__package__) / file).read_text(encoding="ascii")
+
+
+def with_common(text: str, **macros: object) -> str:
     """The whole text of a module. Constants come from Python, so that both forms share them."""
     shared = {name: float(getattr(state, name)) for name in CONSTANTS}
     defines = {"MAX_THREADS": MAX_THREADS, **shared, **macros}
-    folder = resources.files(__package__)
-    texts = [(folder / name).read_text(encoding="ascii") for name in ("common.cuh", file)]
-    return "\n".join([*(f"#define {name} {value}" for name, value in defines.items()), *texts])
+    lines = [f"#define {name} {value}" for name, value in defines.items()]
+    return "\n".join([*lines, _text("common.cuh"), text])
+
+
+def source(file: str, **macros: object) -> str:
+    return with_common(_text(file), **macros)
 
 
 class Module:

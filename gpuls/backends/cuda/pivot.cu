@@ -5,6 +5,7 @@
 // is then a product with W, which all threads share. Each step starts from the true slopes, so
 // rounding errors in W cost pivots and not accuracy.
 
+#define LANES 4
 #define FOR_THREADS(j, count) for (Index j = threadIdx.x; j < (count); j += blockDim.x)
 
 // The largest value, and the first place where it stands.
@@ -23,14 +24,21 @@ struct Face {
 
     INLINE double& at(Index i, Index c) { return W[i * capacity + c]; }
 
-    // out = W v
+    // out = W v. LANES neighbouring threads share a row, so that they read whole memory sectors.
     INLINE void times(const double* v, double* out) {
-        FOR_THREADS(i, m) {
+        __shared__ double totals[MAX_THREADS];
+        for (Index first = 0; first < m; first += blockDim.x / LANES) {
+            Index i = first + threadIdx.x / LANES;
             double total = 0;
-            for (Index c = 0; c < m; c++) total += at(i, c) * v[c];
-            out[i] = total;
+            for (Index c = threadIdx.x % LANES; i < m && c < m; c += LANES) total += at(i, c) * v[c];
+            totals[threadIdx.x] = total;
+            __syncthreads();
+            if (i < m && threadIdx.x % LANES == 0) {
+                for (int lane = 1; lane < LANES; lane++) total += totals[threadIdx.x + lane];
+                out[i] = total;
+            }
+            __syncthreads();
         }
-        __syncthreads();
     }
 
     // out = W'v

@@ -8,7 +8,6 @@ typedef Complex<double> Complex128;
 #define METRIC const double* metric, Index metric_row, Index metric_stride
 #define METRIC_AT(i, j) metric[(i) * metric_row + (j) * metric_stride]
 
-INLINE double widen(double a) { return a; }
 template <class Real>
 INLINE Complex128 widen(Complex<Real> a) { return {a.re, a.im}; }
 
@@ -35,41 +34,40 @@ INLINE Complex128 prox(Complex128 v, double threshold, double shrink, double, do
     return ((1 - cut) * shrink) * v;
 }
 
-KERNEL amp_propose(ROWS, PENALTY, double p, Wide* x, const Wide* g, Wide* h, Step* step,
-                   const double* L, double* t, double* beta) {
+#define AMP_STATE Wide* x, Wide* g, Wide* h, Step* step, const double* L, double* t, double* beta, \
+                  double* moved, double* rr
+
+// Commits the last step if `commits`, and then proposes the next if `proposes`.
+KERNEL amp(ROWS, Index commits, Index proposes, PENALTY, double p, const Step* image, AMP_STATE) {
+    enum { MOVED, SLOPE, DIVERGENCE };
     Index i = ROW;
     double s = 1 / L[i], b = beta[i], t_next = 1 + b * t[i];
     double threshold = s * t_next * lam[i], shrink = 1 / (1 + s * t_next * l2);
-    Figures<1> divergence = {};
+    Figures<3> sums = {};
     FOR_COLUMNS(j) {
         Index e = i * n + j;
+        if (commits) {
+            Wide last = widen(step[e]), u = widen(image[e]), old = g[e];
+            sums.at[MOVED] += dot(last, u);
+            sums.at[SLOPE] += dot(last, old);
+            g[e] = old - u;
+        }
+        if (!proposes) continue;
         Wide old = x[e], pull = g[e] + b * h[e];
         Wide next = prox(old + s * pull, threshold * AT(w, j), shrink, AT(lb, j), AT(ub, j),
-                         divergence.at[0]);
+                         sums.at[DIVERGENCE]);
         h[e] = pull;
         x[e] = next;
         store(step[e], next - old);
     }
-    if (FINISHES_ROW(Sum, divergence)) {
-        t[i] = t_next;
-        beta[i] = smaller(divergence.at[0] * shrink / p, MAX_ONSAGER);
-    }
-}
-
-KERNEL amp_commit(ROWS, Wide* g, const Step* step, const Step* image, double* moved, double* rr) {
-    enum { MOVED, SLOPE };
-    Index i = ROW;
-    Figures<2> sums = {};
-    FOR_COLUMNS(j) {
-        Index e = i * n + j;
-        Wide s = widen(step[e]), u = widen(image[e]), old = g[e];
-        sums.at[MOVED] += dot(s, u);
-        sums.at[SLOPE] += dot(s, old);
-        g[e] = old - u;
-    }
-    if (FINISHES_ROW(Sum, sums)) {
+    if (!FINISHES_ROW(Sum, sums)) return;
+    if (commits) {
         moved[i] = sums.at[MOVED];
         rr[i] = larger(rr[i] - 2 * sums.at[SLOPE] + sums.at[MOVED], 0.0);
+    }
+    if (proposes) {
+        t[i] = t_next;
+        beta[i] = smaller(sums.at[DIVERGENCE] * shrink / p, MAX_ONSAGER);
     }
 }
 

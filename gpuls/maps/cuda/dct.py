@@ -7,6 +7,7 @@ every call. Here the twiddles are kept, and CuPy's plan cache keeps the cuFFT pl
 from __future__ import annotations
 
 import math
+import weakref
 from typing import Any
 
 import cupy
@@ -14,9 +15,12 @@ import cupyx.scipy.fft
 import numpy as np
 
 from gpuls.backends.cuda.launch import C_TYPES, module
+from gpuls.backends.cuda.memory import padded_batches
 from gpuls.backends.generic import Backend
 from gpuls.maps.transforms import Dct, PortableDct, twiddles
 from gpuls.typing import Array
+
+PLAN = 2e8  # entries transformed in the few milliseconds that a plan is thought to take
 
 
 class CudaDct(Dct):
@@ -27,8 +31,9 @@ class CudaDct(Dct):
         slots = np.full(n, -1, np.int32)
         slots[kept] = np.arange(p)
         self._rows, self._slots = backend.upload(kept), backend.upload(slots)
-        w = backend.upload(np.concatenate([twiddles(size, np.arange(size)) for size in shape]))
-        self._twiddles = {"float64": w, "float32": w.astype(cupy.complex64)}
+        w = np.concatenate([twiddles(size, np.arange(size)) for size in shape])
+        self._twiddles = {"float64": backend.upload(w), "float32": backend.upload(w.astype("F"))}
+        self._first = weakref.ref(self)  # which its counted twins share
         self._axes = tuple(range(1, len(shape) + 1))
         self._spectrum = (*shape[:-1], shape[-1] // 2 + 1)
 
@@ -40,23 +45,45 @@ class CudaDct(Dct):
         kernels.over_rows(name, k, out.size // k, *sizes, *args, out)
         return out
 
+    def _planned(self, k: int, dtype: Any) -> int:
+        """The batch to transform. Each size needs a plan, so one that shrinks is padded until the
+        padding has cost as much as a new plan would."""
+        batches = padded_batches.setdefault(self._first() or self, {})
+        size, waste = batches.get(dtype, (0, 0))
+        waste += (size - k) * self.shape[1]
+        batches[dtype] = size, waste = (size, waste) if k < size and waste < PLAN else (k, 0)
+        return size
+
+    def _spectrum_of(self, x: Array) -> Array:
+        k = x.size // self.shape[1]
+        v = cupy.empty((self._planned(k, x.dtype), *self.signal), x.dtype)
+        self._run("reorder", v[:k], self.backend.contiguous(x))
+        return self.backend.contiguous(cupyx.scipy.fft.rfftn(v, axes=self._axes))
+
+    def _signal_of(self, like: Array, kernel: str, *args: Any) -> Array:
+        """The signals whose spectra a kernel makes, one for each row of `like`."""
+        k, n, w = like.size // like.shape[-1], self.shape[1], self._twiddles[like.dtype.name]
+        V = cupy.empty((self._planned(k, like.dtype), *self._spectrum), w.dtype)
+        self._run(kernel, V[:k], self._slots, w, *args)
+        # These keywords spare a copy of V and a pass that scales v.
+        v = cupyx.scipy.fft.irfftn(V, self.signal, self._axes, norm="forward", overwrite_x=True)
+        x = self._run("unreorder", cupy.empty((k, n), like.dtype), self.backend.contiguous(v))
+        return x.reshape((*like.shape[:-1], n))
+
     def _forward(self, x: Array) -> Array:
-        contiguous, (p, n) = self.backend.contiguous, self.shape
-        k, w = x.size // n, self._twiddles[x.dtype.name]
-        v = self._run("reorder", cupy.empty((k, *self.signal), x.dtype), contiguous(x))
-        V = contiguous(cupyx.scipy.fft.rfftn(v, axes=self._axes))
-        y = self._run("sample", cupy.empty((k, p), x.dtype), self._rows, w, V, V.size // k)
+        (p, n), V, w = self.shape, self._spectrum_of(x), self._twiddles[x.dtype.name]
+        y = self._run("sample", cupy.empty((x.size // n, p), x.dtype), self._rows, w, V, V[0].size)
         return y.reshape((*x.shape[:-1], p))
 
     def _adjoint(self, y: Array) -> Array:
-        contiguous, (p, n) = self.backend.contiguous, self.shape
-        k, w = y.size // p, self._twiddles[y.dtype.name]
-        V = cupy.empty((k, *self._spectrum), w.dtype)
-        self._run("spread", V, self._slots, w, contiguous(y), p)
-        # These keywords spare a copy of V and a pass that scales v.
-        v = cupyx.scipy.fft.irfftn(V, self.signal, self._axes, norm="forward", overwrite_x=True)
-        x = self._run("unreorder", cupy.empty((k, n), y.dtype), contiguous(v))
-        return x.reshape((*y.shape[:-1], n))
+        return self._signal_of(y, "spread", self.backend.contiguous(y), self.shape[0])
+
+    def normal(self, x: Array) -> Array:
+        # In three dimensions the joint kernel would read each entry too often.
+        if x.dtype.kind == "c" or len(self.signal) > 2 or 0 in (x.size, self.shape[0]):
+            return super().normal(x)
+        self.tally.products += 2 * (x.size // self.shape[1])
+        return self._signal_of(x, "mask", self._spectrum_of(x))
 
 
 def make_dct(backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> Dct:

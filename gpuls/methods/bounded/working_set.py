@@ -12,6 +12,7 @@ import math
 from gpuls.backends.state import Penalty
 from gpuls.certificates.bounded import Bounded, BoundedPoint
 from gpuls.methods.columns import MIN_GROWTH, Columns
+from gpuls.methods.pivoting import pivot
 from gpuls.progress import Monitor
 
 MAX_ROUNDS = 200
@@ -42,7 +43,7 @@ def working_set(
         lb, ub, l2, start, g = (xp.take(v, W.index) for v in (*limits, x, point.g))
         box = Penalty(backend.zeros(1), backend.zeros(1), 0.0, lb, ub)
         G, noise = backend.add_diagonal(W.gram(False), l2)[None, ...], point.noise[None] / 2
-        end, _ = backend.kernels.pivot(box, G, start[None, :], g[None, :], noise, 5 * W.size + 50)
+        end, _ = pivot(backend, monitor, box, G, start[None, :], g[None, :], noise, 5 * W.size + 50)
         point = problem.point(backend.put(x, W.index, end[0, :]))
         monitor.tally.iterations += 1
         monitor.tally.factorizations += 1

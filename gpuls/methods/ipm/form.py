@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
+from gpuls.backends.fusion import Vocabulary, fused
+from gpuls.backends.generic import Backend
 from gpuls.certificates.program import Program
-from gpuls.linalg.kkt import cut
-from gpuls.maps.base import Selection
+from gpuls.maps.base import LinearMap, Selection
 from gpuls.maps.sparse import sparse_map
 from gpuls.typing import Array
 
@@ -20,11 +22,14 @@ class PrimalDual(NamedTuple):
     s: Array
     z: Array
 
-    def moved(self, step: PrimalDual, primal: Array, dual: Array) -> PrimalDual:
-        w, y, s, z = self
-        return PrimalDual(
-            w + primal * step.w, y + dual * step.y, s + primal * step.s, z + dual * step.z
-        )
+    def moved(self, backend: Backend, step: PrimalDual, primal: Array, dual: Array) -> PrimalDual:
+        return _moved(backend, *self, *step, primal, dual)
+
+
+@fused
+def _moved(xp: Vocabulary, *vectors: Array) -> PrimalDual:
+    w, y, s, z, dw, dy, ds, dz, primal, dual = vectors
+    return PrimalDual(w + primal * dw, y + dual * dy, s + primal * ds, z + dual * dz)
 
 
 class Residuals(NamedTuple):
@@ -32,6 +37,27 @@ class Residuals(NamedTuple):
     rows: Array
     bounds: Array
     objective: Array
+
+
+class Pairs(NamedTuple):
+    """Where each slack and its multiplier belong. A place past the end stands for none."""
+
+    lower: Array
+    """For each variable, the place of its lower bound."""
+    upper: Array
+    row: Array
+    """For each row, the place of its slack."""
+    variable: Array
+    """For each bound, its variable."""
+    sign: Array
+
+    def pick(self, xp: Vocabulary, w: Array) -> Array:
+        """P w."""
+        return self.sign * xp.take(w, self.variable)
+
+    def spread(self, xp: Vocabulary, z: Array) -> Array:
+        """P' z."""
+        return xp.take(z, self.lower) - xp.take(z, self.upper)
 
 
 class Form:
@@ -51,18 +77,16 @@ class Form:
             kinked = (l1 > 0) & (lb < 0) & (ub > 0)
             self.kinks = Selection(backend, backend.nonzero(kinked), self.n)
             pick, zeros = self.kinks.forward, backend.zeros(self.kinks.shape[0])
+            every = backend.full(self.n, self.n, backend.index)
+            self.kink_places = backend.put(every, self.kinks.index, backend.arange(zeros.shape[0]))
             self.slope = xp.concat([xp.where(ub > 0, l1, -l1), pick(l1)])
             lb, ub = xp.concat([xp.where(kinked, 0.0, lb), zeros]), xp.concat([ub, -pick(lb)])
         self.lb, self.ub = lb, ub
         lower, upper = backend.nonzero(xp.isfinite(lb)), backend.nonzero(xp.isfinite(ub))
         self.bounds = count = lower.shape[0] + upper.shape[0]
-        self.bounded = xp.concat([lower, upper])
-        self.sign = xp.where(backend.arange(count) < lower.shape[0], backend.full(count, 1.0), -1.0)
-        self.P = sparse_map(
-            backend, backend.arange(count + 1), self.bounded, self.sign, (count, lb.shape[0])
-        )
         self.bound = xp.concat([xp.take(lb, lower), -xp.take(ub, upper)])
         self.pairs = count + program.inequalities
+        self.places = self._places(lower, upper)
         # Where the dual residual depends on x, or the primal one on y, the two must step together.
         [coupled] = backend.read(
             xp.any(
@@ -73,24 +97,39 @@ class Form:
         )
         self.is_linear = program.Q is None and program.phi is None and not coupled
 
+    def _places(self, lower: Array, upper: Array) -> Pairs:
+        backend, xp, first = self.backend, self.backend.xp, lower.shape[0]
+        none, rows = backend.full(self.lb.shape, self.pairs, backend.index), backend.arange(self.m)
+        return Pairs(
+            backend.put(none, lower, backend.arange(first)),
+            backend.put(none, upper, first + backend.arange(upper.shape[0])),
+            xp.where(rows < self.equalities, self.pairs, rows + (self.bounds - self.equalities)),
+            xp.concat([lower, upper]),
+            1 - 2 * backend.as_real(backend.arange(self.bounds) >= first),
+        )
+
+    @functools.cached_property
+    def P(self) -> LinearMap:
+        backend, count, (*_, variable, sign) = self.backend, self.bounds, self.places
+        shape = count, self.lb.shape[0]
+        return sparse_map(backend, backend.arange(count + 1), variable, sign, shape)
+
     def fold(self, w: Array) -> Array:
         """x."""
         if self.kinks is None:
             return w
-        u, v = cut(w, self.n)
-        return u - self.kinks.adjoint(v)
+        return _fold(self.backend, w, self.kink_places)
 
     def unfold(self, g: Array) -> Array:
         """A gradient in x as one in w."""
-        return g if self.kinks is None else self.backend.xp.concat([g, -self.kinks.forward(g)])
+        return g if self.kinks is None else _unfold(self.backend, g, self.kinks.index)
 
     def multipliers(self, v: PrimalDual) -> Array:
         """The multipliers of all rows."""
-        return self.backend.xp.concat([v.y, cut(v.z, self.bounds)[1]])
-
-    def on_rows(self, values: Array) -> Array:
-        """Values for the inequality rows, with zeros for the other rows."""
-        return self.backend.xp.concat([self.backend.zeros(self.equalities), values])
+        if self.equalities == self.m:
+            return v.y
+        rest = v.z[self.bounds :]
+        return self.backend.xp.concat([v.y, rest]) if self.equalities else rest
 
     def objective(self, w: Array) -> tuple[Array, Array]:
         """The value and the gradient, without the soft rows."""
@@ -101,12 +140,29 @@ class Form:
 
     def residuals(self, v: PrimalDual) -> Residuals:
         program, y = self.program, self.multipliers(v)
-        (s_bounds, s_rows), z_bounds = cut(v.s, self.bounds), v.z[: self.bounds]
-        value, gradient = self.objective(v.w)
-        soft = program.e * y
-        return Residuals(
-            dual=gradient + self.unfold(program.C.adjoint(y)) - self.P.adjoint(z_bounds),
-            rows=program.C.forward(self.fold(v.w)) - program.b - soft + self.on_rows(s_rows),
-            bounds=self.P.forward(v.w) - self.bound - s_bounds,
-            objective=value + self.backend.dot(soft, y) / 2,
-        )
+        products = self.unfold(program.C.adjoint(y)), program.C.forward(self.fold(v.w))
+        data = program.b, program.e, self.bound, *self.places
+        return _residuals(self.backend, v.w, y, v.s, v.z, *self.objective(v.w), *products, *data)
+
+
+@fused
+def _fold(xp: Vocabulary, w: Array, places: Array) -> Array:
+    u, v = xp.cut(w, places)
+    return u - xp.take(v, places)
+
+
+@fused
+def _unfold(xp: Vocabulary, g: Array, index: Array) -> Array:
+    return xp.concat([g, -xp.take(g, index)])
+
+
+@fused
+def _residuals(xp: Vocabulary, *vectors: Array) -> Residuals:
+    w, y, s, z, value, gradient, Cty, Cx, b, e, bound, *places = vectors
+    P = Pairs(*places)
+    return Residuals(
+        dual=gradient + Cty - P.spread(xp, z),
+        rows=Cx - b - e * y + xp.take(s, P.row),
+        bounds=P.pick(xp, w) - bound - xp.cut(s, bound)[0],
+        objective=value + xp.dot(e * y, y) / 2,
+    )

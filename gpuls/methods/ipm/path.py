@@ -14,8 +14,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.linalg.kkt import Accuracy
-from gpuls.methods.ipm.form import Form, PrimalDual, Residuals
+from gpuls.methods.ipm.form import Form, PrimalDual
 from gpuls.methods.ipm.newton import Newton
 from gpuls.methods.ipm.steps import STEP_RULES, safeguarded, starting_point
 from gpuls.progress import Monitor
@@ -56,15 +57,6 @@ class Visit(NamedTuple):
         return max(self.gap / max(abs(self.objective), floor), self.primal, self.dual)
 
 
-class _Norms(NamedTuple):
-    sz: Array
-    gap: Array
-    primal: Array
-    dual: Array
-    size_w: Array
-    size_y: Array
-
-
 def central_path(
     form: Form, newton: Newton, step_rule: str, start: Array | None, monitor: Monitor
 ) -> Iterator[Visit]:
@@ -77,39 +69,37 @@ def central_path(
     records, idle = [math.inf] * 4, 0
     for _ in range(monitor.allowance(MAX_ITERATIONS) + 1):
         r = form.residuals(v)
-        norms = _norms(form, v, r)
-        objective, size_z, _, gap, primal, dual, size_w, size_y = backend.read(
-            r.objective, backend.norm(v.z), *norms
+        vectors = v.w, form.multipliers(v), v.s, v.z, r.dual, r.rows, r.bounds
+        *norms, for_dual, for_primal = _measure(
+            backend, form.pairs > 0, *vectors, FORCING[newton.system.engine.is_direct], backend.eps
         )
-        figures = objective, gap, primal / size_w, dual / (size_y + size_z), size_w + size_y
+        *figures, primal, dual = backend.read(r.objective, *norms)
         if not math.isfinite(sum(figures)) and v is not previous:
             return
         yield (visit := Visit(v, previous, *figures))
-        now = gap, primal * (visit.primal > MET), dual * (visit.dual > MET), 1 / visit.size
+        now = visit.gap, primal * (visit.primal > MET), dual * (visit.dual > MET), 1 / visit.size
         idle = 0 if any(a < PROGRESS * b for a, b in zip(now, records, strict=True)) else idle + 1
         records = [a if a < PROGRESS * b else b for a, b in zip(now, records, strict=True)]
         if idle > PATIENCE or monitor.stop:
             return
         newton.factor(v)
-        accuracy = _accuracy(form, norms, FORCING[newton.system.engine.is_direct])
-        previous, v = v, v.moved(*rule(v, r, accuracy))
+        previous, v = v, v.moved(backend, *rule(v, r, Accuracy(for_dual, for_primal)))
         monitor.tally.iterations += 1
 
 
-def _norms(form: Form, v: PrimalDual, r: Residuals) -> _Norms:
-    xp, dot, norm, y = form.backend.xp, form.backend.dot, form.backend.norm, form.multipliers(v)
-    sz = dot(v.s, v.z)
-    gap = sz + xp.abs(dot(v.w, r.dual)) + xp.abs(dot(y, r.rows))
-    primal = norm(r.rows) + norm(xp.maximum(-r.bounds - v.s[: form.bounds], 0.0))
-    return _Norms(sz, gap, primal, norm(r.dual), 1 + norm(v.w), 1 + norm(y))
-
-
-def _accuracy(form: Form, norms: _Norms, forcing: float) -> Accuracy:
-    """A solve must shrink each residual, and leave it worth only a share of the gap."""
-    xp, (sz, gap, primal, dual, size_w, size_y) = form.backend.xp, norms
-    worth = sz if form.pairs else GAP_SHARE * (gap + primal + dual)
-    floor, level = form.backend.eps * (size_w + size_y), GAP_SHARE * xp.sqrt(sz)
-    return Accuracy(
+@fused
+def _measure(xp: Vocabulary, has_pairs: bool, *values: Array) -> tuple[Array, ...]:
+    """The gap, the residuals and sizes, and the accuracy that the next solves need."""
+    w, y, s, z, r_dual, r_rows, r_bounds, forcing, eps = values
+    sz, size_w, size_y = xp.dot(s, z), 1 + xp.norm(w), 1 + xp.norm(y)
+    gap = sz + xp.abs(xp.dot(w, r_dual)) + xp.abs(xp.dot(y, r_rows))
+    outside = xp.maximum(-r_bounds - xp.cut(s, r_bounds)[0], 0.0)
+    primal, dual = xp.norm(r_rows) + xp.norm(outside), xp.norm(r_dual)
+    # A solve must shrink each residual, and leave it worth only a share of the gap.
+    worth = sz if has_pairs else GAP_SHARE * (gap + primal + dual)
+    floor, level = eps * (size_w + size_y), GAP_SHARE * xp.sqrt(sz)
+    return (
+        gap, primal / size_w, dual / (size_y + xp.norm(z)), size_w + size_y, primal, dual,
         xp.maximum(forcing * xp.minimum(worth / size_w, dual + level * size_y), floor),
         xp.maximum(forcing * xp.minimum(worth / size_y, primal + level * size_w), floor),
-    )
+    )  # fmt: skip

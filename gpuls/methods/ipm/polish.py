@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.linalg.kkt import Accuracy
 from gpuls.methods.ipm.form import Form, PrimalDual
 from gpuls.methods.ipm.newton import Newton
@@ -46,7 +47,7 @@ def polish(
                 backend.eps / 2 if is_direct else REDUCTION[False] * tol,
             )
             step = newton.direction(r, xp.zeros_like(weights), Accuracy(goal, goal))
-            u = u.moved(step, 1.0, 1.0)
+            u = u.moved(backend, step, 1.0, 1.0)
             u = u._replace(s=xp.where(active, 0.0, u.s), z=xp.where(active, u.z, 0.0))
         wrong = xp.where(active, u.z, u.s) < -NOISE
         [count] = backend.read(xp.sum(backend.as_real(wrong)))
@@ -57,7 +58,11 @@ def polish(
 
 
 def _pinned(form: Form, w: Array, active: Array) -> Array:
-    xp, on = form.backend.xp, form.backend.as_real(active[: form.bounds])
-    side = form.P.adjoint(on)
-    both = form.P.weighted_squares(on) > 1
-    return xp.where((side > 0) | both, form.lb, xp.where(side < 0, form.ub, w))
+    return _on_bounds(form.backend, w, active, form.lb, form.ub, *form.places[:2])
+
+
+@fused
+def _on_bounds(xp: Vocabulary, w: Array, active: Array, *box: Array) -> Array:
+    lb, ub, lower, upper = box
+    on_lower, on_upper = (xp.take(xp.as_real(active), places) > 0 for places in (lower, upper))
+    return xp.where(on_lower, lb, xp.where(on_upper, ub, w))

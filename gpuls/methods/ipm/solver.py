@@ -71,7 +71,9 @@ def solve_program(
         if not _differ(program, old, units):
             break
         verdict, last, _ = follow(units, None if program.phi is None else last.x)
-        best = verdict if verdict.settles(tol) or verdict.error <= best.error else best
+        is_lower = verdict.primal_residual <= tol and verdict.objective < best.objective
+        is_better = verdict.error <= best.error or (is_lower and program.phi is not None)
+        best = verdict if verdict.settles(tol) or is_better else best
     if diagnosis and was_near and not (best.settles(tol) or monitor.stop):
         best = diagnosis.decide() or best
     return best

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.linalg.kkt import Accuracy, cut
 from gpuls.methods.ipm.form import Form, PrimalDual, Residuals
 from gpuls.methods.ipm.newton import Newton
@@ -80,14 +81,46 @@ def _start_inside(form: Form, w: Array) -> PrimalDual:
     return PrimalDual(w, backend.zeros(form.equalities), s, 1 / xp.maximum(s, LEAST_SLACK))
 
 
-def _lengths(
-    form: Form, v: PrimalDual, step: PrimalDual, fraction: float | Array
+def _longest(
+    xp: Vocabulary, is_linear: bool, fraction: float, s: Array, z: Array, ds: Array, dz: Array
 ) -> tuple[Array, Array]:
     """The longest steps, at most 1, that go no more than `fraction` of the way to the boundary."""
-    xp, largest = form.backend.xp, form.backend.largest
-    primal = fraction / xp.maximum(largest(-step.s / v.s), fraction)
-    dual = fraction / xp.maximum(largest(-step.z / v.z), fraction)
-    return (primal, dual) if form.is_linear else (xp.minimum(primal, dual),) * 2
+    primal = fraction / xp.maximum(xp.largest(-ds / s), fraction)
+    dual = fraction / xp.maximum(xp.largest(-dz / z), fraction)
+    return (primal, dual) if is_linear else (xp.minimum(primal, dual),) * 2
+
+
+def _lengths(form: Form, v: PrimalDual, step: PrimalDual, fraction: float) -> tuple[Array, Array]:
+    return form.backend.run_fused(_longest, (form.is_linear, fraction, v.s, v.z, step.s, step.z))
+
+
+@fused
+def _predictor(xp: Vocabulary, s: Array, z: Array, *accuracy: Array) -> tuple[Array, ...]:
+    return -s * z, *(ROUGH_PREDICTOR * a for a in accuracy)
+
+
+@fused
+def _centring(xp: Vocabulary, is_linear: bool, *vectors: Array) -> tuple[Array, Array]:
+    """The corrector's target, and sigma mu, from the predictor's ds and dz."""
+    s, z, ds, dz, w, y, r_dual, r_rows = vectors
+    primal, dual = _longest(xp, is_linear, 1.0, s, z, ds, dz)
+    sz, shorter = xp.dot(s, z), xp.minimum(primal, dual)
+    sigma = xp.minimum(xp.dot(s + primal * ds, z + dual * dz) / sz, 1.0) ** 3
+    # If mu runs ahead of what the residuals are worth, the iterates jam against the bounds.
+    worth = xp.abs(xp.dot(y, r_rows)) + xp.abs(xp.dot(w, r_dual))
+    sigma = xp.maximum(sigma, xp.minimum(LAG * (1 - shorter) * worth / sz, MAX_SIGMA))
+    aim, trust = sigma * sz / xp.size(s), xp.minimum(shorter / SHORT_PREDICTOR, 1.0)
+    return aim - s * z - trust * ds * dz, aim
+
+
+@fused
+def _recentred(xp: Vocabulary, target: Array, aim: Array, *vectors: Array) -> Array:
+    """Aim further, and pull the products that would stray back towards sigma mu."""
+    s, z, ds, dz, *lengths = vectors
+    primal, dual = (xp.minimum(length + AIM_FURTHER, 1.0) for length in lengths)
+    reached = (s + primal * ds) * (z + dual * dz)
+    pull = xp.clip(reached, aim / CENTRAL, CENTRAL * aim) - reached
+    return target + xp.maximum(pull, -CENTRAL * aim)
 
 
 def _products(v: PrimalDual, step: PrimalDual, primal: Array, dual: Array) -> Array:
@@ -97,42 +130,26 @@ def _products(v: PrimalDual, step: PrimalDual, primal: Array, dual: Array) -> Ar
 def mehrotra(form: Form, newton: Newton, first: PrimalDual) -> StepRule:
     """Predict, centre by the cube of the predicted gain, and correct; more than once where a
     factorization is worth several solves (Adlers, 6.2.4)."""
-    backend, xp = form.backend, form.backend.xp
+    backend = form.backend
 
     def rule(v: PrimalDual, r: Residuals, accuracy: Accuracy) -> Step:
-        sz, engine = v.s * v.z, newton.system.engine
+        target, *rough = _predictor(backend, v.s, v.z, *accuracy)
         if form.pairs == 0:
-            return newton.direction(r, sz, accuracy), backend.full((), 1.0), backend.full((), 1.0)
-        affine = newton.direction(r, -sz, Accuracy(*(ROUGH_PREDICTOR * a for a in accuracy)))
-        lengths = _lengths(form, v, affine, 1.0)
-        mu = xp.mean(sz)
-        sigma = xp.minimum(xp.mean(_products(v, affine, *lengths)) / mu, 1.0) ** 3
-        # If mu runs ahead of what the residuals are worth, the iterates jam against the bounds.
-        worth = xp.abs(backend.dot(form.multipliers(v), r.rows)) + xp.abs(backend.dot(v.w, r.dual))
-        sigma = xp.maximum(
-            sigma, xp.minimum(LAG * (1 - xp.minimum(*lengths)) * worth / xp.sum(sz), MAX_SIGMA)
-        )
-        trust = xp.minimum(xp.minimum(*lengths) / SHORT_PREDICTOR, 1.0)
-        target = sigma * mu - sz - trust * affine.s * affine.z
+            return newton.direction(r, target, accuracy), *[backend.full((), 1.0)] * 2
+        affine = newton.direction(r, target, Accuracy(*rough))
+        point = v.w, form.multipliers(v), r.dual, r.rows
+        target, aim = _centring(backend, form.is_linear, v.s, v.z, affine.s, affine.z, *point)
         step = newton.direction(r, target, accuracy)
         primal, dual = _lengths(form, v, step, TO_BOUNDARY)
-        for count in range(1, 1 + min(int(math.log2(1 + engine.effort / 2)), MAX_CORRECTORS)):
-            # Aim further, and pull the products that would stray back towards sigma mu.
-            reached = _products(
-                v, step, xp.minimum(primal + AIM_FURTHER, 1.0), xp.minimum(dual + AIM_FURTHER, 1.0)
-            )
-            pull = backend.clip(reached, sigma * mu / CENTRAL, CENTRAL * sigma * mu) - reached
-            target_new = target + xp.maximum(pull, -CENTRAL * sigma * mu)
-            step_new = newton.direction(r, target_new, accuracy)
-            primal_new, dual_new = _lengths(form, v, step_new, TO_BOUNDARY)
-            better = primal_new * dual_new > WORTHWHILE * primal * dual
-            step = PrimalDual(
-                *(xp.where(better, a, b) for a, b in zip(step_new, step, strict=True))
-            )
-            target = xp.where(better, target_new, target)
-            primal, dual = xp.where(better, primal_new, primal), xp.where(better, dual_new, dual)
-            goes_on = better & (primal * dual < NEARLY_FULL)
-            if count % backend.patience == 0 and not backend.read(goes_on)[0]:
+        for _ in range(min(int(math.log2(1 + newton.system.engine.effort / 2)), MAX_CORRECTORS)):
+            target = _recentred(backend, target, aim, v.s, v.z, step.s, step.z, primal, dual)
+            trial = newton.direction(r, target, accuracy)
+            lengths = _lengths(form, v, trial, TO_BOUNDARY)
+            reached = backend.read(primal, dual, *lengths)
+            if not math.prod(reached[2:]) > WORTHWHILE * math.prod(reached[:2]):
+                break
+            step, (primal, dual) = trial, lengths
+            if math.prod(reached[2:]) >= NEARLY_FULL:
                 break
         return step, primal, dual
 

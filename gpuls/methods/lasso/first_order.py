@@ -19,6 +19,8 @@ import math
 from statistics import NormalDist
 from typing import Any
 
+from gpuls.backends.fusion import Vocabulary, fused
+from gpuls.backends.generic import Backend
 from gpuls.backends.state import AmpIterate, FistaIterate, Iterate, Watch
 from gpuls.certificates.lasso import Lasso, LassoPoint
 from gpuls.certificates.tolerances import SLOPE_MARGIN
@@ -32,36 +34,51 @@ MAX_FIRST_BETA = 0.95  # at 1 the recurrences have no fixed point to enter at
 MARGIN = 0.9  # of tol, since the gradient that is kept by subtraction is a little off
 
 
+def support_sizes(backend: Backend, x: Array) -> Array:
+    return _nonzeros(backend, x)[:, 0]
+
+
+@fused
+def _nonzeros(xp: Vocabulary, x: Array) -> Array:
+    return xp.sum(xp.as_real(xp.abs(x) > 0))
+
+
+@fused
+def _entry(xp: Vocabulary, g: Array, support: Array, lam: Array, *data: Any) -> tuple[Array, ...]:
+    """h, L, t and beta at the fixed point of the recurrences for this support.
+
+    From zero, t is raised to a high quantile of g. It then decays to 1 / (1 - beta): a continuation
+    in lam.
+    """
+    metric, weights, p, quantile = data
+    beta, level = (
+        xp.minimum(support / p, MAX_FIRST_BETA),
+        quantile * xp.sqrt(xp.mean(xp.inner(g, g))),
+    )
+    cold, warm = xp.maximum(xp.ratio(level, lam * xp.mean(weights)), 1.0), beta > 0
+    h, t = g * xp.where(warm, 1 / (1 - beta), 0.0), xp.where(warm, 1 / (1 - beta), 2 * (cold - 1))
+    return h, xp.mean(metric) + 0 * lam, t, xp.where(warm, beta, 0.5)
+
+
 class MessagePassing:
     name = "amp"
 
     @staticmethod
     def start(problem: Lasso, point: LassoPoint, common: dict[str, Any]) -> AmpIterate:
-        backend, xp, (p, n) = problem.backend, problem.backend.xp, problem.A.shape
-        x, g, rr = point
-        L = xp.mean(problem.metric, axis=-1) + xp.zeros_like(rr)
-        # Enter at the fixed point of the recurrences for this support, with t raised to a high
-        # quantile of g if need be. It then decays to 1 / (1 - beta): a continuation in lam.
-        beta = xp.minimum(xp.sum(backend.as_real(x != 0), axis=-1) / p, MAX_FIRST_BETA)
+        backend, (p, n), (lam, weights, *_) = problem.backend, problem.A.shape, problem.penalty
         quantile = NormalDist().inv_cdf(1 - min(FIRST_SUPPORT * p / n, 1) / 2)
-        level = quantile * backend.norm(g) / math.sqrt(n)
-        cold = xp.maximum(
-            backend.ratio(level, problem.penalty.lam * xp.mean(problem.penalty.weights)), 1.0
-        )
-        warm = beta > 0
-        return AmpIterate(
-            **common,
-            L=L,
-            t=xp.where(warm, 1 / (1 - beta), 2 * (cold - 1)),
-            beta=xp.where(warm, beta, 0.5),
-            h=g * xp.where(warm, 1 / (1 - beta), 0.0)[:, None],
-        )
+        support, columns = support_sizes(backend, point.x)[:, None], (problem.metric, weights)
+        h, *scalars = _entry(backend, point.g, support, lam[:, None], *columns, p, quantile)
+        L, t, beta = (a[:, 0] for a in scalars)
+        return AmpIterate(**common, L=L, t=t, beta=beta, h=h)
 
     @staticmethod
-    def iterate(problem: Lasso, state: Any) -> None:
-        kernels = problem.backend.kernels
-        kernels.amp_propose(problem.penalty, state, problem.A.shape[0])
-        kernels.amp_commit(state, problem.A.normal(state.step))
+    def iterate(problem: Lasso, state: Any, count: int) -> None:
+        kernels, image = problem.backend.kernels, None
+        for _ in range(count):
+            kernels.amp(problem.penalty, state, image, problem.A.shape[0])
+            image = problem.A.normal(state.step)
+        kernels.amp(problem.penalty, state, image, None)
 
     @staticmethod
     def patience(iterations: int) -> int:
@@ -85,10 +102,11 @@ class Fista:
         )
 
     @staticmethod
-    def iterate(problem: Lasso, state: Any) -> None:
+    def iterate(problem: Lasso, state: Any, count: int) -> None:
         kernels = problem.backend.kernels
-        kernels.fista_propose(problem.penalty, problem.metric, state)
-        kernels.fista_commit(problem.metric, state, problem.A.normal(state.step))
+        for _ in range(count):
+            kernels.fista_propose(problem.penalty, problem.metric, state)
+            kernels.fista_commit(problem.metric, state, problem.A.normal(state.step))
 
     @staticmethod
     def patience(iterations: int) -> int:
@@ -130,10 +148,12 @@ def descend(
     lowest = backend.copy(problem.sums(LassoPoint(state.x, state.g, state.rr)).objective)
     watch = Watch(backend.full(k, math.inf), lowest, *(backend.zeros(k) for _ in range(3)))
     while True:
-        for _ in range(min(LOOK_EVERY, limit - count, monitor.allowance(limit))):
-            method.iterate(problem, state)
-            count, monitor.tally.iterations = count + 1, monitor.tally.iterations + 1
-            watch.stride = state.moved + 0.0 if count == 1 else watch.stride
+        steps = min(LOOK_EVERY, limit - count, monitor.allowance(limit))
+        if is_first := count == 0 and steps > 0:
+            method.iterate(problem, state, 1)
+            watch.stride = backend.copy(state.moved)
+        method.iterate(problem, state, steps - is_first)
+        count, monitor.tally.iterations = count + steps, monitor.tally.iterations + steps
         sums = problem.sums(LassoPoint(state.x, state.g, state.rr))
         leaving, is_stale, objective, error = backend.kernels.watch(
             watch, sums, state.moved, count, method.patience(count), MARGIN * tol, SLOPE_MARGIN
@@ -149,4 +169,4 @@ def descend(
             problem, state, watch = problem.take(kept), state.take(xp, kept), watch.take(xp, kept)
         if is_stale and problem.single:
             _, state.g, state.rr = problem.point(state.x)
-            watch.stride = state.moved + 0.0
+            watch.stride = backend.copy(state.moved)

@@ -16,6 +16,7 @@ from gpuls.linalg.engines import SPARSE_PENALTY
 from gpuls.maps.base import LinearMap
 from gpuls.maps.sparse import Sparse
 from gpuls.methods.columns import MIN_GROWTH, Columns
+from gpuls.methods.pivoting import pivot
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -123,5 +124,5 @@ class WorkingSet:
         G = backend.add_diagonal(W.gram(False), penalty.l2) if penalty.l2 else W.gram(False)
         self.monitor.tally.factorizations += 1
         slopes = (g - penalty.l2 * x)[None, :]
-        x, _ = kernels.pivot(penalty, G[None, ...], x[None, :], slopes, problem.noise, 5 * m + 50)
-        return x[0, :]
+        start = G[None, ...], x[None, :], slopes, problem.noise
+        return pivot(backend, self.monitor, penalty, *start, 5 * m + 50)[0][0, :]

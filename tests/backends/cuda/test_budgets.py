@@ -1,11 +1,17 @@
-"""Transfers, synchronizations and launches, as the stand-in counts them."""
+"""Transfers, synchronizations and launches, as the rig counts them."""
 
+import dataclasses
 import gc
+import subprocess
+import sys
+import time
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 import gpuls
+from bench.accuracy import lasso_gap
 from bench.models import network
 from gpuls import generators
 from gpuls.backends.placement import cuda_backend
@@ -17,6 +23,7 @@ from gpuls.options import Options
 from gpuls.progress import Display, Monitor
 from tests.backends.cuda.budget import assert_first_order_budget, between_reports
 from tests.oracles import polytope
+from tests.rig import machine
 
 
 @pytest.mark.parametrize("method", ["auto", "fista"])
@@ -33,6 +40,60 @@ def test_data_goes_up_once_and_x_comes_down_once(counts):
     before = counts.copy()
     assert gpuls.solve_l1(A, d, lam, device="cuda").success
     assert ((counts - before).uploads, (counts - before).downloads) == (2, 1)
+
+
+def test_a_large_dct_solve(counts):
+    script = """
+from tests import rig
+from tests.rig import machine
+rig.install()
+import gpuls
+assert gpuls.solve_l1(*gpuls.generators.spikes(2**20)[:3], device="cuda").success
+print(machine.counts.launches, len(machine.modules))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    launches, modules = map(int, done.stdout.split())
+    assert launches <= 650
+    assert modules <= 20
+
+
+def test_a_batch_that_shrinks_keeps_its_plans(counts):
+    A, d, lam, _ = generators.spikes(2**11)
+    for most in (7, 0):
+        before = counts.copy()
+        result = gpuls.solve_l1(A, d, lam * np.geomspace(1, 50, 48), device="cuda")
+        assert result.success
+        assert len(set(result.iterations)) > 5
+        assert (counts - before).plans <= most
+
+
+@pytest.mark.parametrize("kind", ["nnls", "lasso"])
+def test_one_large_problem_takes_block_steps(counts, kind):
+    A, d, lam, _ = generators.correlated(300, 450)
+    before = machine.launched.copy()
+    if kind == "nnls":
+        result = gpuls.solve_nnls(A, d, device="cuda")
+        assert result.objective == pytest.approx(scipy.optimize.nnls(A, d)[1] ** 2 / 2)
+    else:
+        result = gpuls.solve_l1(A, d, lam / 300, method="working-set", device="cuda")
+        assert lasso_gap(A, d, lam / 300, result.x) < 1e-8
+    assert 0 < (machine.launched - before)["dpotrf"] < 400
+
+
+@pytest.mark.filterwarnings("ignore::gpuls.ConvergenceWarning")
+def test_a_time_limit_ends_a_batch_between_launches(counts, cuda, monkeypatch, rng):
+    def slow(*args, pivot=cuda.kernels.pivot):
+        time.sleep(0.5)
+        return pivot(*args)
+
+    A, D = rng.random((30, 20)), rng.random((30, 200))
+    gpuls.solve_nnls(A, D[:, :2], device="cuda")
+    monkeypatch.setattr(cuda.kernels, "pivot", slow)
+    monkeypatch.setattr(cuda, "lanes", 2)
+    monkeypatch.setattr(cuda, "lane_work", 1)
+    before = machine.launched["pivot"]
+    assert "time_limit" in gpuls.solve_nnls(A, D, device="cuda", time_limit=0.4).status.tolist()
+    assert machine.launched["pivot"] - before <= 1
 
 
 @pytest.mark.parametrize("kind", ["operator", "matrix", "nnls", "simplex", "stack"])
@@ -53,7 +114,7 @@ def test_counts_do_not_grow_with_the_batch(counts, rng, kind):
     def spent(k):
         before = counts.copy()
         assert solve(k).success
-        return counts - before
+        return dataclasses.replace(counts - before, pinned=0)
 
     spent(2)  # tables go up on first use
     assert spent(20) == spent(60)
@@ -81,6 +142,7 @@ def test_krylov_loops(counts, rng, name):
     spent = counts - before
     assert A.tally.products >= 80
     assert (spent.syncs, spent.uploads, spent.downloads) == (8, 0, 0)
+    assert spent.launches <= 40 * {"cg": 8, "lsmr": 14}[name]
 
 
 def interior_point_cases():
@@ -89,6 +151,8 @@ def interior_point_cases():
     N, b = network(40, 200)
     return {
         "sparse": (gpuls.solve_lsq, G, d, {"lb": lb, "ub": ub}),
+        "lp": (gpuls.solve_lp, rng.random(200), {"A_eq": N, "b_eq": b, "lb": 0}),
+        "l1": (gpuls.solve_l1, G, d, 0.1, {}),
         "long step": (gpuls.solve_lsq, G, d, {"lb": lb, "step_rule": "long-step"}),
         "dense": (gpuls.solve_qp, np.eye(30), rng.standard_normal(30), polytope(rng, 30)),
         "matrix-free": (gpuls.solve_l1, DCT(256, np.arange(0, 256, 3)), d[:86], 1.0, {}),
@@ -112,6 +176,8 @@ def test_interior_point_iteration(counts, monkeypatch, case):
     _, spans = between_reports(counts, solver, *args, method="ipm", **options)
     assert not any(spent.uploads or spent.downloads for _, spent in spans)
     assert max(spent.syncs for _, spent in spans) <= 3
+    if case in ("sparse", "dense", "lp", "l1"):
+        assert np.median([spent.launches for _, spent in spans]) <= 80
 
 
 @pytest.mark.parametrize("case", ["block3", "affine-scaling", "nonlinear"])

@@ -1,4 +1,4 @@
-"""The CUDA kernels against their portable definitions, which run on NumPy."""
+"""The compiled kernels against their portable definitions, which run on NumPy."""
 
 import copy
 import dataclasses
@@ -7,19 +7,24 @@ import numpy as np
 import pytest
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.placement import CPU, cuda_backend
+from gpuls.backends.placement import CPU
 from gpuls.backends.state import AmpIterate, FistaIterate, Penalty, Sums, Watch
 from gpuls.maps.transforms import PortableDct, dct_map
+from gpuls.methods import pivoting
+from gpuls.options import Options
+from gpuls.progress import Display, Monitor
 
 PORTABLE = Backend(np, "cpu", "portable")
 TYPES = [("f8", "f8"), ("f8", "f4"), ("c16", "c16"), ("c16", "c8")]
 SHAPES = [(1, 5), (3, 300), (2, 5000)]  # the last spreads a row over several blocks
 
 
-@pytest.fixture(params=["cuda", "cpu"])
-def compiled(request):
-    """The Numba kernels answer to the same oracle."""
-    return CPU if request.param == "cpu" else cuda_backend(None)
+@pytest.fixture
+def compiled(backend):
+    """The Numba and the CUDA kernels answer to the same oracle."""
+    if not backend.inner.compiled:
+        pytest.skip("this backend runs the definitions themselves")
+    return backend.inner
 
 
 def moved(value, convert):
@@ -84,8 +89,8 @@ def test_first_order_kernels(compiled, shape, wide, step, plain):
     c = Case(shape, wide, step, plain)
     amp = c.state(AmpIterate, h=wide)
     fista = c.state(FistaIterate, trial=wide, last_step=step, last_image=step)
-    assert_same(compiled, "amp_propose", c.penalty, amp, shape[1])
-    assert_same(compiled, "amp_commit", amp, c.vector(step))
+    for image, p in ((None, shape[1]), (c.vector(step), None), (c.vector(step), shape[1])):
+        assert_same(compiled, "amp", c.penalty, amp, image, p)
     assert_same(compiled, "fista_propose", c.penalty, c.metric, fista)
     for curvature in (0.01, 100.0):  # a step that is taken, and one that is refused
         fista.last_image = curvature * fista.last_step
@@ -95,15 +100,13 @@ def test_first_order_kernels(compiled, shape, wide, step, plain):
 
 
 @pytest.mark.parametrize("k", [1, 70, 5000])
-def test_watch(rng, k):
+def test_watch(cuda, rng, k):
     sums, watch = Sums(*rng.random((3, k))), Watch(*rng.random((5, k)))
     watch.improved = rng.integers(50, size=k).astype(float)
-    assert_same(cuda_backend(None), "watch", watch, sums, 1e-7 * rng.random(k), 50, 30, 0.1, 0.2)
+    assert_same(cuda, "watch", watch, sums, 1e-7 * rng.random(k), 50, 30, 0.1, 0.2)
 
 
-@pytest.mark.parametrize("kind", ["lasso", "box", "simplex"])
-@pytest.mark.parametrize(("n", "matrices"), [(1, 1), (7, 4), (40, 1), (270, 1)])
-def test_pivot(compiled, rng, kind, n, matrices):
+def pivoting_problem(rng, kind, n, matrices=1):
     A = rng.standard_normal((matrices, n + 20, n))
     G, g, x = A.mT @ A, rng.standard_normal((4, n)) * n**0.5, np.zeros((4, n))
     g[:, 40:] = -np.abs(g[:, 40:]) / 100
@@ -114,19 +117,58 @@ def test_pivot(compiled, rng, kind, n, matrices):
         ub, x[:, 0] = np.full(n, 0.1), 0.05
     else:
         row, x[:, 0] = np.ones(n), 1
-    penalty = Penalty(lam, np.ones(1), 0.0, lb, ub)
+    return Penalty(lam, np.ones(1), 0.0, lb, ub), G, x, g, np.full(4, 1e-13), 2000, row
+
+
+@pytest.mark.parametrize("kind", ["lasso", "box", "simplex"])
+@pytest.mark.parametrize(("n", "matrices"), [(1, 1), (7, 4), (40, 1), (270, 1)])
+def test_pivot(compiled, rng, kind, n, matrices):
     # The forms may take different paths, so only the minimizers are compared.
-    assert_same(compiled, "pivot", penalty, G, x, g, np.full(4, 1e-13), 2000, row, outputs=slice(1))
+    assert_same(compiled, "pivot", *pivoting_problem(rng, kind, n, matrices), outputs=slice(1))
+
+
+@pytest.mark.parametrize("kind", ["lasso", "box", "simplex"])
+@pytest.mark.parametrize(("n", "few"), [(60, 4), (270, 4), (270, 0)])
+def test_pivoting_in_rounds_and_by_blocks(monkeypatch, cuda, rng, kind, n, few):
+    args = pivoting_problem(rng, kind, n)
+    monkeypatch.setattr(pivoting, "ROUND", 7)
+    monkeypatch.setattr(pivoting, "FEW", few)
+    monkeypatch.setattr(cuda, "lanes", 3)
+    monkeypatch.setattr(cuda, "lane_work", 1)
+    with cuda.active():
+        monitor = Monitor(Display(Options(), 1e-8), None)
+        x, _ = pivoting.pivot(cuda, monitor, *moved(args, cuda.upload))
+    assert x.get() == pytest.approx(CPU.kernels.pivot(*args)[0], abs=1e-10)
+
+
+def _everything(xp, a, b, c, each, index, offset, scale):
+    head, tail = xp.cut(xp.concat([a, b * scale]), b)
+    size = xp.norm(c) + xp.largest(xp.shifted(a, offset) - head)
+    turned = xp.where(xp.abs(c) > each, xp.conj(c) * c / size, 1 - c)
+    return turned, xp.single(xp.take(tail, index) * xp.mean(xp.abs(turned))), xp.dot(c, turned)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_a_fused_function_agrees_with_its_definition(compiled, rng, shape, dtype):
+    (k, n), c = shape, Case(shape, "f8", "f8", True)
+    args = c.vector("f8"), c.vector("f4"), c.vector(dtype), rng.random((k, 1))
+    args = *args, rng.integers(n + 2, size=7), -2, 0.3
+    with compiled.active():
+        found = compiled.run_fused(_everything, moved(args, compiled.upload))
+    for a, b in zip(found, PORTABLE.run_fused(_everything, args), strict=True):
+        assert (a.dtype, a.shape) == (b.dtype, b.shape)
+        np.testing.assert_allclose(compiled.download(a), b, rtol=1e3 * np.finfo(b.dtype).eps)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("shape", [(4096,), (77,), (12, 9), (5, 4, 6)], ids=str)
-def test_dct(rng, shape, dtype):
-    backend, n = cuda_backend(None), np.prod(shape)
+def test_dct(cuda, rng, shape, dtype):
+    backend, n = cuda, np.prod(shape)
     rows = rng.permutation(n)[: n // 3]
     with backend.active():
         ours, portable = dct_map(backend, shape, rows), PortableDct(PORTABLE, shape, rows)
-        for product, size in (("forward", n), ("adjoint", rows.size)):
+        for product, size in (("forward", n), ("adjoint", rows.size), ("normal", n)):
             v = rng.standard_normal((3, size)).astype(dtype)
             found = backend.download(getattr(ours, product)(backend.upload(v)))
             assert found.dtype == dtype

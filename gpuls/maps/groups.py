@@ -1,0 +1,69 @@
+"""Variables in groups, and a batch whose columns are joined into one problem."""
+
+from __future__ import annotations
+
+from gpuls.backends.generic import Backend
+from gpuls.maps.base import LinearMap
+from gpuls.maps.sparse import sparse_map
+from gpuls.typing import Array
+
+
+class Groups:
+    """`labels` gives each entry's group, from 0 to count - 1."""
+
+    def __init__(self, backend: Backend, labels: Array, count: int) -> None:
+        n, self.backend, self.labels, self.count = labels.shape[0], backend, labels, count
+        entries = backend.arange(n + 1), labels, backend.full(n, 1.0)
+        self._members = sparse_map(backend, *entries, (n, count))
+        self.sizes = self.sums(backend.full(n, 1.0))
+
+    def sums(self, v: Array) -> Array:
+        return self._members.adjoint(v)
+
+    def spread(self, values: Array) -> Array:
+        """A value for each group as one for each entry."""
+        return (
+            values if values.shape[-1] == 1 else self.backend.xp.take(values, self.labels, axis=-1)
+        )
+
+    def norms(self, v: Array) -> Array:
+        return self.backend.xp.sqrt(self.sums(self.backend.xp.abs(v) ** 2))
+
+    def means(self, v: Array) -> Array:
+        return self.backend.ratio(self.sums(v), self.sizes)
+
+    def some(self, chosen: Array) -> tuple[Groups, Array]:
+        """These groups alone, and their entries."""
+        backend, xp, count = self.backend, self.backend.xp, chosen.shape[0]
+        places = backend.put(
+            backend.full(self.count, -1, backend.index), chosen, backend.arange(count)
+        )
+        labels = xp.take(places, self.labels)
+        entries = backend.nonzero(labels >= 0)
+        return Groups(backend, xp.take(labels, entries), count), entries
+
+
+class Joint(LinearMap):
+    """A on each of k vectors that lie end to end."""
+
+    takes_complex = True
+
+    def __init__(self, A: LinearMap, k: int) -> None:
+        super().__init__(A.backend, (k * A.shape[0], k * A.shape[1]), A.is_complex)
+        self.A, self.k, self.has_single = A, k, A.has_single
+
+    def _forward(self, x: Array) -> Array:
+        xp = self.backend.xp
+        return xp.reshape(self.A.forward(xp.reshape(x, (-1, self.A.shape[1]))), (*x.shape[:-1], -1))
+
+    def _adjoint(self, y: Array) -> Array:
+        xp = self.backend.xp
+        return xp.reshape(self.A.adjoint(xp.reshape(y, (-1, self.A.shape[0]))), (*y.shape[:-1], -1))
+
+    def _column_squares(self) -> Array:
+        xp, squares = self.backend.xp, self.A.column_squares()
+        return xp.reshape(xp.broadcast_to(squares, (self.k, self.A.shape[1])), (-1,))
+
+    def take_columns(self, index: Array) -> LinearMap:
+        """For the same columns of every copy."""
+        return Joint(self.A.take_columns(index[: index.shape[0] // self.k]), self.k)

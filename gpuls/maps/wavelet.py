@@ -1,0 +1,74 @@
+"""The periodic wavelet transform, as a filter bank along each axis of a shrinking corner."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gpuls.backends.generic import Backend
+from gpuls.maps.base import LinearMap
+from gpuls.typing import Array
+
+
+def polyphase(filters: np.ndarray) -> tuple[np.ndarray, int]:
+    """The taps and first shift of `Kernels.filter_bank`, for a low-pass and a high-pass filter."""
+    places = filters.shape[1] // 2 - np.arange(filters.shape[1])
+    first = int(places.min() // 2)
+    taps = np.zeros((places.max() // 2 - first + 1, 2, 2))
+    taps[places // 2 - first, :, places % 2] = filters.T
+    return taps, first
+
+
+class WaveletMap(LinearMap):
+    has_single = takes_complex = True
+
+    def __init__(
+        self, backend: Backend, signal: tuple[int, ...], padded: tuple[int, ...],
+        filters: np.ndarray, levels: int,
+    ) -> None:  # fmt: skip
+        super().__init__(backend, (math.prod(padded), math.prod(signal)))
+        self._signal, self._padded = signal, padded
+        self._corners = [tuple(n >> level for n in padded) for level in range(levels)]
+        taps, first = polyphase(filters)
+        back = np.ascontiguousarray(taps[::-1].transpose(0, 2, 1))
+        self._banks = (backend.upload(taps), first), (backend.upload(back), 1 - first - len(taps))
+        self.row_bands = lambda: self.remember("bands", self._bands)
+
+    def _bands(self) -> tuple[Array, int]:
+        """A label for each subband, and how many there may be."""
+        labels = np.zeros(self._padded, np.int64)
+        for level, corner in enumerate(self._corners):
+            halves = np.ix_(*((np.arange(n) >= n // 2) << axis for axis, n in enumerate(corner)))
+            labels[tuple(map(slice, corner))] = (level << len(corner)) + sum(halves)
+        count = max(len(self._corners), 1) << len(self._padded)
+        return self.backend.upload(labels.ravel()), count
+
+    def _levels(self, x: Array, merges: bool) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        x = backend.copy(x) if merges or not self._corners else x
+        for corner in self._corners[:: -1 if merges else 1]:
+            part = x[(..., *map(slice, corner))]
+            for axis, n in enumerate(corner):
+                lines = xp.reshape(part, (-1, n, math.prod(corner[axis + 1 :])))
+                part = backend.kernels.filter_bank(lines, *self._banks[merges], merges)
+            if corner == self._padded:
+                x = xp.reshape(part, x.shape)
+            else:
+                x[(..., *map(slice, corner))] = xp.reshape(part, (-1, *corner))
+        return x
+
+    def _forward(self, x: Array) -> Array:
+        xp, signals = self.backend.xp, self.backend.xp.reshape(x, (-1, *self._signal))
+        if self._signal != self._padded:
+            given, signals = signals, self.backend.zeros((signals.shape[0], *self._padded), x.dtype)
+            signals[(..., *map(slice, self._signal))] = given
+        return xp.reshape(self._levels(signals, merges=False), (*x.shape[:-1], -1))
+
+    def _adjoint(self, y: Array) -> Array:
+        xp = self.backend.xp
+        signals = self._levels(xp.reshape(y, (-1, *self._padded)), merges=True)
+        return xp.reshape(signals[(..., *map(slice, self._signal))], (*y.shape[:-1], -1))
+
+    def _column_squares(self) -> Array:
+        return self.backend.full(1, 1.0)

@@ -1,0 +1,89 @@
+"""The problem of `Kernels.pivot`, by steps that change many variables and use the whole device.
+
+Each step factors the face's Gram matrix and searches along the projected Newton path. Its shortest
+trial stops at the first wall, as a single pivot does, so the objective always falls.
+"""
+
+from __future__ import annotations
+
+import math
+
+from gpuls.backends.generic import Backend
+from gpuls.backends.state import RIDGE, Penalty
+from gpuls.progress import Monitor
+from gpuls.typing import Array
+
+FIRST_BLOCK = 32  # variables that enter at once; it doubles while they stay, and halves if not
+TRIALS = 8  # step lengths, halving from 1
+MOST_RIDGE = 1e-6
+
+
+def block_pivots(
+    backend: Backend, monitor: Monitor, penalty: Penalty, G: Array, x: Array, g: Array,
+    noise: Array, limit: int, row: Array | None,
+) -> tuple[Array, Array]:  # fmt: skip
+    """For a batch of one."""
+    xp, G, x, g, n = backend.xp, G[0, ...], x[0, :], g[0, :], x.shape[1]
+    lam, lb, ub = (backend.zeros(n) + v for v in (penalty.lam * penalty.weights, *penalty[3:]))
+    norms, sign = xp.sqrt(xp.linalg.diagonal(G)), backend.sign(x)
+    is_free, is_open = (x != 0) & (x > lb) & (x < ub) & (norms > 0), norms > 0
+    block, calm, steps, blocked = FIRST_BLOCK, 0, 0, 0
+    while steps < limit and calm < 2 and not monitor.interrupted:
+        low = xp.where((lam > 0) & (sign > 0), xp.maximum(lb, 0.0), lb)
+        high = xp.where((lam > 0) & (sign < 0), xp.minimum(ub, 0.0), ub)
+        e, nu = _newton(backend, G, g - lam * sign, backend.nonzero(is_free), row)
+        new, change = _search(backend, G, g - lam * sign, x, e, low, high, row is None)
+        leaves = is_free & (e != 0) & (new == xp.where(e > 0, high, low))
+        left, moved = backend.read(xp.any(leaves), xp.any(new != x))
+        if left and not moved and block == 1:  # it was let in by rounding, and stays out
+            is_open = is_open & ~leaves
+        x, g, is_free, steps = new, g - change, is_free & ~leaves, steps + 1
+        if left:
+            blocked, calm = blocked + 1, 0
+            continue
+        slope = g if row is None else g - nu * row
+        up = xp.where(x < ub, slope - xp.where(x >= 0, lam, -lam), 0.0)
+        down = xp.where(x > lb, -slope - xp.where(x <= 0, lam, -lam), 0.0)
+        gain = xp.where(is_open & ~is_free, backend.ratio(xp.maximum(up, down), norms), 0.0)
+        block = min(2 * block, n) if moved and 4 * blocked <= block else max(block // 2, 1)
+        chosen = backend.top(gain, block)
+        enters = backend.put(xp.zeros_like(is_free), chosen, xp.take(gain, chosen) > noise)
+        sign = xp.where(enters, backend.sign(xp.where(x != 0, x, up - down)), sign)
+        is_free, blocked = is_free | enters, 0
+        calm = 0 if backend.read(xp.any(enters))[0] else calm + 1
+    return x[None, :], backend.full(1, float(steps))
+
+
+def _newton(
+    backend: Backend, G: Array, slope: Array, face: Array, row: Array | None
+) -> tuple[Array, Array | float]:
+    """The step to the face's minimizer, and the multiplier of row'e = 0."""
+    xp, nu, ridge = backend.xp, 0.0, max(RIDGE, 8 * backend.eps)
+    if face.shape[0] == 0:
+        return xp.zeros_like(slope), nu
+    H = xp.take(xp.take(G, face, axis=0), face, axis=1)
+    while True:
+        factor = backend.cholesky(backend.add_diagonal(H, ridge * xp.linalg.diagonal(H)))
+        if backend.read(factor.ok)[0] or (ridge := 100 * ridge) > MOST_RIDGE:
+            break
+    e = factor.solve(xp.take(slope, face))
+    if row is not None:
+        q = factor.solve(a := xp.take(row, face))
+        e = e - (nu := backend.ratio(backend.dot(a, e), backend.dot(a, q))) * q
+    return backend.put(xp.zeros_like(slope), face, xp.where(xp.isfinite(e), e, 0.0)), nu
+
+
+def _search(
+    backend: Backend, G: Array, slope: Array, x: Array, e: Array, low: Array, high: Array,
+    may_project: bool,
+) -> tuple[Array, Array]:  # fmt: skip
+    """The lowest of some points on the path, and the fall of the gradient there."""
+    xp, wall = backend.xp, backend.xp.where(e > 0, high, low)
+    room = xp.where(e != 0, (wall - x) / xp.where(e != 0, e, 1.0), math.inf)
+    first = xp.minimum(xp.min(room, keepdims=True), 1.0)
+    halves = 0.5 ** backend.as_real(backend.arange(TRIALS if may_project else 0))
+    lengths = xp.concat([first, xp.maximum(halves, first)])[:, None]
+    points = xp.where(room <= lengths, wall, backend.clip(x + lengths * e, low, high))
+    changes = (points - x) @ G
+    best = xp.argmin(backend.dot(points - x, changes / 2 - slope), keepdims=True)
+    return xp.take(points, best, axis=0)[0, :], xp.take(changes, best, axis=0)[0, :]

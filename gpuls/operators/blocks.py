@@ -1,0 +1,110 @@
+"""Operators that scale entries, and operators that are put together from blocks."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuls.backends import arrays
+from gpuls.backends.arithmetic import to_numpy
+from gpuls.backends.generic import Backend
+from gpuls.backends.placement import Home
+from gpuls.maps.base import LinearMap, Scaling
+from gpuls.operators.base import Operator, Planned, as_operator, combined
+from gpuls.typing import Array
+
+
+class Diagonal(Planned):
+    """Multiplies a signal by v, entry by entry.
+
+    Parameters
+    ----------
+    v : array
+        Of any shape, real or complex. It is flattened.
+
+    Examples
+    --------
+    >>> (Diagonal([2, 3]) @ [1, 10]).tolist()
+    [2.0, 30.0]
+    """
+
+    def __init__(self, v: Any) -> None:
+        self._v = np.array(to_numpy(arrays.as_numeric("v", v))).ravel()
+        if not np.isfinite(self._v).all():
+            raise ValueError("v contains NaN or infinity")
+        super().__init__((self._v.size, self._v.size), arrays.is_complex(self._v))
+
+    def _plan(self, backend: Backend) -> LinearMap:
+        return Scaling(backend, backend.widen(backend.upload(self._v)))
+
+
+class _Rows(Operator):
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        shape = sum(part.shape[0] for part in parts), parts[0].shape[1]
+        super().__init__(shape, any(map(arrays.is_complex, parts)))
+        self._parts = tuple(parts)
+
+    def _bind(self, backend: Backend, home: Home) -> LinearMap:
+        blocks = [part._bind(backend, home) for part in self._parts]
+        edges = [0, *itertools.accumulate(block.shape[0] for block in blocks)]
+        pairs = [
+            (B, slice(*span)) for B, span in zip(blocks, itertools.pairwise(edges), strict=True)
+        ]
+
+        def forward(x: Array) -> Array:
+            return backend.xp.concat([block.forward(x) for block in blocks], axis=-1)
+
+        def adjoint(y: Array) -> Array:
+            parts = (block.adjoint(y[..., span]) for block, span in pairs)
+            return sum(parts, next(parts))
+
+        return combined(self.shape, blocks, forward, adjoint)
+
+
+def _blocks(blocks: Any, axis: int) -> list[Operator]:
+    parts = [as_operator(block) for block in blocks]
+    if len({part.shape[axis] for part in parts}) != 1:
+        what, shapes = ("rows", "columns")[axis], [part.shape for part in parts]
+        raise ValueError(f"blocks must be one or more, with equally many {what}, not {shapes}")
+    return parts
+
+
+def vstack(blocks: Sequence[Any]) -> Operator:
+    """Operators or matrices one above the other.
+
+    Parameters
+    ----------
+    blocks : sequence
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> (vstack([Diagonal([2, 3]), [[1, 1]]]) @ [1, 10]).tolist()
+    [2.0, 30.0, 11.0]
+    """
+    return _Rows(_blocks(blocks, 1))
+
+
+def hstack(blocks: Sequence[Any]) -> Operator:
+    """Operators or matrices side by side.
+
+    Parameters
+    ----------
+    blocks : sequence
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> (hstack([Diagonal([2]), [[1]]]) @ [1, 10]).tolist()
+    [12.0]
+    """
+    return _Rows([part.H for part in _blocks(blocks, 0)]).H
