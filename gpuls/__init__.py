@@ -10,6 +10,7 @@ from gpuls.problems.nonlinear import solve_nonlinear_l1
 from gpuls.problems.path import l1_path
 from gpuls.problems.programs import solve_lp, solve_qp
 from gpuls.problems.quantile import solve_lad, solve_quantile
+from gpuls.problems.tv import solve_tv
 from gpuls.result import Result, Status
 
 __version__ = "0.1.0"
@@ -33,4 +34,5 @@ __all__ = [
     "solve_nonlinear_l1",
     "solve_qp",
     "solve_quantile",
+    "solve_tv",
 ]

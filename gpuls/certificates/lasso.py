@@ -177,10 +177,11 @@ class Lasso:
         return of_batch(backend, Candidate(x, z=z), objective, gap, primal, dual)
 
     def _objective(self, x: Array) -> Array:
-        backend, xp, (lam, weights, l2, _, _) = self.backend, self.backend.xp, self.penalty
-        r, size = self.d - self.A.forward(x), xp.abs(x)
-        squares = backend.dot(r, r) + l2 * backend.dot(size, size)
-        return squares / 2 + lam * xp.sum(weights * size, axis=-1)
+        dot, r, (lam, _, l2, _, _) = self.backend.dot, self.d - self.A.forward(x), self.penalty
+        return (dot(r, r) + l2 * dot(x, x)) / 2 + lam * self._penalised(x)
+
+    def _penalised(self, x: Array) -> Array:
+        return self.backend.xp.sum(self.penalty.weights * self.backend.xp.abs(x), axis=-1)
 
     def _unpenalised_descent(self, x: Array) -> Array:
         """What the unpenalised variables could gain together, though none could alone."""

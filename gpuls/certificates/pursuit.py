@@ -1,10 +1,14 @@
-"""Basis pursuit and its proof, for a batch:  minimize |x|_1  subject to  |A x - d| <= sigma.
+"""Basis pursuit and its proof, for a batch:
 
-Any y with |A'y|_inf <= 1 proves the lower bound  d'y - sigma |y|.
+    minimize  sum(weights |x|), or the same of its groups' lengths,  subject to  |A x - d| <= sigma.
+
+Any y with |A'y| <= weights proves the lower bound  d'y - sigma |y|.  A'y may be longer where it
+pushes x against a bound, which then takes the excess times that bound off.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 from gpuls.backends.generic import Backend
@@ -20,6 +24,7 @@ from gpuls.certificates.verdict import (
 )
 from gpuls.maps.base import LinearMap
 from gpuls.maps.dense import alone
+from gpuls.maps.groups import Groups
 from gpuls.typing import Array
 
 
@@ -28,6 +33,9 @@ class Pursuit:
     A: LinearMap
     d: Array
     sigma: Array
+    weights: Array
+    box: tuple[Array, Array] | None = None
+    groups: Groups | None = None
     eps: float = 0.0
     """The precision in which x is returned, if that is less than the backend's."""
 
@@ -49,12 +57,37 @@ class Pursuit:
     def judge_products(self, x: Array, r: Array, y: Array, g: Array) -> Verdict:
         """`judge`, given r = d - A x and g = A'y."""
         backend, xp = self.backend, self.backend.xp
-        y = y * backend.ratio(xp.ones_like(self.sigma), backend.largest(xp.abs(g)))[:, None]
-        objective = xp.sum(xp.abs(x), axis=-1)
-        bound = backend.dot(self.d, y) - self.sigma * backend.norm(y)
-        gap = backend.ratio(xp.abs(objective - bound), objective)
-        point, zeros = Candidate(x, dual=y), xp.zeros_like(gap)
-        return of_batch(backend, point, objective, gap, self._excess(x, r), zeros)
+        pull, size, w = self.sizes(g), self.sizes(x), self.weights
+        free = (
+            pull if self.box is None else xp.where(x == xp.where(g > 0, *self.box[::-1]), 0.0, pull)
+        )
+        scale = backend.largest(backend.ratio(free, w))[:, None]
+        scale = backend.ratio(xp.ones_like(scale), xp.where(scale > 0, scale, 1.0))
+        y, objective = y * scale, xp.sum(w * size, axis=-1)
+        bound, primal = backend.dot(self.d, y) - self.sigma * backend.norm(y), self._excess(x, r)
+        if self.box is not None:
+            low, high = self.box
+            ends = backend.clip(xp.zeros_like(x), low, high), xp.where(free < pull, x, math.nan)
+            rest, end = (scale * g * t - w * xp.abs(t) for t in ends)
+            bound = bound - xp.sum(xp.where(end > rest, end, rest), axis=-1)
+            primal = xp.where(xp.all((x >= low) & (x <= high), axis=-1), primal, math.inf)
+        dual, worth = self._unpenalised(y, scale * free, size)
+        gap = backend.ratio(xp.abs(objective - bound) + worth, objective)
+        dual = xp.where(objective == 0, 0.0, dual)
+        return of_batch(backend, Candidate(x, dual=y), objective, gap, primal, dual)
+
+    def sizes(self, v: Array) -> Array:
+        """For each entry or group."""
+        return self.backend.xp.abs(v) if self.groups is None else self.groups.norms(v)
+
+    def _unpenalised(self, y: Array, pull: Array, size: Array) -> tuple[Array, Array]:
+        """No scaling of y helps these: their slopes must vanish, and what is left counts as gap."""
+        backend, xp = self.backend, self.backend.xp
+        if backend.read(xp.all(self.weights > 0))[0]:
+            return backend.zeros(y.shape[0]), backend.zeros(y.shape[0])
+        pull, terms = xp.where(self.weights > 0, 0.0, pull), self.sizes(self.A.column_terms(y))
+        pull = beyond(backend, pull, ROUNDING * backend.eps * terms)
+        return backend.largest(relative(backend, pull, terms)), backend.dot(pull, size)
 
     def _excess(self, x: Array, r: Array) -> Array:
         """With sigma = 0 the rows are equations, each in units of its own. No x that closes the
@@ -70,13 +103,15 @@ class Pursuit:
         return xp.where(self.sigma > 0, excess, xp.maximum(backend.largest(rows), whole))
 
     def with_separation(self, verdict: Verdict, y: Array) -> Verdict | None:
-        """The verdict `infeasible` for one problem, if A'y = 0 and d'y > sigma |y|."""
+        """The verdict `infeasible` for one problem, if y'(d - A x) > sigma |y| all over the box."""
         backend, xp, A = self.backend, self.backend.xp, self.A
         y = y / 2.0 ** xp.round(xp.log2(backend.norm(y)))[:, None]
         rounding = ROUNDING * backend.eps * (1 if A.explicit else OPERATOR_ROUNDING)
-        is_normal = xp.all(xp.abs(A.adjoint(y)) <= rounding * A.column_terms(y))
-        margin = backend.dot(self.d, y) - self.sigma * backend.norm(y)
-        doubt = max(CLASH, ROUNDING * self.eps) * backend.dot(xp.abs(self.d), xp.abs(y))
-        if not backend.read(is_normal & (margin > doubt))[0]:
+        g = A.adjoint(y)
+        pushes = xp.abs(g) * math.inf if self.box is None else g * xp.where(g > 0, *self.box[::-1])
+        reach = xp.where(xp.abs(g) <= rounding * A.column_terms(y), 0.0, pushes)
+        margin = backend.dot(self.d, y) - self.sigma * backend.norm(y) - xp.sum(reach, axis=-1)
+        terms = backend.dot(xp.abs(self.d), xp.abs(y)) + xp.sum(xp.abs(reach), axis=-1)
+        if not backend.read(margin > max(CLASH, ROUNDING * self.eps) * terms)[0]:
             return None
         return verdict._replace(point=verdict.point._replace(dual=y), finding=INFEASIBLE)

@@ -13,7 +13,7 @@ from gpuls.maps.sparse import Sparse
 from gpuls.typing import Array, Product
 
 
-class Groups:
+class Colouring:
     """The columns of a Jacobian by colour. Without a pattern each has a colour of its own."""
 
     def __init__(self, backend: Backend, n: int, pattern: Sparse | None) -> None:

@@ -6,7 +6,7 @@ A step is too long if the second difference shows beside the first, and too shor
 from __future__ import annotations
 
 from gpuls.backends.generic import Backend
-from gpuls.linalg.differences import Groups
+from gpuls.linalg.differences import Colouring
 from gpuls.maps.base import LinearMap
 from gpuls.typing import Array, Product
 
@@ -25,7 +25,7 @@ def representable(backend: Backend, x: Array, h: Array) -> Array:
 
 
 def _differences(
-    groups: Groups, fun: Product, x: Array, f: Array, h: Array, colour: int
+    groups: Colouring, fun: Product, x: Array, f: Array, h: Array, colour: int
 ) -> tuple[Array, Array]:
     """The first and second, or at the edge of the function's domain a one-sided first and NaN."""
     xp = groups.backend.xp
@@ -35,7 +35,7 @@ def _differences(
 
 
 def adaptive_jacobian(
-    groups: Groups, fun: Product, x: Array, f: Array, near: Array, h: Array
+    groups: Colouring, fun: Product, x: Array, f: Array, near: Array, h: Array
 ) -> tuple[LinearMap, Array]:
     """The Jacobian and its steps. `near` is f with its outliers drawn in; they get no say."""
     backend, xp, start = groups.backend, groups.backend.xp, h
@@ -76,7 +76,7 @@ def adaptive_jacobian(
 
 
 def with_far_rows(
-    groups: Groups, fun: Product, x: Array, f: Array, near: Array, J: LinearMap, h: Array
+    groups: Colouring, fun: Product, x: Array, f: Array, near: Array, J: LinearMap, h: Array
 ) -> tuple[LinearMap, Array]:
     """J with the rows of far outliers taken again, and the error left in each column's sum.
 

@@ -62,19 +62,20 @@ class GradientMap(LinearMap):
         return self.backend.xp.astype(_forward(self.backend, x, *self.grid), x.dtype, copy=False)
 
     def _adjoint(self, y: Array) -> Array:
-        x = _adjoint(self.backend, *self.split(y), *self.grid)
-        return self.backend.xp.astype(x, y.dtype, copy=False)
+        return self.backend.xp.astype(self.adjoint_of_parts(self.split(y)), y.dtype, copy=False)
 
-    def solve_normal(self, b: Array, shift: Array | float = 0.0) -> Array:
-        """The shortest x with (D'D + shift) x = b, for a b that sums to zero if shift is."""
-        backend = self.backend
-        C, waves = self.remember("spectrum", self._spectrum)
-        gains = backend.ratio(backend.full((), 1.0), waves + shift)
+    def adjoint_of_parts(self, u: Sequence[Array]) -> Array:
+        return _adjoint(self.backend, *u, *self.grid)
+
+    def solve_normal(self, b: Array) -> Array:
+        """The shortest x with D'D x = b, for a b that sums to zero. The DCT makes D'D diagonal."""
+        C, gains = self.remember("spectrum", self._spectrum)
         return C.adjoint(C.forward(b) * gains)
 
     def _spectrum(self) -> tuple[LinearMap, Array]:
         waves = sum(np.ix_(*(4 * np.sin(np.pi / 2 * np.arange(n) / n) ** 2 for n in self.signal)))
-        return dct_map(self.backend, self.signal, None), self.backend.upload(np.ravel(waves))
+        gains = 1 / np.where(waves > 0, waves, np.inf).ravel()
+        return dct_map(self.backend, self.signal, None), self.backend.upload(gains)
 
     def as_matrix(self) -> Sparse:
         backend, xp, rows, columns = self.backend, self.backend.xp, [], []

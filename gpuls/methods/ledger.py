@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from gpuls.backends.generic import Backend
@@ -32,6 +33,15 @@ class Ledger:
         """The problems, their own iterations if those differ, and the counts for each."""
         self.charge(None)
         return self._charges
+
+    @contextlib.contextmanager
+    def through(self, convert: Callable[[Array], Array]) -> Iterator[None]:
+        """While a method runs whose points `convert` maps to the problem's."""
+        whole, self.monitor = self.monitor, self.monitor.through(convert)
+        try:
+            yield
+        finally:
+            self.monitor = whole
 
     def one_by_one(
         self, ids: Array, solve: Callable[[int], Any], until_interrupted: bool = False

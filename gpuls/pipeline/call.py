@@ -89,7 +89,7 @@ class Call:
         """The result of `as_map_source`, checked and on the backend."""
         backend, xp = self.backend, self.backend.xp
         if arrays.is_complex(source) and not complex_ok:
-            raise ValueError(f"{name} must be real: only solve_l1 and solve_bp take complex data")
+            raise ValueError(f"{name} must be real: this call takes no complex data")
         if columns is not None and (len(source.shape) != 2 or source.shape[1] != columns):
             raise ValueError(
                 f"{name} must be a matrix with {columns} columns, not shape {tuple(source.shape)}"

@@ -5,13 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
+from gpuls.certificates.analysis import Analysis, Variation
 from gpuls.certificates.bounded import Bounded
+from gpuls.certificates.groups import GroupLasso
 from gpuls.certificates.lasso import Lasso, LassoPoint
 from gpuls.certificates.quantile import Quantile
 from gpuls.certificates.verdict import Verdict
 from gpuls.linalg.sketch import PROBES, SLOW, sketch
 from gpuls.maps.dense import Dense
+from gpuls.maps.gradient import GradientMap
+from gpuls.maps.groups import Joint
+from gpuls.maps.transforms import Dct
+from gpuls.methods.analysis.splitting import nested_fista, primal_dual
 from gpuls.methods.bounded.block import steepest_curvature
 from gpuls.methods.bounded.search import Search
 from gpuls.methods.bounded.working_set import MAX_SET
@@ -20,6 +27,7 @@ from gpuls.methods.ipm.path import Settings
 from gpuls.methods.ipm.steps import STEP_RULES
 from gpuls.methods.lasso import screening
 from gpuls.methods.lasso.first_order import Fista, MessagePassing
+from gpuls.methods.lasso.grouped import GroupFista
 from gpuls.methods.lasso.stages import LONG, Stage, Stages
 from gpuls.methods.lasso.working_set import MAX_SIZE
 from gpuls.methods.quantile.affine import affine_scaling
@@ -31,6 +39,8 @@ from gpuls.progress import Monitor
 # The values of `method` for each problem.
 LASSO = ("auto", "amp", "fista", "working-set", "ipm")
 COMPLEX_LASSO = LASSO[:3]
+GROUPS = ("auto", "fista")
+ANALYSIS = ("auto", "fista", "ipm")
 BOUNDED = ("auto", "block3", "block2", "ipm")
 QUANTILE = ("auto", "affine-scaling", "ipm")
 PROGRAM = ("auto", "ipm")
@@ -56,6 +66,8 @@ CALL_COST = 1e5  # multiplications that take as long as the Python around one pr
 SMALL_GRAM, SMALL_ORDER = 3e7, 300  # operations and columns; such a Gram matrix is all but free
 MAX_TALL, MAX_STACKED, MAX_SHARED = 500, 256, 4096  # columns for pivots on the Gram matrix
 PRODUCTS_SAVED = 400  # by pivoting, for each problem of a batch
+AMP_CURVATURE = 1.5  # times the largest that random columns would have
+NEWTON_ROWS, NEWTON_ENTRIES = 400, 1_000_000  # real rows and entries, for a second-order finish
 ALIKE = 3  # the most that a squared column norm may exceed the mean, for message passing
 
 
@@ -66,7 +78,7 @@ def lasso_stages(
     A, backend, is_real = problem.A, problem.backend, not problem.backend.is_complex(problem.d)
     amp, fista = (
         partial(stages.first_order, MessagePassing, LONG),
-        partial(stages.first_order, Fista),
+        partial(stages.first_order, GroupFista if isinstance(problem, GroupLasso) else Fista),
     )
     exact = partial(stages.working_set, backend.sequential and A.explicit)
     if method != "auto":
@@ -74,30 +86,62 @@ def lasso_stages(
         yield from first.get(method, [])
         yield from [partial(fista, LONG)] * 2
         return
-    if is_real and A.explicit and backend.compiled and _gram_pays(problem, stages.batch_size):
+    if isinstance(problem, GroupLasso) or not is_real:
+        yield from _curved_stages(stages, amp, fista, problem, point)
+        return
+    if A.explicit and backend.compiled and _gram_pays(problem, stages.batch_size):
         yield stages.pivots
-    if is_real and A.explicit and backend.sequential and problem.ids.shape[0] == 1:
+    if A.explicit and backend.sequential and problem.ids.shape[0] == 1:
         if stages.support == 0 and screening.suits(problem, point) and _columns_are_alike(problem):
             yield from (partial(stages.screened, i == 0) for i in range(SCREENINGS))
         yield exact
-    elif stages.trusts_amp and _columns_are_alike(problem):
+    elif stages.trusts_amp and _suits_amp(problem, point):
         yield amp
         stages.trusts_amp = not stages.was_undone  # it would go astray for the next lam too
     # An exact method needs two products for each column of the support, so FISTA is given about as
     # many first.
     spent = 0
-    while spent < 8 * FIRST_FISTA and (
-        not (spent and is_real) or spent < _exact_cost(problem, stages.support)
-    ):
+    while spent < 8 * FIRST_FISTA and (not spent or spent < _exact_cost(problem, stages.support)):
         yield partial(fista, FIRST_FISTA + spent)
         spent += FIRST_FISTA + spent
-    if is_real:
-        if stages.support < MAX_SIZE:
-            yield exact
-        if not A.explicit:
-            yield partial(fista, 20 * FIRST_FISTA)
-        yield ipm
+    if stages.support < MAX_SIZE:
+        yield exact
+    if not A.explicit:
+        yield partial(fista, 20 * FIRST_FISTA)
+    yield ipm
     yield partial(fista, LONG)
+
+
+def _curved_stages(
+    stages: Stages, amp: Stage, fista: Any, problem: Lasso, point: LassoPoint
+) -> Iterator[Stage]:
+    """For groups and complex data, whose penalties no pivoting solves."""
+    A, (p, n), width = problem.A, problem.A.shape, 1 + problem.backend.is_complex(problem.d)
+    is_small = width * p <= NEWTON_ROWS and p * n <= NEWTON_ENTRIES
+    if is_small and stages.needs_newton:
+        yield stages.newton
+    if isinstance(problem, GroupLasso):
+        is_explicit = (A.A if isinstance(A, Joint) else A).explicit
+        if is_explicit and problem.ids.shape[0] == 1 and not is_small:
+            yield stages.group_sets
+    elif stages.trusts_amp and _suits_amp(problem, point):
+        yield amp
+        stages.trusts_amp = not stages.was_undone
+    if is_small:
+        yield from (partial(fista, FIRST_FISTA // 2), stages.newton)
+    yield from [partial(fista, LONG)] * 2
+
+
+def _suits_amp(problem: Lasso, point: LassoPoint) -> bool:
+    """Message passing needs an A that acts as a random one would. Wavelets never do."""
+    backend, A, (p, n) = problem.backend, problem.A, problem.A.shape
+    if A.column_bands is not None or not _columns_are_alike(problem):
+        return False
+    if isinstance(A, Dct):
+        return True
+    image, squares = A.forward(point.g), backend.dot(point.g, point.g * problem.metric)
+    [curvature] = backend.read(backend.xp.max(backend.ratio(backend.dot(image, image), squares)))
+    return curvature < AMP_CURVATURE * (1 + math.sqrt(n / p)) ** 2
 
 
 def _exact_cost(problem: Lasso, support: float) -> float:
@@ -125,6 +169,32 @@ def _columns_are_alike(problem: Lasso) -> bool:
     xp = problem.backend.xp
     spread = xp.max(xp.max(problem.metric, axis=-1) / xp.mean(problem.metric, axis=-1))
     return problem.backend.read(spread)[0] < ALIKE
+
+
+# A penalty on W x
+
+BEFORE_PROGRAM = 1000  # first-order iterations
+
+
+def analysis_methods(method: str, problem: Analysis, rows: int) -> tuple[Any, float, bool]:
+    """A first-order method or None, its iterations, and whether a program can finish the work."""
+    term, A = problem.term, problem.A
+    is_joined = term.isotropic and term.W.axes > 1 if isinstance(term, Variation) else term.groups
+    is_program = not (is_joined or problem.backend.is_complex(problem.d))
+    if (rows or method == "ipm") and not is_program:
+        raise ValueError(
+            "method 'ipm', A_eq and A_ub need real data, no groups, and isotropic=False"
+        )
+    is_sparse = (term.W.explicit or isinstance(term.W, GradientMap)) and (A is None or A.explicit)
+    is_exact = method == "auto" and is_program and is_sparse
+    if rows or method == "ipm" or (is_exact and not isinstance(term, Variation)):
+        return None, 0, True
+    denoises = A is None and not problem.penalty.l2
+    return (
+        primal_dual if denoises else nested_fista,
+        BEFORE_PROGRAM if is_exact else math.inf,
+        is_exact,
+    )
 
 
 # Bounded least squares

@@ -7,6 +7,7 @@ from typing import Any
 
 from gpuls.backends.arrays import extent
 from gpuls.backends.fusion import Vocabulary, fused
+from gpuls.certificates.groups import GroupLasso
 from gpuls.certificates.lasso import Lasso, LassoPoint
 from gpuls.certificates.verdict import Candidate, Verdict
 from gpuls.methods.ipm.finish import Referee
@@ -62,7 +63,8 @@ class LassoRunner:
         # Some of the tolerance is kept for the rounding to float32.
         point, verdict = self.descend(problem, point, tol / (1 + (eps > backend.eps)))
         verdict = problem.conclude(point, verdict, eps)
-        if self.monitor.stop or not problem.A.explicit or backend.is_complex(point.x):
+        is_curved = backend.is_complex(point.x) or isinstance(problem, GroupLasso)
+        if self.monitor.stop or not problem.A.explicit or is_curved:
             return point, verdict
         if extent(backend, verdict.error).high <= tol:
             return point, verdict

@@ -19,6 +19,7 @@ from gpuls.methods.ledger import Ledger
 from gpuls.pipeline import rows
 from gpuls.pipeline.constrained import by_interior_point
 from gpuls.pipeline.lasso import LassoRunner, first_point
+from gpuls.pipeline.penalty import lasso_of
 from gpuls.typing import Array
 
 UNLIKE_ROWS = 1e3  # squared norms this far apart are in other units, and are evened out
@@ -35,7 +36,7 @@ def solve_pursuit(
     even = replace(problem, eps=0.0)
     if scales is not None:
         even = replace(even, A=problem.A.scaled(scales, None), d=problem.d * scales)
-    lasso, runner = _lasso(even.A, even.d), LassoRunner(method, Settings(), ledger, batch_size)
+    lasso, runner = _lasso(even, even.d), LassoRunner(method, Settings(), ledger, batch_size)
 
     def descend(lasso: Lasso, point: LassoPoint, inner: float) -> LassoPoint:
         return runner.descend(lasso, point, inner, must_move=True)[0]
@@ -55,12 +56,13 @@ def solve_pursuit(
     return rows.retry(ledger, verdict, ~(verdict.error <= tol), again)
 
 
-def _lasso(A: LinearMap, d: Array) -> Lasso:
-    backend = A.backend
-    endless = backend.full(1, math.inf)
-    return Lasso.build(
-        A, d, Penalty(backend.zeros(d.shape[0]), backend.full(1, 1.0), 0.0, -endless, endless)
-    )
+def _box(problem: Pursuit) -> tuple[Array, Array]:
+    return problem.box or (problem.backend.full(1, -math.inf), problem.backend.full(1, math.inf))
+
+
+def _lasso(problem: Pursuit, d: Array) -> Lasso:
+    penalty = Penalty(problem.backend.zeros(d.shape[0]), problem.weights, 0.0, *_box(problem))
+    return lasso_of(problem.A, d, penalty, problem.groups)
 
 
 def _row_scales(A: LinearMap) -> Array | None:
@@ -106,13 +108,11 @@ def _last_resort(problem: Pursuit, verdict: Verdict, tol: float, ledger: Ledger)
     is_short, sigma = backend.read(verdict.primal_residual > tol, problem.sigma)
     if is_short and (proof := problem.with_separation(verdict, _out_of_range(problem, ledger))):
         return proof
-    if sigma > 0 or backend.is_complex(d):
+    if sigma > 0 or backend.is_complex(d) or problem.groups:
         return verdict
     zeros = backend.zeros(A.shape[1])
-    program = Program(
-        c=zeros, q=zeros, l1=zeros + 1, C=stack([A]), b=d, e=0 * d, lb=zeros - math.inf,
-        ub=zeros + math.inf,
-    )  # fmt: skip
+    l1, lb, ub = (zeros + v for v in (problem.weights, *_box(problem)))
+    program = Program(c=zeros, q=zeros, l1=l1, C=stack([A]), b=d, e=0 * d, lb=lb, ub=ub)
     x, y, *_ = (found := by_interior_point(program, tol / 10, ledger.monitor, Settings())).point
     if found.finding == INFEASIBLE:
         return problem.with_separation(verdict, -y[None, :]) or verdict
@@ -122,12 +122,17 @@ def _last_resort(problem: Pursuit, verdict: Verdict, tol: float, ledger: Ledger)
 def _out_of_range(problem: Pursuit, ledger: Ledger) -> Array:
     """The part of d that is normal to the range of A."""
     backend, A, y = problem.backend, problem.A, problem.d
-    for _ in range(3):  # each fit removes the rounding errors of the one before
-        plain, runner = _lasso(A, y), LassoRunner("auto", Settings(), ledger, 1)
+    # Without bounds, each fit removes the rounding errors of the one before.
+    for _ in range(1 if problem.box else 3):
+        plain, runner = _lasso(problem, y), LassoRunner("auto", Settings(), ledger, 1)
         y = y - A.forward(runner.descend(plain, first_point(plain, None), FIT_TOL)[0].x)
         y = backend.ratio(y, backend.norm(y))
     if backend.is_complex(y):
         return y
     endless, zeros = backend.full(A.shape[0], math.inf), backend.zeros(A.shape[1])
-    box, limits = Interval(-endless, endless), Interval(zeros, zeros)
+    (lb, ub), where = _box(problem), backend.xp.where
+    limits = Interval(
+        where(lb > -math.inf, -math.inf, zeros), where(ub < math.inf, math.inf, zeros)
+    )
+    box = Interval(-endless, endless)
     return sharpen(A.T, y[0, :], box, limits, ledger.monitor)[None, :]

@@ -7,7 +7,7 @@ from typing import Any
 
 from gpuls.certificates.first_order import Linearization
 from gpuls.certificates.tolerances import ROUNDING
-from gpuls.linalg.differences import Groups
+from gpuls.linalg.differences import Colouring
 from gpuls.linalg.stepping import adaptive_jacobian, representable, with_far_rows
 from gpuls.maps.base import Functions, LinearMap
 from gpuls.maps.dense import dense_map
@@ -44,7 +44,7 @@ class ResidualFunctions:
         if sparsity is not None:
             pattern = as_sparse(self._caller.matrix("jac_sparsity", sparsity, (self.m, self.n)))
         # The groups for the Jacobian's differences, and those of the non-zeros seen so far.
-        self._groups = self._seen = Groups(backend, self.n, pattern if self.n else None)
+        self._groups = self._seen = Colouring(backend, self.n, pattern if self.n else None)
 
     def value(self, x: Array) -> Array:
         try:
@@ -104,7 +104,7 @@ class ResidualFunctions:
         if isinstance(J := thinned(J), Sparse):
             J = self._on_pattern(J)
             if self._seen.pattern is None or not J.shares_pattern(self._seen.pattern):
-                self._seen = Groups(backend, self.n, J)
+                self._seen = Colouring(backend, self.n, J)
         return Linearization(x, f, J.counted(self.monitor.tally), doubt)
 
     def curvature(self, at: Linearization, u: Array) -> LinearMap | None:
@@ -121,7 +121,7 @@ class ResidualFunctions:
                 return backend.ratio(self._given(x + h * v).adjoint(u) - g, h)
 
             return Functions(backend, (self.n, self.n), product, product)
-        groups = groups if isinstance(J, Sparse) else Groups(backend, self.n, None)
+        groups = groups if isinstance(J, Sparse) else Colouring(backend, self.n, None)
         if groups.count * (JACOBIAN_CALLS if self._jac else groups.count / 2) > MAX_CURVATURE_CALLS:
             return None
         if self._jac is None:

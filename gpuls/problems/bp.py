@@ -8,16 +8,26 @@ from gpuls.certificates.pursuit import Pursuit
 from gpuls.certificates.verdict import Verdict
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
-from gpuls.pipeline.batch import Chunk, Fit
+from gpuls.pipeline.batch import Chunk
+from gpuls.pipeline.fit import Fit
+from gpuls.pipeline.penalty import checked_groups, checked_penalty, lasso_bytes
 from gpuls.pipeline.pursuit import solve_pursuit
-from gpuls.problems.keywords import WithStart, public
-from gpuls.problems.l1 import lasso_bytes
+from gpuls.problems.keywords import WithBounds, public
 from gpuls.result import Result
 
 
-@public(WithStart, choose.LASSO)
-def solve_bp(A: Any, d: Any, sigma: Any = 0.0, **keywords: Unpack[WithStart]) -> Result:
-    """Minimize |x|_1 subject to |A x - d| <= sigma, for real or complex data.
+@public(WithBounds, choose.LASSO)
+def solve_bp(
+    A: Any,
+    d: Any,
+    sigma: Any = 0.0,
+    *,
+    weights: Any = None,
+    groups: Any = None,
+    real: bool = False,
+    **keywords: Unpack[WithBounds],
+) -> Result:
+    """Minimize sum(weights |x|) subject to |A x - d| <= sigma, for real or complex data.
 
     Parameters
     ----------
@@ -26,11 +36,14 @@ def solve_bp(A: Any, d: Any, sigma: Any = 0.0, **keywords: Unpack[WithStart]) ->
     sigma : scalar or (k,)
         The residual allowed. `tol` bounds the excess relative to it, or if it is zero, each row's
         residual relative to that row's terms.
+    weights, groups, real
+        As in `solve_l1`.
 
     Returns
     -------
     Result
-        `dual` is a y with |A'y|_inf <= 1, which proves the bound d'y - sigma |y|.
+        `dual` is a y with |A'y| <= weights, which without bounds proves the minimum at least
+        d'y - sigma |y|.
 
     Examples
     --------
@@ -38,18 +51,23 @@ def solve_bp(A: Any, d: Any, sigma: Any = 0.0, **keywords: Unpack[WithStart]) ->
     >>> gpuls.solve_bp([[1, 2]], [4]).x.round(6).tolist()
     [0.0, 2.0]
     """
-    fit = Fit(options := Options(**keywords), A, d, complex_ok=True)
+    fit = Fit(options := Options(**keywords), A, d, complex_ok=True, real=real)
     call = fit.call
     check_choice(
         "method", options.method, choose.COMPLEX_LASSO if call.is_complex else choose.LASSO
     )
     with call.running():
+        constraints, groups = call.constraints(fit.n), checked_groups(fit, groups, fit.n)
         sigma = fit.fan_out("sigma", sigma)
+        penalty = checked_penalty(fit, sigma, weights, 0.0, constraints, groups)
+        box = None if constraints.are_none() else (penalty.lb, penalty.ub)
         fit.bind()
         start = fit.start()
 
         def solve(chunk: Chunk) -> Verdict:
-            problem = Pursuit(*fit.data(chunk), sigma[chunk.span], call.eps)
+            problem = Pursuit(
+                *fit.data(chunk), sigma[chunk.span], penalty.weights, box, groups, call.eps
+            )
             return solve_pursuit(
                 problem, start(chunk), options.method, call.tol, chunk.ledger, fit.count
             )

@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Unpack
 
+from gpuls.backends import arrays
 from gpuls.backends.state import Penalty
+from gpuls.certificates.analysis import Sparsity
 from gpuls.certificates.bounded import Bounded
-from gpuls.certificates.lasso import Lasso
 from gpuls.certificates.verdict import Verdict
+from gpuls.maps.base import LinearMap
 from gpuls.maps.dense import alone
+from gpuls.methods.ipm.path import Settings
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose, rows
-from gpuls.pipeline.batch import Chunk, Fit
+from gpuls.pipeline.analysis import solve_analysis, stated
+from gpuls.pipeline.batch import Chunk
 from gpuls.pipeline.bounded import BoundedRunner
+from gpuls.pipeline.call import Call, as_map_source
 from gpuls.pipeline.constrained import by_interior_point
 from gpuls.pipeline.constraints import Constraints
+from gpuls.pipeline.fit import Fit
 from gpuls.pipeline.lasso import LassoRunner, first_point
+from gpuls.pipeline.penalty import checked_groups, checked_penalty, lasso_bytes, lasso_of
 from gpuls.problems.keywords import WithConstraints, public
+from gpuls.progress import Tally
 from gpuls.result import Result
 from gpuls.typing import Array
+
+ALONE = 1 << 60  # bytes for each problem, which make every chunk one problem
 
 
 @public(WithConstraints, choose.LASSO)
@@ -29,6 +40,9 @@ def solve_l1(
     *,
     weights: Any = None,
     l2: float = 0.0,
+    transform: Any = None,
+    groups: Any = None,
+    real: bool = False,
     **keywords: Unpack[WithConstraints],
 ) -> Result:
     """Minimize |A x - d|^2 / 2 + lam sum(weights |x|) + l2 |x|^2 / 2, under optional constraints.
@@ -41,10 +55,18 @@ def solve_l1(
         (p,), or (p, k) for a batch, or (k, p) with a stack.
     lam : scalar or (k,)
         The weight of the l1 term. From `abs(A.T @ d).max()` up, x is zero.
-    weights : scalar or (n,)
-        A zero leaves its variable unpenalised.
+    weights : scalar or array
+        One for each penalised entry or group, or with a second axis laid out as x is. A zero
+        leaves its entry unpenalised.
     l2 : float
         The weight of the ridge term.
+    transform : matrix or operator
+        A W, to penalise W x in place of x.
+    groups : integers, or "rows"
+        A label for each penalised entry, to penalise the groups' lengths; the weights follow the
+        sorted labels. "rows" joins the columns of d into one problem with a shared support.
+    real : bool
+        Whether x is to be real though the data is complex. Constraints are then allowed.
 
     Returns
     -------
@@ -59,66 +81,104 @@ def solve_l1(
     """
     options = Options(**keywords)
     check_choice("method", options.method, choose.LASSO)
-    settings, fit = choose.ipm_settings(options), Fit(options, A, d, complex_ok=True)
-    call, backend = fit.call, fit.call.backend
+    W = None if transform is None else as_map_source("transform", transform)
+    settings, fit = (
+        choose.ipm_settings(options),
+        Fit(options, A, d, complex_ok=True, real=real, transform=W),
+    )
+    call = fit.call
     method = options.method if call.is_complex else choose.implied(options.method, settings)
     with call.running():
-        lam = fit.fan_out("lam", lam)
         constraints = call.constraints(fit.n)
-        penalty = checked_penalty(fit, lam, weights, l2, constraints)
+        if W is not None:
+            W = _transform(fit, W, groups, constraints)
+        groups = checked_groups(fit, groups, fit.n if W is None else W.shape[0])
+        lam, size = fit.fan_out("lam", lam), fit.n if W is None else W.shape[0]
+        each = _weights_for_each(fit, weights, groups.count if groups else size)
+        penalty = checked_penalty(
+            fit, lam, None if each else weights, l2, constraints, groups, size
+        )
         # With no penalty there is no duality gap to close, and least squares is the accurate way.
-        is_smooth = 0 in (call.extents["lam"].high, call.extents["weights"].high)
+        is_smooth = not (call.extents["lam"].high and call.extents["weights"].high)
+        # On a simplex the l1 term is linear.
+        if W is None and constraints.simplex_row() is not None and fit.count:
+            is_smooth = bool(call.backend.read(call.backend.xp.all(lam == lam[0]))[0])
         shared, start = fit.bind(), fit.start()
 
-        def solve(chunk: Chunk) -> Verdict:
-            (A, d), x, monitor = fit.data(chunk), start(chunk), chunk.monitor
-            own = penalty._replace(lam=backend.copy(lam[chunk.span]))
-            if method == "auto" and not call.is_complex and is_smooth:
-                zeros = backend.zeros(fit.n)
-                problem = Bounded(A, d, zeros, zeros + own.l2, own.lb, own.ub, eps=call.eps)
-                runner = BoundedRunner(
-                    constraints, method, settings, False, call.tol, chunk.ledger, fit.count
-                )
-                return runner.solve(problem, x)
-
-            def constrained(i: int) -> Verdict:
-                l1 = own.lam[i] * own.weights
-                program = constraints.pose(monitor, A=alone(A, i), d=d[i, :], q=own.l2, l1=l1)
-                found = by_interior_point(program, call.tol, monitor, settings)
-                return constraints.trim(found._replace(worst_gap=1.0))
-
+        def run(A: LinearMap, d: Array, x: Array | None, own: Penalty, chunk: Chunk) -> Verdict:
+            if is_smooth and not each and method == "auto" and not call.is_complex:
+                return _least_squares(A, d, x, own, constraints, settings, fit, chunk)
+            if W is not None:
+                problem = stated(A, d, Sparsity(W, own.weights, groups), own)
+                return solve_analysis(problem, x, constraints, method, settings, call, chunk)
             if constraints.rows:
-                return rows.one_by_one(chunk.ledger, chunk.count, constrained)
-            lasso, descent = (
-                Lasso.build(A, d, own),
+                return _constrained(A, d, own, constraints, settings, call, chunk)
+            lasso, runner = (
+                lasso_of(A, d, own, groups),
                 LassoRunner(method, settings, chunk.ledger, fit.count),
             )
-            return descent.solve(lasso, first_point(lasso, x), call.tol, call.eps)[1]
+            return runner.solve(lasso, first_point(lasso, x), call.tol, call.eps)[1]
 
-        threads = not constraints.rows and (shared is None or shared.explicit)
-        return fit.solve(fit.title("solve_l1"), solve, constraints, lasso_bytes(fit) // 4, threads)
+        def solve(chunk: Chunk) -> Verdict:
+            own = penalty._replace(lam=call.backend.copy(lam[chunk.span]))
+            own = own._replace(weights=each(chunk)) if each else own
+            return run(*fit.data(chunk), start(chunk), own, chunk)
+
+        threads = (is_smooth or not constraints.rows) and (shared is None or shared.explicit)
+        bytes_each = ALONE if each else lasso_bytes(fit) // 4
+        return fit.solve(fit.title("solve_l1"), solve, constraints, bytes_each, threads)
 
 
-def lasso_bytes(fit: Fit) -> int:
-    """The memory for one problem: a dozen vectors of length n + p."""
-    return 8 * 12 * (fit.n + fit.p) + fit.stack_bytes
+def _transform(fit: Fit, source: Any, groups: Any, constraints: Constraints) -> LinearMap | None:
+    """W on the backend; or None once the problem has been put in terms of W x."""
+    call = fit.call
+    W = call.matrix("transform", source, columns=fit.n, complex_ok=call.is_complex)
+    W, is_joint = W.counted(Tally()), isinstance(groups, str) and fit.layout == "columns"
+    if is_joint:
+        raise ValueError('groups="rows" takes no transform: put its inverse in A')
+    if getattr(source, "_is_unitary", False) and constraints.are_none() and fit.layout != "stack":
+        fit.change_basis(W)
+        return None
+    return W
 
 
-def checked_penalty(
-    fit: Fit, lam: Array, weights: Any, l2: Any, constraints: Constraints
-) -> Penalty:
-    call, method = fit.call, fit.call.options.method
-    weights = call.non_negative("weights", 1.0 if weights is None else weights, fit.n, compact=True)
-    if getattr(l2, "ndim", 0) or isinstance(l2, list | tuple):
-        raise ValueError("l2 must be a scalar")
-    call.non_negative("l2", l2, 1)
-    l2 = float(call.extents["l2"].high)
-    if call.is_complex:
-        if not constraints.are_none():
-            raise ValueError(
-                "complex data takes no constraints: lb, ub, A_eq and A_ub must be None"
-            )
-        check_choice("method for complex data", method, choose.COMPLEX_LASSO)
-    if constraints.rows:
-        check_choice("method with A_eq or A_ub", method, choose.PROGRAM)
-    return Penalty(lam, weights, l2, constraints.lb, constraints.ub)
+def _weights_for_each(fit: Fit, weights: Any, size: int) -> Callable[[Chunk], Array] | None:
+    """If the weights differ between the problems, what reads those of a chunk of one."""
+    if weights is None or (weights := arrays.as_numeric("weights", weights)).ndim != 2:
+        return None
+    shape = (fit.count, size) if fit.layout == "stack" else (size, fit.count)
+    if tuple(weights.shape) != shape:
+        raise ValueError(
+            f"weights must have shape ({size},) or {shape}, not {tuple(weights.shape)}"
+        )
+    rows = weights if fit.layout == "stack" else weights.T
+    return lambda chunk: fit.call.non_negative("weights", rows[chunk.span.start, :], size)
+
+
+def _least_squares(
+    A: LinearMap, d: Array, x: Array | None, penalty: Penalty, constraints: Constraints,
+    settings: Settings, fit: Fit, chunk: Chunk,
+) -> Verdict:  # fmt: skip
+    """Where the l1 term is nil, or linear and the same for all the problems."""
+    call, zeros = fit.call, fit.call.backend.zeros(fit.n)
+    c = (
+        penalty.lam[0] * penalty.weights + zeros
+        if penalty.weights.shape in ((1,), (fit.n,))
+        else zeros
+    )
+    problem = Bounded(A, d, c, zeros + penalty.l2, penalty.lb, penalty.ub, eps=call.eps)
+    runner = BoundedRunner(constraints, "auto", settings, False, call.tol, chunk.ledger, fit.count)
+    return runner.solve(problem, x)
+
+
+def _constrained(
+    A: LinearMap, d: Array, penalty: Penalty, constraints: Constraints, settings: Settings,
+    call: Call, chunk: Chunk,
+) -> Verdict:  # fmt: skip
+    def one(i: int) -> Verdict:
+        l1 = penalty.lam[i] * penalty.weights
+        program = constraints.pose(chunk.monitor, A=alone(A, i), d=d[i, :], q=penalty.l2, l1=l1)
+        found = by_interior_point(program, call.tol, chunk.monitor, settings)
+        return constraints.trim(found._replace(worst_gap=1.0))
+
+    return rows.one_by_one(chunk.ledger, chunk.count, one)

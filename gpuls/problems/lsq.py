@@ -9,8 +9,9 @@ from gpuls.certificates.verdict import Verdict
 from gpuls.maps.dense import Dense
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
-from gpuls.pipeline.batch import Chunk, Fit
+from gpuls.pipeline.batch import Chunk
 from gpuls.pipeline.bounded import BoundedRunner
+from gpuls.pipeline.fit import Fit
 from gpuls.problems.keywords import WithConstraints, WithStart, public
 from gpuls.result import Result
 
@@ -23,6 +24,7 @@ def solve_lsq(
     c: Any = None,
     l2: Any = 0.0,
     min_norm: bool = False,
+    real: bool = False,
     **keywords: Unpack[WithConstraints],
 ) -> Result:
     """Minimize c'x + |A x - d|^2 / 2 + sum(l2 x^2) / 2, under optional constraints.
@@ -37,6 +39,9 @@ def solve_lsq(
         The weights of the ridge term.
     min_norm : bool
         Whether to pick the shortest of the minimizers.
+    real : bool
+        Whether x is to be real though the data is complex. A complex x takes no c and no
+        constraints.
 
     Returns
     -------
@@ -52,10 +57,15 @@ def solve_lsq(
     """
     options = Options(**keywords)
     check_choice("method", options.method, choose.BOUNDED)
-    settings, fit = choose.ipm_settings(options), Fit(options, A, d)
+    settings, fit = choose.ipm_settings(options), Fit(options, A, d, complex_ok=True, real=real)
     call, n, method = fit.call, fit.n, choose.implied(options.method, settings)
     with call.running():
         c, l2 = call.vector("c", 0.0 if c is None else c, n), call.non_negative("l2", l2, n)
+        if call.is_complex:
+            if call.extents["c"] != (0, 0) or not call.constraints(n).are_none():
+                raise ValueError("complex data takes no c and no constraints, unless real=True")
+            fit.split_complex()
+            c, l2, n = *(call.backend.xp.concat([v, v]) for v in (c, l2)), fit.n
         constraints = call.constraints(n)
         if constraints.rows:
             check_choice("method with A_eq or A_ub", method, choose.PROGRAM)

@@ -7,15 +7,17 @@ from numbers import Integral, Real
 from typing import Any, Unpack
 
 from gpuls.backends import arrays
+from gpuls.certificates.groups import GroupLasso
 from gpuls.certificates.lasso import Lasso, LassoPoint
 from gpuls.certificates.verdict import Verdict
 from gpuls.methods.ipm.path import Settings
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose, rows
-from gpuls.pipeline.batch import Chunk, Fit
+from gpuls.pipeline.batch import Chunk
+from gpuls.pipeline.fit import Fit
 from gpuls.pipeline.lasso import LassoRunner, first_point
+from gpuls.pipeline.penalty import checked_groups, checked_penalty, lasso_of
 from gpuls.problems.keywords import WithBounds, public
-from gpuls.problems.l1 import checked_penalty
 from gpuls.result import Result
 from gpuls.typing import Array
 
@@ -30,13 +32,15 @@ def l1_path(
     lam_ratio: float = 1e-3,
     weights: Any = None,
     l2: float = 0.0,
+    groups: Any = None,
+    real: bool = False,
     **keywords: Unpack[WithBounds],
 ) -> Result:
     """`solve_l1` for each of `lams`, from the largest down, each starting from the one before.
 
     Parameters
     ----------
-    A, d, weights, l2
+    A, d, weights, l2, groups, real
         As in `solve_l1`, for one problem.
     lams : (k,)
         By default they fall geometrically from the least that makes every penalised variable zero.
@@ -63,8 +67,10 @@ def l1_path(
         and 0 < lam_ratio <= 1
     ):
         raise ValueError("n_lams must be a positive integer, and lam_ratio must lie in (0, 1]")
-    fit = Fit(options, A, d, complex_ok=True)
+    fit = Fit(options, A, d, complex_ok=True, real=real)
     call, backend, xp = fit.call, fit.call.backend, fit.call.backend.xp
+    with call.backend.active():
+        groups = checked_groups(fit, groups, fit.n)
     if fit.layout != "single":
         raise ValueError("d must be one vector, and A one matrix, for a path")
     if lams is not None and (lams := arrays.as_numeric("lams", lams)).ndim != 1:
@@ -75,13 +81,15 @@ def l1_path(
         backend.require(3 * 8 * (1 + call.is_complex) * fit.n * count, f"a path of {count} points")
         steps = lam_ratio ** (backend.as_real(backend.arange(count)) / max(count - 1, 1))
         levels = fit.fan_out("lams", steps if lams is None else lams)
-        penalty = checked_penalty(fit, backend.zeros(1), weights, l2, call.constraints(fit.n))
+        penalty = checked_penalty(
+            fit, backend.zeros(1), weights, l2, call.constraints(fit.n), groups
+        )
         fit.bind()
 
         def solve(chunk: Chunk) -> Verdict:
             nonlocal levels
             first = replace(chunk, span=slice(0, 1))
-            problem = Lasso.build(*fit.data(first), penalty)
+            problem = lasso_of(*fit.data(first), penalty, groups)
             runner = LassoRunner(options.method, Settings(), chunk.ledger, 1)
             point = first_point(problem, start(first) if lams is not None else None)
             if lams is None:
@@ -112,8 +120,12 @@ def _all_zero(
     """The solution for an endless lam, and the least lam for which it holds."""
     backend, xp, (_, weights, l2, lb, ub) = problem.backend, problem.backend.xp, problem.penalty
     ceiling = backend.norm(problem.d) * xp.max(backend.ratio(xp.sqrt(problem.metric), weights))
-    point, _ = runner.descend(problem.with_lam(10 * ceiling), point, tol)
+    point, _ = runner.descend(
+        problem.with_lam(10 * problem.A.shape[1] ** 0.5 * ceiling), point, tol
+    )
     x, pull = point.x, point.g - l2 * point.x
-    if not backend.is_complex(x):
+    if isinstance(problem, GroupLasso):
+        pull, weights = problem.groups.norms(pull), problem.weights
+    elif not backend.is_complex(x):
         pull = xp.where(xp.where(pull > 0, x < ub, x > lb), pull, 0.0)
     return point, backend.largest(backend.ratio(xp.abs(pull), weights))

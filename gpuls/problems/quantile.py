@@ -10,7 +10,8 @@ from gpuls.certificates.verdict import Verdict
 from gpuls.maps.dense import alone
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose, rows
-from gpuls.pipeline.batch import Chunk, Fit
+from gpuls.pipeline.batch import Chunk
+from gpuls.pipeline.fit import Fit
 from gpuls.pipeline.quantile import solve_free, solve_with_constraints
 from gpuls.problems.keywords import WithConstraints, public
 from gpuls.result import Result

@@ -85,6 +85,20 @@ class MessagePassing:
         return 30 + iterations // 4
 
 
+def extrapolated(backend: Backend, metric: Array, s: FistaIterate) -> tuple[Array, Array]:
+    """The gradient step from the extrapolated point, and its squares: for a prox of one's own."""
+    return _extrapolated(
+        backend, s.x, s.g, s.last_step, s.last_image, s.L[:, None], s.beta[:, None], metric
+    )
+
+
+@fused
+def _extrapolated(xp: Vocabulary, x: Array, g: Array, *values: Array) -> tuple[Array, Array]:
+    last_step, last_image, L, beta, metric = values
+    v = x + beta * last_step + (g - beta * last_image) / (L * metric)
+    return v, xp.inner(v, v)
+
+
 class Fista:
     name = "fista"
 

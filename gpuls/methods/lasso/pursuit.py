@@ -48,13 +48,17 @@ def pursue(
         pursuit.sigma,
     )
     size, exact, g = backend.norm(d), sigma == 0, A.adjoint(d)
-    top = backend.largest(xp.abs(g))
+    top = backend.largest(backend.ratio(pursuit.sizes(g), pursuit.weights))
+    top = xp.where(top > 0, top, 1.0)
     y = d * backend.as_real(size > sigma)[:, None]  # where x = 0 will do, so does y = 0
     best = pursuit.judge_products(xp.zeros_like(point.x), d, y, g)
+    if pursuit.box is not None:
+        nearest = backend.clip(best.point.x, *pursuit.box)
+        best = pursuit.judge(Candidate(nearest, dual=xp.zeros_like(d)))
     # The last lam and |r|, and a bracket on the root.
     last, low, high = (top, size), xp.zeros_like(top), top
     lam = top * xp.where(exact, FIRST_LAM, xp.maximum(backend.ratio(sigma, size) / 3, FIRST_LAM))
-    before, shifted, inner = LassoPoint(best.point.x, g, size**2), d, FIRST_INNER
+    before, shifted, inner = LassoPoint(xp.zeros_like(point.x), g, size**2), d, FIRST_INNER
     for _ in range(rounds):
         is_open = best.error > tol
         left, least = backend.read(
@@ -73,6 +77,11 @@ def pursue(
         is_final = ~exact & ((miss < NEAR_ROOT * tol) | (xp.abs(norm - last[1]) < miss * sigma))
         t = xp.where(is_final, _stretch(problem, r, sigma), 0.0)[:, None]
         new = pursuit.judge_products((1 + t) * point.x, r - t * (d - r), y, point.g)
+        if pursuit.box is not None:  # stretching may break a bound, and a vertex needs y's own size
+            unit = lam[:, None]
+            new = _better(
+                problem, pursuit.judge_products(point.x, r, y / unit, point.g / unit), new
+            )
         best = _better(problem, new, best)
         doubt = 1 + 3 * math.sqrt(inner)
         low = xp.where(norm * doubt < sigma, lam, low)
@@ -91,6 +100,7 @@ def pursue(
         stride = backend.ratio(xp.abs(chosen - lam), xp.abs(lam - last[0]))
         stride = xp.where((chosen < lam) == (lam < last[0]), stride, -stride)
         is_near = is_open & ~exact & (xp.abs(stride) < 0.5) & (last[0] < SAME_SUPPORT * lam)
+        is_near = is_near & (pursuit.box is None)
         point, before = _beyond(problem, before, point, xp.where(is_near, stride, 0.0)), point
         last, lam = (lam, norm), xp.where(is_open, chosen, lam)
         inner = min(

@@ -69,15 +69,7 @@ def screened_descent(
         state, **{name: columns.forward(a) for name, a in vars(state).items() if a.ndim == 2}
     )
     monitor.uses(method.name)
-    ledger.monitor = monitor.through(columns.adjoint)
-    x = descend(
-        method,
-        part,
-        state,
-        max(tol, FIRST_GAP * is_first),
-        ledger,
-        ITERATIONS[is_first],
-        can_refresh=False,
-    )
-    ledger.monitor = monitor
+    goal = max(tol, FIRST_GAP * is_first)
+    with ledger.through(columns.adjoint):
+        x = descend(method, part, state, goal, ledger, ITERATIONS[is_first], can_refresh=False)
     return columns.adjoint(x)

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 from gpuls.certificates.lasso import Lasso, LassoPoint
 from gpuls.methods.lasso.first_order import Method, descend, start
+from gpuls.methods.lasso.grouped import on_working_sets
 from gpuls.methods.lasso.screening import screened_descent
+from gpuls.methods.lasso.semismooth import Semismooth
 from gpuls.methods.lasso.working_set import WorkingSet
 from gpuls.methods.ledger import Ledger
 from gpuls.methods.pivoting import pivot_batch, shared_gram
@@ -29,7 +32,7 @@ class Stages:
         """The most non-zeros in a problem that is still open."""
         self.was_undone = False
         """Whether the last stage improved nothing."""
-        self.trusts_amp = True
+        self.trusts_amp, self.needs_newton = True, False
         self._set: WorkingSet | None = None
 
     def first_order(self, method: Method, limit: int, problem: Lasso, point: LassoPoint) -> Array:
@@ -59,6 +62,17 @@ class Stages:
             return self._set.solve(one, own, self.tol)
 
         return self.each(solve, problem, point)
+
+    def group_sets(self, problem: Any, point: LassoPoint) -> LassoPoint:
+        self.monitor.uses("working-set")
+        return on_working_sets(problem, point, self.tol, self.ledger)
+
+    def newton(self, problem: Lasso, point: LassoPoint) -> LassoPoint:
+        self.monitor.uses("newton")
+        self.needs_newton = True
+        return self.each(
+            lambda one, own: Semismooth(one, self.monitor).solve(own, self.tol), problem, point
+        )
 
     def each(
         self, solve: Callable[[Lasso, LassoPoint], LassoPoint], problem: Lasso, point: LassoPoint

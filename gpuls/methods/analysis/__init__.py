@@ -1,0 +1,1 @@
+"""Methods for a penalty on W x, such as total variation."""
