@@ -159,6 +159,17 @@ class Lasso:
         objective, (gap, dual, error) = sums.objective, _relative(self.backend, *sums)
         return Verdict(Candidate(point.x), objective, gap, zeros, dual, error, 1.0)
 
+    def judge_with(self, point: LassoPoint, e: Array) -> Verdict:
+        """`judge`, with the dual point r - A e in place of the residual r."""
+        backend, xp, change = self.backend, self.backend.xp, self.A.forward(e)
+        moved = backend.dot(change, change)
+        yy = xp.maximum(point.rr - 2 * backend.dot(point.g, e) + moved, 0.0)
+        _, gap, slope = self.sums(LassoPoint(point.x, point.g - self.A.adjoint(change), yy))
+        # That gap holds (1 - alpha)^2 |y|^2 / 2, where the true one has |r - alpha y|^2 / 2.
+        gap, objective = gap + moved / 2 + xp.sqrt(2 * gap * moved), self.sums(point).objective
+        gap, dual, error = _relative(backend, objective, gap, slope)
+        return Verdict(Candidate(point.x), objective, gap, xp.zeros_like(gap), dual, error, 1.0)
+
     def conclude(self, point: LassoPoint, verdict: Verdict, eps: float) -> Verdict:
         """What `judge` found, completed for the x that is returned."""
         backend, xp = self.backend, self.backend.xp

@@ -13,7 +13,8 @@ from gpuls.certificates.verdict import Candidate, Verdict
 from gpuls.methods.ipm.finish import Referee
 from gpuls.methods.ipm.path import Settings
 from gpuls.methods.ipm.solver import solve_program
-from gpuls.methods.lasso.first_order import support_sizes
+from gpuls.methods.lasso import dual_point
+from gpuls.methods.lasso.first_order import SLOW, support_sizes
 from gpuls.methods.lasso.stages import Stage, Stages
 from gpuls.methods.ledger import Ledger, partition
 from gpuls.pipeline import choose, rows
@@ -113,7 +114,7 @@ class LassoRunner:
         """Run a stage, and undo it wherever a method with no guarantee went astray."""
         backend, new = problem.backend, stage(problem, old)
         new = new if isinstance(new, LassoPoint) else problem.point(new)
-        after = problem.judge(new)
+        after = self._judge(problem, new)
         self.ledger.charge(problem.ids)
         kept, count = _kept(
             backend, after.objective, after.error, self.stages.tol, before.objective
@@ -123,6 +124,22 @@ class LassoRunner:
         if count == kept.shape[0]:
             return new, after
         return rows.where(backend, kept > 0, (new, after), (old, before))
+
+    def _judge(self, problem: Lasso, point: LassoPoint) -> Verdict:
+        """With a better dual point, if that may be all that is missing."""
+        backend, stages, verdict = problem.backend, self.stages, problem.judge(point)
+        if (
+            not dual_point.suits(problem)
+            or self.monitor.stop
+            or self.monitor.tally.iterations < SLOW
+        ):
+            return verdict
+        if not stages.tol < extent(backend, verdict.error).high <= stages.slack * stages.tol:
+            return verdict
+        sharp = problem.judge_with(point, dual_point.residual_correction(problem, point))
+        verdict = rows.where(backend, sharp.error < verdict.error, sharp, verdict)
+        stages.slack = stages.slack if extent(backend, verdict.error).high <= stages.tol else 1.0
+        return verdict
 
     def _interior_point(self, problem: Lasso, point: LassoPoint) -> LassoPoint:
         backend, program = problem.backend, problem.as_program()

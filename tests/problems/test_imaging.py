@@ -72,7 +72,8 @@ def test_a_batch_of_pictures(backend, rng):
 @quietly
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(
-    seed=st.integers(0, 99), unit=st.sampled_from([1e-12, 1, 1e9]), offset=st.sampled_from([0, 1e4]),
+    seed=st.integers(0, 99), unit=st.sampled_from([1e-12, 1, 1e9]),
+    offset=st.sampled_from([0, 1e4]),
     lam=st.sampled_from([1e-3, 0.3, 30]), limit=st.sampled_from([None, 1e30]),
     max_iter=st.sampled_from([0, 3, 40, None]), blurs=st.booleans(),
 )  # fmt: skip
@@ -97,7 +98,8 @@ def test_tv_in_float32(backend, rng):
 
 
 @pytest.mark.parametrize(
-    "W", [Wavelet(16, "db2"), Wavelet(13, "haar", 2), FFT(12), Gradient((3, 4)), 2 * DCT(12, [1, 5, 7])],
+    "W",
+    [Wavelet(16, "db2"), Wavelet(13, "haar", 2), FFT(12), Gradient((3, 4)), DCT(12, [1, 5, 7])],
     ids=["unitary", "padded", "complex", "gradient", "with a null space"],
 )  # fmt: skip
 def test_transforms(backend, rng, W):

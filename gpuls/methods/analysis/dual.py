@@ -1,7 +1,8 @@
 """Turning a method's multipliers into a dual point that proves something.
 
-y is the residual, less its part along A 1, since no variation can balance that. u then alternates,
-with momentum, between the vectors that balance y and those that are short enough.
+y starts as the residual. It takes up the imbalance that A sees well, at a cost of second order, and
+loses its part along A 1, which no variation can balance. u then alternates, with momentum, between
+the vectors that balance y and those that are short enough.
 """
 
 from __future__ import annotations
@@ -10,6 +11,8 @@ from gpuls.certificates.analysis import Analysis, Parts, Variation
 from gpuls.certificates.verdict import Verdict
 from gpuls.methods.analysis.steps import Steps
 from gpuls.typing import Array
+
+ABSORPTIONS = 3
 
 
 class DualSearch:
@@ -34,6 +37,15 @@ class DualSearch:
             level = backend.clip(level, *self.problem.box)
         return level + xp.zeros_like(like)
 
+    def _absorbed(self, z: Array) -> tuple[Array, Array]:
+        """A change of y that takes out of z what A sees well, and A' times it."""
+        backend, A = self.backend, self.problem.A
+        assert A is not None
+        image = A.adjoint(change := A.forward(z))
+        best = backend.ratio(backend.dot(z, image), backend.dot(image, image))[:, None]
+        step = backend.xp.minimum(best, self.problem.gain**-2)
+        return step * change, step * image
+
     def judge(self, x: Array, Ax: Array, Atr: Array, u: Parts, rounds: int) -> Verdict:
         problem, steps, backend, xp = self.problem, self.steps, self.backend, self.backend.xp
         y, Aty = Ax - problem.d, Atr
@@ -43,6 +55,9 @@ class DualSearch:
         if problem.is_bounded:
             z, (lb, ub) = slope + problem.term.adjoint(u), problem.box
             slope = slope - xp.where(x == xp.where(z > 0, lb, ub), z, 0.0)
+        for _ in range(ABSORPTIONS if rounds and problem.A else 0):
+            change, image = self._absorbed(slope + problem.term.adjoint(u))
+            y, Aty, slope = y - change, Aty - image, slope - image
         if isinstance(problem.term, Variation):
             image, back = self.flat(x)
             total = xp.sum(slope, axis=-1, keepdims=True)

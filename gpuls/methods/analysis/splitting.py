@@ -18,8 +18,8 @@ from gpuls.typing import Array
 FIRST_TAU, GAMMA = 1.0, 0.35  # the primal-dual method's first step, and the curvature it counts on
 FIRST_LOOK, LOOK_SHARE = 5, 0.15  # iterations between looks: at least, and as a share of all so far
 FIRST_INNER, MOST_INNER, INNER_GROWTH = 4, 200, 1.5  # dual steps in a prox
+PROOF_INNER = 20  # a dual point needs this many, long after x has enough
 INEXACT = 0.5  # times the objective's fall between looks: a prox gap that needs more steps
-NEAR = 10  # times tol: a fall between looks from which a proof is worth its price
 REPAIRS = 12  # rounds in the search for a dual point
 FLAT = 1e-3  # of x: a variation so small that a constant may be the answer
 
@@ -60,11 +60,12 @@ def nested_fista(problem: Analysis, x: Array, tol: float, monitor: Monitor) -> I
                 for v in (xp.abs(last - rough.objective), (value - pairing)[:, 0])
             )
         )
-        is_near = fall <= NEAR * tol or monitor.stop
+        is_near = fall <= tol or monitor.stop
         yield search.judge(state.x, Ax, -state.g, u, REPAIRS) if is_near else rough
         if count and (flat := _if_flat(problem, steps, state.x, u)):
             yield flat
-        if inexact > max(INEXACT * fall, tol / NEAR):
+        is_rough = is_near and inner < PROOF_INNER + count / PROOF_INNER
+        if is_rough or inexact > max(INEXACT * fall, tol / 2):
             inner = min(math.ceil(INNER_GROWTH * inner), MOST_INNER)
         last = rough.objective
         for _ in range(_until_look(count, monitor)):

@@ -31,6 +31,7 @@ LOOK_EVERY = 5  # iterations; a look costs a pass over x and a synchronization
 # The first threshold lets about this share of p variables in; fewer make the iteration ring.
 FIRST_SUPPORT = 0.92
 MAX_FIRST_BETA = 0.95  # at 1 the recurrences have no fixed point to enter at
+SLOW = 60
 MARGIN = 0.9  # of tol, since the gradient that is kept by subtraction is a little off
 
 
@@ -85,6 +86,15 @@ class MessagePassing:
         return 30 + iterations // 4
 
 
+def step_metric(problem: Lasso) -> Array:
+    """An operator's column norms count by half. In full, they would blow up what a blur hides, and
+    spoil the early pictures."""
+    backend, xp, m = problem.backend, problem.backend.xp, problem.metric
+    if problem.A.explicit or m.shape[-1] == 1:
+        return m
+    return problem.A.remember("step metric", lambda: xp.sqrt(m * backend.dot(m, m) / xp.sum(m)))
+
+
 def extrapolated(backend: Backend, metric: Array, s: FistaIterate) -> tuple[Array, Array]:
     """The gradient step from the extrapolated point, and its squares: for a prox of one's own."""
     return _extrapolated(
@@ -117,10 +127,10 @@ class Fista:
 
     @staticmethod
     def iterate(problem: Lasso, state: Any, count: int) -> None:
-        kernels = problem.backend.kernels
+        kernels, metric = problem.backend.kernels, step_metric(problem)
         for _ in range(count):
-            kernels.fista_propose(problem.penalty, problem.metric, state)
-            kernels.fista_commit(problem.metric, state, problem.A.normal(state.step))
+            kernels.fista_propose(problem.penalty, metric, state)
+            kernels.fista_commit(metric, state, problem.A.normal(state.step))
 
     @staticmethod
     def patience(iterations: int) -> int:
@@ -151,10 +161,12 @@ def descend(
     ledger: Ledger,
     limit: int,
     can_refresh: bool = True,
+    slack: float = 1.0,
 ) -> Array:
     """Iterate until each problem's estimated gap is under tol or stalls, at most `limit` times.
 
     Without `can_refresh`, A is only a rounded copy, from which no better gradient can be had.
+    After SLOW iterations, `slack` times tol will do.
     """
     backend, xp, monitor = problem.backend, problem.backend.xp, ledger.monitor
     finished: list[tuple[Array, Array]] = []
@@ -169,8 +181,9 @@ def descend(
         method.iterate(problem, state, steps - is_first)
         count, monitor.tally.iterations = count + steps, monitor.tally.iterations + steps
         sums = problem.sums(LassoPoint(state.x, state.g, state.rr))
+        goal = MARGIN * tol * (slack if count > SLOW else 1.0)
         leaving, is_stale, objective, error = backend.kernels.watch(
-            watch, sums, state.moved, count, method.patience(count), MARGIN * tol, SLOPE_MARGIN
+            watch, sums, state.moved, count, method.patience(count), goal, SLOPE_MARGIN
         )
         stop = monitor.report(method.name, state.x, objective, error) or count >= limit
         if stop or (is_stale and not can_refresh) or leaving == problem.ids.shape[0]:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from gpuls.certificates.lasso import Lasso, LassoPoint
-from gpuls.methods.lasso.first_order import Method, descend, start
+from gpuls.methods.lasso.dual_point import GAIN, suits
+from gpuls.methods.lasso.first_order import Fista, Method, descend, start
 from gpuls.methods.lasso.grouped import on_working_sets
 from gpuls.methods.lasso.screening import screened_descent
 from gpuls.methods.lasso.semismooth import Semismooth
@@ -32,13 +33,17 @@ class Stages:
         """The most non-zeros in a problem that is still open."""
         self.was_undone = False
         """Whether the last stage improved nothing."""
+        self.slack = GAIN
+        """What a better dual point is trusted to gain, until it has once failed to."""
         self.trusts_amp, self.needs_newton = True, False
         self._set: WorkingSet | None = None
 
     def first_order(self, method: Method, limit: int, problem: Lasso, point: LassoPoint) -> Array:
         self.monitor.uses(method.name)
         limit = max(limit, self.monitor.allowance(0)) if limit == LONG else limit
-        return descend(method, problem, start(method, problem, point), self.tol, self.ledger, limit)
+        slack = self.slack if method is Fista and suits(problem) else 1.0
+        state = start(method, problem, point)
+        return descend(method, problem, state, self.tol, self.ledger, limit, slack=slack)
 
     def screened(self, is_first: bool, problem: Lasso, point: LassoPoint) -> Array:
         return screened_descent(problem, point, self.tol, self.ledger, is_first)
