@@ -8,6 +8,7 @@ from gpuls.problems.l1 import solve_l1
 from gpuls.problems.lsq import solve_lsq, solve_nnls
 from gpuls.problems.nonlinear import solve_nonlinear_l1
 from gpuls.problems.path import l1_path
+from gpuls.problems.prepared import prepare
 from gpuls.problems.programs import solve_lp, solve_qp
 from gpuls.problems.quantile import solve_lad, solve_quantile
 from gpuls.problems.tv import solve_tv
@@ -24,6 +25,7 @@ __all__ = [
     "l1_path",
     "objectives",
     "operators",
+    "prepare",
     "solve_bp",
     "solve_convex",
     "solve_l1",

@@ -108,7 +108,9 @@ class Backend(Arithmetic):
         return self.conj(self.xp.matrix_transpose(matrix)) @ matrix
 
     def add_diagonal(self, M: Array, values: Array) -> Array:
-        return M + self.eye(M.shape[-1]) * values
+        return M + self.eye(M.shape[-1]) * (
+            values[:, None, :] if getattr(values, "ndim", 0) == 2 else values
+        )
 
     def colour(self, columns: Compressed) -> tuple[Array, int]:
         """A colour for each column, such that no row has two alike; and how many there are.
@@ -133,6 +135,17 @@ class Backend(Arithmetic):
 
     def cholesky(self, M: Array) -> Any:
         return Cholesky(self, M)
+
+    def are_definite(self, stack: Array) -> bool:
+        xp = self.xp
+        try:
+            L = xp.linalg.cholesky(stack)
+        except Exception:  # each namespace has an error class of its own
+            return False
+        # Some stop at a bad pivot and say nothing.
+        diagonal = xp.linalg.diagonal(stack)
+        agrees = xp.abs(self.dot(L, L) - diagonal) <= self.eps**0.5 * diagonal
+        return bool(self.read(xp.all(agrees & (xp.linalg.diagonal(L) > 0)))[0])
 
     def qr(self, matrix: Array) -> tuple[Array, Array]:
         Q, R = self.xp.linalg.qr(matrix, mode="reduced")

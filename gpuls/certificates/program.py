@@ -15,18 +15,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
 from gpuls.certificates.loss import CheckLoss, RowSums
-from gpuls.certificates.tolerances import CANCELLING, CANCELLING_ESTIMATED, ROUNDING
+from gpuls.certificates.tolerances import CANCELLING, CANCELLING_ESTIMATED, ROUNDING, blur_limit
 from gpuls.certificates.verdict import (
     Candidate,
     Verdict,
     as_returned,
     beyond,
     is_exact_fit,
+    of_batch,
     of_one,
     relative,
     unresolved,
@@ -61,6 +62,33 @@ class Slopes(NamedTuple):
     noise: Array
     curved: Array
     """The size of the objective's terms that are not linear."""
+
+
+def _column(figures: Array) -> Array:
+    return figures[:, None] if figures.ndim else figures
+
+
+@fused
+def _hard(xp: Vocabulary, excess: Array, y: Array, terms: Array, *data: Array) -> Any:
+    b, e, is_inequality, rounding, cancelling = data
+    miss = xp.where(e == 0, xp.maximum(xp.abs(excess) - rounding * terms, 0.0), 0.0)
+    violation = xp.where(is_inequality & (excess < 0), 0.0, miss)
+    primal = violation / xp.where(violation == 0, 1.0, xp.abs(b) + cancelling * terms)
+    price = xp.where(e == 0, xp.abs(y), 0.0)
+    return (
+        xp.largest(primal),
+        xp.dot(price, miss),
+        rounding * xp.dot(price, terms),
+        xp.dot(price, xp.abs(b)),
+    )
+
+
+@fused
+def _squares(xp: Vocabulary, excess: Array, y: Array, terms: Array, b: Array, e: Array) -> Any:
+    """For the soft rows: their cost, the same of their terms and of y's miss, and their size."""
+    weights = xp.ratio(0.5, e)
+    sums = [xp.sum(xp.where(e > 0, weights * v * v, 0.0)) for v in (excess, terms, excess - e * y)]
+    return *sums, xp.dot(xp.where(e > 0, xp.abs(y), 0.0), xp.minimum(xp.abs(b), terms))
 
 
 @fused
@@ -106,12 +134,18 @@ class Program:
 
     @property
     def multiplier_box(self) -> tuple[Array, Array]:
-        xp, endless = self.backend.xp, self.backend.full(self.b.shape, math.inf)
+        xp, endless = self.backend.xp, self.backend.full(self.e.shape, math.inf)
         low = xp.where(self.is_inequality, 0.0, -endless)
         if self.loss is None:
             return low, endless
-        rest = (cut(v, self.fitted)[1] for v in (low, endless))
-        return xp.concat([-self.loss.high, next(rest)]), xp.concat([-self.loss.low, next(rest)])
+
+        def joined(first: Array, rest: Array) -> Array:
+            rest = cut(rest, self.fitted)[1]
+            return xp.concat(
+                [first, xp.broadcast_to(rest, (*first.shape[:-1], *rest.shape))], axis=-1
+            )
+
+        return joined(-self.loss.high, low), joined(-self.loss.low, endless)
 
     def smooth_part(self, x: Array) -> tuple[Array, Array]:
         """The value and gradient of all terms but the l1 norm and the soft rows."""
@@ -155,22 +189,36 @@ class Program:
         objective = slopes.value + soft.objective
         scale = self._movable(slopes.value, x) + soft.scale
         is_held, loose, variable_gap = self._variables(x, slopes, xp.abs(scale))
-        primal, row_gap, row_rounding = self._hard_rows(excess, y, terms)
+        primal, row_gap, row_rounding, limits = self._hard_rows(excess, y, terms)
         z = self._bound_multipliers(x, slopes, is_held)
 
-        size = slopes.curved + self._linear_size(x, y, z)
-        rounding = row_rounding + soft.rounding + backend.dot(slopes.noise, xp.abs(x))
+        size = slopes.curved + self._linear_size(x, z, limits)
+        rounding = row_rounding + soft.rounding + self._dot(slopes.noise, xp.abs(x))
         lost = unresolved(
             backend, xp.where(size + soft.size > 0, rounding, 0.0), size + soft.size, eps
         )
         scale = xp.maximum(xp.minimum(xp.abs(scale), xp.abs(objective)), CANCELLING * size)
         gap = relative(backend, variable_gap + row_gap + soft.gap + lost, scale)
-        dual = backend.largest(loose)
+        dual = self._largest(loose)
         if self.fitted and self.phi is None and self.Q is None:
-            is_least = self._is_exact_fit(excess, terms) & (slopes.value == self.constant)
+            is_least = self._is_exact_fit(excess, terms, soft) & (slopes.value == self.constant)
             gap, dual = xp.where(is_least, 0.0, gap), xp.where(is_least, 0.0, dual)
         point = Candidate(x, y, z)
+        if x.ndim == 2:
+            figures = (v[:, 0] for v in (objective, gap, primal, dual))
+            return of_batch(backend, point, *figures)._replace(worst_gap=math.inf)
         return of_one(backend, point, objective, gap, primal, dual, worst_gap=math.inf)
+
+    # A batch has a row for each problem, and its figures are columns.
+
+    def _dot(self, a: Array, b: Array) -> Array:
+        return _column(self.backend.dot(a, b))
+
+    def _sum(self, a: Array) -> Array:
+        return _column(self.backend.xp.sum(a, axis=-1))
+
+    def _largest(self, a: Array) -> Array:
+        return _column(self.backend.largest(a))
 
     @property
     def _eps(self) -> float:
@@ -192,7 +240,7 @@ class Program:
             own = own + self.C.column_terms(xp.where(self.e > 0, y, 0.0))
         pull = g
         if self.l1 is not None:
-            cost = backend.dot(self.l1, xp.abs(x))
+            cost = self._dot(self.l1, xp.abs(x))
             value, curved, own = value + cost, curved + cost, own + self.l1
             pull = g - backend.clip(g, -self.l1, self.l1)
         noise = ROUNDING * (backend.eps * (own + terms) + self._eps * bend)
@@ -206,10 +254,10 @@ class Program:
         backend, xp, (H, diagonal) = self.backend, self.backend.xp, self.hessian(x)
         diagonal = xp.where(xp.isfinite(diagonal), diagonal, 0.0)
         bend = diagonal * xp.abs(x)
-        curved, own = backend.dot(bend, xp.abs(x)), xp.abs(self.c) + self.q * xp.abs(x)
+        curved, own = self._dot(bend, xp.abs(x)), xp.abs(self.c) + self.q * xp.abs(x)
         if H is not None:
             bend, diagonal = bend + H.column_terms(x), diagonal + xp.abs(diagonal_of(H))
-            curved = curved + xp.abs(backend.dot(x, H.forward(x)))
+            curved = curved + xp.abs(self._dot(x, H.forward(x)))
         if self.phi is None:
             # By Cauchy and Schwarz this bounds Q x, and x cannot swell it along Q's null space.
             return own if H is None else own + xp.sqrt(diagonal * curved), bend, curved
@@ -217,12 +265,12 @@ class Program:
         room = xp.minimum(x - self.lb, self.ub - x)
         reach = xp.minimum(xp.sqrt(backend.ratio(xp.abs(value) + 0 * x, diagonal)), room)
         steep = xp.where(x == 0, 0.0, gradient)
-        curved = curved + xp.abs(value) + backend.dot(xp.abs(steep), xp.abs(x))
+        curved = curved + xp.abs(value) + self._dot(xp.abs(steep), xp.abs(x))
         return own + xp.abs(gradient) + diagonal * reach, bend, curved
 
     def _movable(self, value: Array, x: Array) -> Array:
         """The value without the cost of the fixed variables."""
-        return value - self.backend.dot(self.backend.xp.where(self.lb == self.ub, self.c, 0.0), x)
+        return value - self._dot(self.backend.xp.where(self.lb == self.ub, self.c, 0.0), x)
 
     def _variables(self, x: Array, slopes: Slopes, scale: Array) -> tuple[Array, Array, Array]:
         """A pull is a bound's multiplier if the bound is near enough, and else a residual.
@@ -238,7 +286,7 @@ class Program:
             # Between zero and a bound that excludes zero, the l1 term is just linear.
             kink = self.l1 * backend.sign(x) + backend.clip(slopes.g, -self.l1, self.l1)
             gaps = gaps + beyond(backend, kink, slopes.noise) * xp.abs(x - self.nearest)
-        return is_held, xp.where(is_held, 0.0, loose), xp.sum(gaps)
+        return is_held, xp.where(is_held, 0.0, loose), self._sum(gaps)
 
     def _bound_multipliers(self, x: Array, slopes: Slopes, is_held: Array) -> Array:
         backend, xp, z = self.backend, self.backend.xp, slopes.g
@@ -247,38 +295,36 @@ class Program:
         is_on_wall = x == xp.where(z > 0, self.lb, self.ub)
         return xp.where(is_on_wall, z, xp.where(is_held, slopes.pull, 0.0))
 
-    def _hard_rows(self, excess: Array, y: Array, terms: Array) -> tuple[Array, Array, Array]:
-        """The primal residual, the gap, and the gap that rounding has excused."""
-        backend, xp, is_hard = self.backend, self.backend.xp, self.e == 0
-        blur = ROUNDING * self._eps * terms
-        miss = xp.where(is_hard, beyond(backend, excess, blur), 0.0)
-        violation = xp.where(self.is_inequality & (excess < 0), 0.0, miss)
-        primal = relative(backend, violation, xp.abs(self.b) + self._cancelling * terms)
-        price = xp.where(is_hard, xp.abs(y), 0.0)
-        return backend.largest(primal), backend.dot(price, miss), backend.dot(price, blur)
+    def _hard_rows(self, excess: Array, y: Array, terms: Array) -> tuple[Array, ...]:
+        """The primal residual, the gap, the gap that rounding has excused, and |y|'|b|."""
+        data = self.b, self.e, self.is_inequality, ROUNDING * self._eps, self._cancelling
+        return _hard(self.backend, excess, y, terms, *data)
 
     def _soft_sums(self, excess: Array, y: Array, terms: Array) -> RowSums:
-        backend, xp, dot, eps = self.backend, self.backend.xp, self.backend.dot, self._eps
+        backend, xp, eps = self.backend, self.backend.xp, self._eps
         if self.loss is not None:
-            r, u, d, terms = (v[: self.fitted] for v in (-excess, -y, self.b, terms))
-            return self.loss.sums(backend, r, u, d, terms, eps)
-        weights, blur = backend.ratio(xp.full_like(y, 0.5), self.e), eps * terms
-        objective, excused = dot(weights * excess, excess), dot(weights * blur, blur)
-        gap = xp.maximum(dot(weights, (excess - self.e * y) ** 2) - excused, 0.0)
-        gap = gap + unresolved(backend, excused, objective, eps)
-        size = dot(xp.where(self.e > 0, xp.abs(y), 0.0), xp.minimum(xp.abs(self.b), terms))
+            r, u, d, terms = (v[..., : self.fitted] for v in (-excess, -y, self.b, terms))
+            return RowSums(*map(_column, self.loss.sums(backend, r, u, d, terms, eps)))
+        objective, blur, miss, size = _squares(backend, excess, y, terms, self.b, self.e)
+        gap = xp.maximum(miss - eps**2 * blur, 0.0) + unresolved(
+            backend, eps**2 * blur, objective, eps
+        )
         return RowSums(objective, gap, objective, xp.zeros_like(gap), objective + size)
 
-    def _linear_size(self, x: Array, y: Array, z: Array) -> Array:
+    def _linear_size(self, x: Array, z: Array, limits: Array) -> Array:
         """The lesser of the primal and the dual objective's terms: x or y alone cannot swell it."""
-        backend, xp = self.backend, self.backend.xp
+        xp = self.backend.xp
         x = xp.where(self.lb < self.ub, xp.abs(x), 0.0)
-        limits = backend.dot(xp.where(self.e == 0, xp.abs(y), 0.0), xp.abs(self.b))
         fixed = xp.where(self.lb < self.ub, 0.0, xp.abs((z - self.c) * self.nearest))
-        dual = limits + backend.dot(xp.abs(z), x) + xp.sum(fixed)
-        return xp.minimum(backend.dot(xp.abs(self.c), x), dual)
+        dual = limits + self._dot(xp.abs(z), x) + self._sum(fixed)
+        return xp.minimum(self._dot(xp.abs(self.c), x), dual)
 
-    def _is_exact_fit(self, excess: Array, terms: Array) -> Array:
-        r, d, terms = (v[: self.fitted] for v in (excess, self.b, terms))
-        has_floor = self.backend.xp.all(self.c == 0)
-        return has_floor & is_exact_fit(self.backend, r, d, terms, self._eps)
+    def _is_exact_fit(self, excess: Array, terms: Array, soft: RowSums) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        r, d, terms = (v[..., : self.fitted] for v in (excess, self.b, terms))
+        has_floor = self._largest(xp.abs(self.c)) == 0
+        if r.ndim == 2 and self.loss is None:  # spares a large batch a dozen passes
+            has_floor = has_floor & (soft.objective <= blur_limit(self._eps) * self._dot(d, d))
+            if not backend.read(xp.any(has_floor))[0]:
+                return has_floor
+        return has_floor & _column(is_exact_fit(backend, r, d, terms, self._eps))

@@ -23,9 +23,8 @@ def asymmetry(Q: LinearMap) -> float:
     backend = Q.backend
     x = backend.uniform(Q.shape[1], 7) - 0.3
     Qx, Qtx = Q.forward(x), Q.adjoint(x)
-    return backend.read(
-        backend.ratio(backend.norm(Qx - Qtx), backend.norm(Qx) + backend.norm(Qtx))
-    )[0]
+    skew = backend.ratio(backend.norm(Qx - Qtx), backend.norm(Qx) + backend.norm(Qtx))
+    return backend.read(backend.xp.max(skew))[0]
 
 
 def is_diagonal(Q: Sparse, diagonal: Array) -> bool:
@@ -38,10 +37,12 @@ def is_convex(Q: LinearMap) -> bool:
     """Decided by a factorization where there is one, or by a search for negative curvature."""
     backend, xp, n = Q.backend, Q.backend.xp, Q.shape[1]
     diagonal = diagonal_of(Q)
-    top = backend.largest(xp.abs(diagonal))
+    top = backend.largest(xp.abs(diagonal))[..., None]
     shift = SLACK * xp.abs(diagonal) + xp.where(top > 0, ZERO_DIAGONAL * top, backend.tiny**0.5)
     if n == 0:
         return True
+    if Q.stacked:
+        return backend.are_definite(backend.add_diagonal(Q.dense(), shift))
     if isinstance(Q, Sparse) and Q.entries and backend.has_ldl and fill_cost(Q) <= DEAR:
         return is_diagonal(Q, diagonal + shift) or BlockLdl(backend).factor(shift, Q).is_definite()
     if n <= MAX_FORMED or (Q.explicit and (n <= MAX_DENSE or not isinstance(Q, Sparse))):

@@ -76,6 +76,11 @@ class LinearMap:
             self._cache[key] = compute()
         return self._cache[key]
 
+    @property
+    def identity(self) -> int:
+        """What this map and its counted twins have in common."""
+        return id(self._cache)
+
     def recall(self, key: Any) -> Any:
         """A derived value if it has been computed, and else None."""
         return self._cache.get(key)

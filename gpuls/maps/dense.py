@@ -125,5 +125,10 @@ def alone(A: LinearMap, i: int) -> LinearMap:
     return A._like(A.matrix[i, ...]) if isinstance(A, Dense) and A.stacked else A
 
 
+def some(A: LinearMap, span: slice) -> LinearMap:
+    """The matrices of some problems."""
+    return A._like(A.matrix[span, ...]) if isinstance(A, Dense) and A.stacked else A
+
+
 def dense_map(backend: Backend, matrix: Array) -> Dense:
     return form(backend.kind, "dense", Dense)(backend, matrix)

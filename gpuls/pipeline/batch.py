@@ -19,6 +19,8 @@ from gpuls.progress import Monitor
 from gpuls.result import Result
 from gpuls.typing import Array, Product
 
+ALONE = 1 << 60  # bytes for each problem, which make every chunk one problem
+
 
 @dataclass
 class Chunk:
@@ -38,6 +40,7 @@ class Batch:
 
     def __init__(self, call: Call, n: int, count: int = 1, layout: str = "single") -> None:
         self.call, self.n, self.count, self.layout = call, n, count, layout
+        call.layout, call.count = layout, count
         self.present: Product = lambda x: x
         """From the solver's variables to the caller's, for a row of each problem."""
         self.absorb: Product = lambda x: x

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +29,19 @@ from gpuls.typing import Array
 FIRST_ORDER_LAUNCHES, NEWTON_LAUNCHES = 12, 80  # in an iteration
 NEWTON_PRODUCTS = 5  # with A and its transpose, in an iteration
 DENSE_BYTES, SPARSE_BYTES = 12, 80  # for each entry, with the copies that a solve makes
+
+
+_kept: ContextVar[dict[Any, Any] | None] = ContextVar("kept", default=None)
+
+
+@contextlib.contextmanager
+def keeping(kept: dict[Any, Any]) -> Iterator[None]:
+    """The next call has the same matrices as those that were made with this dictionary."""
+    token = _kept.set(kept)
+    try:
+        yield
+    finally:
+        _kept.reset(token)
 
 
 def as_map_source(name: str, A: Any) -> Any:
@@ -66,6 +80,9 @@ class Call:
         self.display = Display(options, self.tol)
         self.setup = Tally()
         """The work done before the batch is split."""
+        self.layout, self.count = "single", 1
+        self._kept = _kept.get()
+        _kept.set(None)  # a callback may make calls of its own
         self.extents: dict[str, arrays.Extent] = {}
         """Of the arguments that have been read."""
 
@@ -87,10 +104,20 @@ class Call:
         self, name: str, source: Any, *, columns: int | None = None, complex_ok: bool = False
     ) -> LinearMap:
         """The result of `as_map_source`, checked and on the backend."""
+        if self._kept is None or len(source.shape) == 3:
+            return self._matrix(name, source, columns, complex_ok)
+        if (key := (name, self.backend)) not in self._kept:
+            self._kept[key] = self._matrix(name, source, columns, complex_ok)
+        return self._kept[key].counted(self.setup)
+
+    def _matrix(self, name: str, source: Any, columns: int | None, complex_ok: bool) -> LinearMap:
         backend, xp = self.backend, self.backend.xp
         if arrays.is_complex(source) and not complex_ok:
             raise ValueError(f"{name} must be real: this call takes no complex data")
-        if columns is not None and (len(source.shape) != 2 or source.shape[1] != columns):
+        is_stack = self.layout == "stack" and tuple(source.shape[:-2]) == (self.count,)
+        if columns is not None and (
+            len(source.shape) != 2 + is_stack or source.shape[-1] != columns
+        ):
             raise ValueError(
                 f"{name} must be a matrix with {columns} columns, not shape {tuple(source.shape)}"
             )
@@ -151,10 +178,24 @@ class Call:
             raise ValueError(f"{name} must not be negative")
         return v
 
+    def for_each(self, name: str, value: Any, size: int, **how: bool) -> Array:
+        """`vector`; or, from an array that is laid out as x is, a row for each problem."""
+        if self.layout == "single" or isinstance(value, float | int):
+            return self.vector(name, value, size, **how)
+        if (value := arrays.as_numeric(name, value)).ndim != 2:
+            return self.vector(name, value, size, **how)
+        shape = (self.count, size) if self.layout == "stack" else (size, self.count)
+        if tuple(value.shape) != shape:
+            raise ValueError(
+                f"{name} must have shape ({size},) or {shape}, not {tuple(value.shape)}"
+            )
+        a = self.array(name, value, finite=how.get("finite", True))
+        return self.backend.copy(a if self.layout == "stack" else a.T)
+
     def _bound(self, name: str, value: Any, n: int, none: float) -> Array:
         if isinstance(value, list | tuple):
             value = [none if entry is None else entry for entry in value]
-        v = self.vector(name, none if value is None else value, n, finite=False, compact=True)
+        v = self.for_each(name, none if value is None else value, n, finite=False, compact=True)
         if -none in self.extents[name]:
             raise ValueError(f"{name} must not be {-none}")
         return v
@@ -191,7 +232,7 @@ class Call:
         if len(source.shape) == 1:
             source = source[None, :]
         A = self.matrix(f"A_{kind}", source, columns=n)
-        return A, self.vector(f"b_{kind}", b, A.shape[0], finite=kind == "eq")
+        return A, self.for_each(f"b_{kind}", b, A.shape[0], finite=kind == "eq")
 
     def constraints(self, n: int) -> Constraints:
         backend, xp, (A_eq, b_eq, A_ub, b_ub, lb, ub) = (
@@ -204,8 +245,8 @@ class Call:
         given, kept = A_ub.shape[0], None
         if given and math.isinf(sum(map(abs, self.extents["b_ub"]))):
             self.require(b_ub > -math.inf, "b_ub must not be -inf")
-            kept = backend.nonzero(xp.isfinite(b_ub))
-            A_ub, b_ub = A_ub.take_rows(kept), xp.take(b_ub, kept)
+            kept = backend.nonzero(xp.any(xp.isfinite(xp.reshape(b_ub, (-1, given))), axis=0))
+            A_ub, b_ub = A_ub.take_rows(kept), xp.take(b_ub, kept, axis=-1)
         return Constraints(A_eq, b_eq, A_ub, b_ub, *self.bounds(lb, ub, n), self.eps, kept, given)
 
 

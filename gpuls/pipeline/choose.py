@@ -34,6 +34,7 @@ from gpuls.methods.quantile.affine import affine_scaling
 from gpuls.methods.quantile.dual import frisch_newton
 from gpuls.methods.quantile.subsampling import is_tall, solve_tall
 from gpuls.options import Options, check_choice
+from gpuls.pipeline.constraints import Constraints
 from gpuls.progress import Monitor
 
 # The values of `method` for each problem.
@@ -169,6 +170,30 @@ def _columns_are_alike(problem: Lasso) -> bool:
     xp = problem.backend.xp
     spread = xp.max(xp.max(problem.metric, axis=-1) / xp.mean(problem.metric, axis=-1))
     return problem.backend.read(spread)[0] < ALIKE
+
+
+# Programs, and fits under constraints
+
+DUAL_COLUMNS, DUAL_ORDER, DUAL_CELLS = 200, 600, 1_000_000  # the most for pivoting on the dual
+
+
+def pivots_on_dual(
+    options: Options, constraints: Constraints, count: int, terms: dict[str, Any]
+) -> bool:
+    """A lone problem with no Hessian is left to methods that are made for it."""
+    A, Q, l1, n = terms.get("A"), terms.get("Q"), terms.get("l1"), constraints.A_eq.shape[1]
+    backend, p = constraints.A_eq.backend, 0 if A is None else A.shape[0]
+    is_auto = implied(options.method, Settings(options.step_rule, options.linear_solver)) == "auto"
+    is_explicit = all(M is None or M.explicit for M in (A, Q, constraints.A_eq, constraints.A_ub))
+    order = constraints.rows + 2 * n + (p if "loss" in terms else 0)
+    is_small = 0 < n <= DUAL_COLUMNS and order <= DUAL_ORDER and (p + order) * n <= DUAL_CELLS
+    if not (is_auto and is_explicit and is_small and backend.compiled) or (
+        l1 is not None and l1.ndim > 1
+    ):
+        return False
+    if "loss" in terms:
+        return count > 1 and p >= n
+    return count > 1 or isinstance(Q or A, Dense)
 
 
 # A penalty on W x

@@ -113,6 +113,7 @@ class Fit(Batch):
             self.call.options = replace(self.call.options, x0=home_of(x0).xp.reshape(x0.T, (-1,)))
         self._joins, self.layout, self.count, self.p = k, "single", 1, k * self.p
         self.n = self.given_n = k * self.n
+        self.call.layout, self.call.count = "single", 1
         self._wrappers.append(lambda A: Joint(A, k).counted(A.tally))
         self.present = lambda x: xp.matrix_transpose(xp.reshape(x, (x.shape[0], k, -1)))
         return k

@@ -8,7 +8,7 @@ from gpuls.certificates.pursuit import Pursuit
 from gpuls.certificates.verdict import Verdict
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
-from gpuls.pipeline.batch import Chunk
+from gpuls.pipeline.batch import ALONE, Chunk
 from gpuls.pipeline.fit import Fit
 from gpuls.pipeline.penalty import checked_groups, checked_penalty, lasso_bytes
 from gpuls.pipeline.pursuit import solve_pursuit
@@ -60,11 +60,13 @@ def solve_bp(
         constraints, groups = call.constraints(fit.n), checked_groups(fit, groups, fit.n)
         sigma = fit.fan_out("sigma", sigma)
         penalty = checked_penalty(fit, sigma, weights, 0.0, constraints, groups)
-        box = None if constraints.are_none() else (penalty.lb, penalty.ub)
+        is_free = constraints.are_none()
         fit.bind()
         start = fit.start()
 
         def solve(chunk: Chunk) -> Verdict:
+            own = constraints.some(chunk.span)
+            box = None if is_free else (own.lb, own.ub)
             problem = Pursuit(
                 *fit.data(chunk), sigma[chunk.span], penalty.weights, box, groups, call.eps
             )
@@ -72,4 +74,6 @@ def solve_bp(
                 problem, start(chunk), options.method, call.tol, chunk.ledger, fit.count
             )
 
-        return fit.solve(fit.title("solve_bp"), solve, None, lasso_bytes(fit))
+        return fit.solve(
+            fit.title("solve_bp"), solve, None, ALONE if constraints.vary else lasso_bytes(fit)
+        )

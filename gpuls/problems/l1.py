@@ -14,9 +14,9 @@ from gpuls.maps.base import LinearMap
 from gpuls.maps.dense import alone
 from gpuls.methods.ipm.path import Settings
 from gpuls.options import Options, check_choice
-from gpuls.pipeline import choose, rows
+from gpuls.pipeline import choose
 from gpuls.pipeline.analysis import solve_analysis, stated
-from gpuls.pipeline.batch import Chunk
+from gpuls.pipeline.batch import ALONE, Chunk
 from gpuls.pipeline.bounded import BoundedRunner
 from gpuls.pipeline.call import Call, as_map_source
 from gpuls.pipeline.constrained import by_interior_point
@@ -24,12 +24,11 @@ from gpuls.pipeline.constraints import Constraints
 from gpuls.pipeline.fit import Fit
 from gpuls.pipeline.lasso import LassoRunner, first_point
 from gpuls.pipeline.penalty import checked_groups, checked_penalty, lasso_bytes, lasso_of
+from gpuls.pipeline.programs import solve_programs
 from gpuls.problems.keywords import WithConstraints, public
 from gpuls.progress import Tally
 from gpuls.result import Result
 from gpuls.typing import Array
-
-ALONE = 1 << 60  # bytes for each problem, which make every chunk one problem
 
 
 @public(WithConstraints, choose.LASSO)
@@ -105,27 +104,31 @@ def solve_l1(
             is_smooth = bool(call.backend.read(call.backend.xp.all(lam == lam[0]))[0])
         shared, start = fit.bind(), fit.start()
 
-        def run(A: LinearMap, d: Array, x: Array | None, own: Penalty, chunk: Chunk) -> Verdict:
+        def solve(chunk: Chunk) -> Verdict:
+            (A, d), x, limits = fit.data(chunk), start(chunk), constraints.some(chunk.span)
+            own = penalty._replace(
+                lam=call.backend.copy(lam[chunk.span]), lb=limits.lb, ub=limits.ub
+            )
+            own = own._replace(weights=each(chunk)) if each else own
+            if limits.vary:
+                return _constrained(A, d, own, limits, settings, call, chunk)
             if is_smooth and not each and method == "auto" and not call.is_complex:
-                return _least_squares(A, d, x, own, constraints, settings, fit, chunk)
+                return _least_squares(A, d, x, own, limits, settings, fit, chunk)
             if W is not None:
                 problem = stated(A, d, Sparsity(W, own.weights, groups), own)
-                return solve_analysis(problem, x, constraints, method, settings, call, chunk)
-            if constraints.rows:
-                return _constrained(A, d, own, constraints, settings, call, chunk)
+                return solve_analysis(problem, x, limits, method, settings, call, chunk)
+            if limits.rows:
+                return _constrained(A, d, own, limits, settings, call, chunk)
             lasso, runner = (
                 lasso_of(A, d, own, groups),
                 LassoRunner(method, settings, chunk.ledger, fit.count),
             )
             return runner.solve(lasso, first_point(lasso, x), call.tol, call.eps)[1]
 
-        def solve(chunk: Chunk) -> Verdict:
-            own = penalty._replace(lam=call.backend.copy(lam[chunk.span]))
-            own = own._replace(weights=each(chunk)) if each else own
-            return run(*fit.data(chunk), start(chunk), own, chunk)
-
         threads = (is_smooth or not constraints.rows) and (shared is None or shared.explicit)
-        bytes_each = ALONE if each else lasso_bytes(fit) // 4
+        bytes_each = (
+            ALONE if each or (constraints.vary and W is not None) else lasso_bytes(fit) // 4
+        )
         return fit.solve(fit.title("solve_l1"), solve, constraints, bytes_each, threads)
 
 
@@ -177,8 +180,13 @@ def _constrained(
 ) -> Verdict:  # fmt: skip
     def one(i: int) -> Verdict:
         l1 = penalty.lam[i] * penalty.weights
-        program = constraints.pose(chunk.monitor, A=alone(A, i), d=d[i, :], q=penalty.l2, l1=l1)
+        program = constraints.one(i).pose(
+            chunk.monitor, A=alone(A, i), d=d[i, :], q=penalty.l2, l1=l1
+        )
         found = by_interior_point(program, call.tol, chunk.monitor, settings)
         return constraints.trim(found._replace(worst_gap=1.0))
 
-    return rows.one_by_one(chunk.ledger, chunk.count, one)
+    lam = penalty.lam
+    l1 = lam[0] if call.backend.read(call.backend.xp.all(lam == lam[0]))[0] else lam[:, None]
+    terms = {"q": penalty.l2, "l1": l1 * (penalty.weights + call.backend.zeros(A.shape[1]))}
+    return solve_programs(call, chunk, constraints, one, A=A, d=d, **terms)

@@ -6,14 +6,19 @@ from typing import Any, Unpack
 
 from gpuls.certificates.bounded import Bounded
 from gpuls.certificates.verdict import Verdict
-from gpuls.maps.dense import Dense
+from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import Dense, alone
+from gpuls.methods.ledger import Ledger
 from gpuls.options import Options, check_choice
-from gpuls.pipeline import choose
+from gpuls.pipeline import choose, rows
 from gpuls.pipeline.batch import Chunk
 from gpuls.pipeline.bounded import BoundedRunner
+from gpuls.pipeline.constraints import Constraints
 from gpuls.pipeline.fit import Fit
+from gpuls.pipeline.programs import solve_programs
 from gpuls.problems.keywords import WithConstraints, WithStart, public
 from gpuls.result import Result
+from gpuls.typing import Array
 
 
 @public(WithConstraints, choose.BOUNDED)
@@ -72,11 +77,30 @@ def solve_lsq(
         shared, start = fit.bind(), fit.start()
 
         def solve(chunk: Chunk) -> Verdict:
-            problem = Bounded(*fit.data(chunk), c, l2, constraints.lb, constraints.ub, eps=call.eps)
-            runner = BoundedRunner(
-                constraints, method, settings, min_norm, call.tol, chunk.ledger, fit.count
-            )
-            return runner.solve(problem, start(chunk))
+            (A, d), x, own = fit.data(chunk), start(chunk), constraints.some(chunk.span)
+
+            def run(
+                A: LinearMap, d: Array, x: Array | None, own: Constraints, ledger: Ledger
+            ) -> Verdict:
+                runner = BoundedRunner(own, method, settings, min_norm, call.tol, ledger, fit.count)
+                return runner.solve(Bounded(A, d, c, l2, own.lb, own.ub, eps=call.eps), x)
+
+            if not own.vary and (min_norm or not own.rows or own.simplex_row() is not None):
+                return run(A, d, x, own, chunk.ledger)
+
+            def one(i: int) -> Verdict:
+                apart = Ledger(call.backend, chunk.monitor, 1)  # the chunk's own ledger is charged
+                return run(
+                    alone(A, i),
+                    d[i : i + 1, :],
+                    x if x is None else x[i : i + 1, :],
+                    own.one(i),
+                    apart,
+                )
+
+            if min_norm:
+                return rows.one_by_one(chunk.ledger, chunk.count, one)
+            return solve_programs(call, chunk, own, one, A=A, d=d, c=c, q=l2)
 
         # The portable pivoting kernel holds three matrices for each problem.
         faces = 0 if call.backend.compiled else 3 * min(n, choose.PIVOTS_DENSE) ** 2

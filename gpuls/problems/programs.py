@@ -8,13 +8,14 @@ from gpuls.backends import arrays
 from gpuls.certificates.verdict import Verdict
 from gpuls.linalg.convexity import asymmetry, is_convex
 from gpuls.maps.base import LinearMap
-from gpuls.maps.dense import Dense, dense_map
+from gpuls.maps.dense import Dense, alone, dense_map, some
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
 from gpuls.pipeline.batch import Batch, Chunk
 from gpuls.pipeline.call import Call, as_map_source, load_of, with_sources
 from gpuls.pipeline.constrained import by_interior_point
 from gpuls.pipeline.constraints import thinned
+from gpuls.pipeline.programs import dual_bytes, solve_programs
 from gpuls.problems.keywords import WithConstraints, public
 from gpuls.progress import Tally
 from gpuls.result import Result
@@ -31,7 +32,7 @@ def solve_lp(c: Any, **keywords: Unpack[WithConstraints]) -> Result:
 
     Parameters
     ----------
-    c : (n,)
+    c : (n,), or (n, k) for a batch, or (k, n) with a stack of A_eq or A_ub
         The costs.
 
     Returns
@@ -55,10 +56,10 @@ def solve_qp(Q: Any, c: Any, **keywords: Unpack[WithConstraints]) -> Result:
 
     Parameters
     ----------
-    Q : (n, n) matrix or operator
+    Q : (n, n) matrix or operator, or a stack (k, n, n)
         Symmetric, with both triangles given, and positive semidefinite; if it is found not to be,
         ValueError is raised.
-    c : (n,)
+    c : (n,), or (n, k) for a batch, or (k, n) with a stack
         The linear term.
 
     Returns
@@ -79,34 +80,55 @@ def _hessian(call: Call, source: Any, n: int) -> LinearMap:
     Q = call.matrix("Q", source, columns=n)
     if Q.shape[0] != n:
         raise ValueError(f"Q must have shape ({n}, {n}) to match c, not {Q.shape}")
+    return Q.remember("hessian", lambda: _checked(call, Q)).counted(Tally())
+
+
+def _checked(call: Call, Q: LinearMap) -> LinearMap:
     if asymmetry(Q) > SYMMETRIC[call.single]:
         raise ValueError("Q must be symmetric, with both triangles given; pass (Q + Q.T) / 2")
     if isinstance(Q, Dense):
-        Q = thinned(dense_map(call.backend, (Q.dense() + Q.dense().T) / 2))
+        Q = thinned(dense_map(call.backend, (Q.dense() + Q.T.dense()) / 2))
     if not is_convex(Q):
         raise ValueError("Q must be positive semidefinite: gpuls solves convex problems only")
-    return Q.counted(Tally())
+    return Q
+
+
+def _layout(c: Any, matrices: list[Any]) -> tuple[int, int, str]:
+    """n, the number of problems, and the layout."""
+    if c.ndim not in (1, 2):
+        raise ValueError(
+            f"c must be a vector, or a matrix for a batch, not of shape {tuple(c.shape)}"
+        )
+    if counts := [M.shape[0] for M in matrices if len(M.shape) == 3]:
+        return c.shape[-1], counts[0], "stack"
+    return (c.shape[0], 1, "single") if c.ndim == 1 else (*c.shape, "columns")
 
 
 def _solve(Q: Any, c: Any, options: Options) -> Result:
     check_choice("method", options.method, choose.PROGRAM)
     settings, c = choose.ipm_settings(options), arrays.as_numeric("c", c)
-    if c.ndim != 1:
-        raise ValueError(f"c must be a vector, not of shape {tuple(c.shape)}")
     options, matrices = with_sources(options)
     matrices = matrices if Q is None else [Q, *matrices]
-    call, n = Call(options, [*matrices, c], load_of(matrices)), c.shape[0]
+    n, count, layout = _layout(c, matrices)
+    is_small = count > 1 and n <= choose.DUAL_COLUMNS
+    load = load_of(matrices, (count if layout == "columns" else 1) if is_small else None)
+    batch = Batch(call := Call(options, [*matrices, c], load), n, count, layout)
     with call.running():
-        c, constraints = call.vector("c", c, n), call.constraints(n)
-        Q, batch = None if Q is None else _hessian(call, Q, n), Batch(call, n)
-        start = batch.start()
+        c, constraints = call.for_each("c", c, n), call.constraints(n)
+        Q, start = None if Q is None or not count else _hessian(call, Q, n), batch.start()
 
         def solve(chunk: Chunk) -> Verdict:
-            start(chunk)  # checked, though an interior point gains nothing from it
-            program = constraints.pose(chunk.monitor, c=c, Q=Q)
-            return by_interior_point(program, call.tol, chunk.monitor, settings)
+            start(chunk)  # checked, though these methods gain nothing from it
+            own, costs = constraints.some(chunk.span), c[chunk.span, :] if c.ndim == 2 else c
+            hessians = Q and some(Q, chunk.span)
+
+            def one(i: int) -> Verdict:
+                terms = {"c": costs[i, :] if c.ndim == 2 else c, "Q": Q and alone(hessians, i)}
+                program = own.one(i).pose(chunk.monitor, **terms)
+                return by_interior_point(program, call.tol, chunk.monitor, settings)
+
+            return solve_programs(call, chunk, own, one, c=costs, Q=hessians)
 
         kind = "solve_lp" if Q is None else "solve_qp"
-        return batch.solve(
-            f"{kind}: {n} variables, {constraints.rows} constraints", solve, constraints
-        )
+        title = f"{kind}: {n} variables, {constraints.rows} constraints"
+        return batch.solve(title, solve, constraints, dual_bytes(constraints), is_small)

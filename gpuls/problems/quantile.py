@@ -9,9 +9,10 @@ from gpuls.certificates.quantile import Quantile
 from gpuls.certificates.verdict import Verdict
 from gpuls.maps.dense import alone
 from gpuls.options import Options, check_choice
-from gpuls.pipeline import choose, rows
+from gpuls.pipeline import choose
 from gpuls.pipeline.batch import Chunk
 from gpuls.pipeline.fit import Fit
+from gpuls.pipeline.programs import solve_programs
 from gpuls.pipeline.quantile import solve_free, solve_with_constraints
 from gpuls.problems.keywords import WithConstraints, public
 from gpuls.result import Result
@@ -93,6 +94,8 @@ def _solve(
         def solve(chunk: Chunk) -> Verdict:
             (A, d), x, taus, monitor = fit.data(chunk), start(chunk), tau[chunk.span], chunk.monitor
 
+            limits = constraints.some(chunk.span)
+
             def one(i: int) -> Verdict:
                 loss = CheckLoss((taus[i] - 1) * weights, taus[i] * weights)
                 if is_free:
@@ -101,13 +104,15 @@ def _solve(
                         None if x is None else x[i, :],
                     )
                     return solve_free(problem, own, options.method, call.tol, monitor, settings)
-                program = constraints.pose(monitor, A=alone(A, i), d=d[i, :], loss=loss)
+                program = limits.one(i).pose(monitor, A=alone(A, i), d=d[i, :], loss=loss)
                 return constraints.trim(
                     solve_with_constraints(program, call.tol, monitor, settings)
                 )
 
-            return rows.one_by_one(chunk.ledger, chunk.count, one)
+            loss = CheckLoss((taus[:, None] - 1) * weights, taus[:, None] * weights)
+            return solve_programs(call, chunk, limits, one, A=A, d=d, loss=loss)
 
-        return fit.solve(
-            fit.title(name), solve, constraints, 24 * (fit.p + fit.n) + fit.stack_bytes
-        )
+        is_small = fit.p < choose.DUAL_ORDER
+        own_dual = fit.p**2 * (is_small and (fit.stack_bytes > 0 or constraints.vary))
+        bytes_each = 100 * (fit.p + fit.n) + fit.stack_bytes + 2 * own_dual
+        return fit.solve(fit.title(name), solve, constraints, bytes_each, is_small)

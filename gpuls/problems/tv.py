@@ -19,7 +19,7 @@ from gpuls.operators.imaging import picture_shape
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
 from gpuls.pipeline.analysis import solve_analysis, stated
-from gpuls.pipeline.batch import Chunk
+from gpuls.pipeline.batch import ALONE, Chunk
 from gpuls.pipeline.fit import Fit
 from gpuls.pipeline.penalty import checked_penalty
 from gpuls.problems.keywords import WithBounds, public
@@ -91,14 +91,17 @@ def solve_tv(
         fit.bind()
 
         def solve(chunk: Chunk) -> Verdict:
-            (M, d), own = fit.data(chunk), penalty._replace(lam=lam[chunk.span])
+            (M, d), limits = fit.data(chunk), constraints.some(chunk.span)
+            own = penalty._replace(lam=lam[chunk.span], lb=limits.lb, ub=limits.ub)
             problem = stated(None if A is None and M.shape[0] == n else M, d, term, own)
             return solve_analysis(
-                problem, start(chunk), constraints, options.method, Settings(), call, chunk
+                problem, start(chunk), limits, options.method, Settings(), call, chunk
             )
 
         bytes_each = VECTORS * (1 + call.is_complex) * (n + fit.p) + fit.stack_bytes
-        return fit.solve(fit.title("solve_tv"), solve, constraints, bytes_each)
+        return fit.solve(
+            fit.title("solve_tv"), solve, constraints, ALONE if constraints.vary else bytes_each
+        )
 
 
 def _flattened(name: str, a: Any, shape: tuple[int, ...]) -> Any:

@@ -49,6 +49,11 @@ def dpotrf(_, upper, n, A, lda, work, size, info):
     a[...], vector(info, 1, "i4")[0] = lapack.dpotrf(a, lower=not upper, clean=0)
 
 
+def dpotrfBatched(_, upper, n, A, lda, info, count):
+    for i, [a] in enumerate(_pointers(count, A)):
+        dpotrf(_, upper, n, a, lda, 0, 0, info + 4 * i)
+
+
 def dpotrs(_, upper, n, k, A, lda, B, ldb, info):
     b = matrix(B, n, k, ldb)
     b[...] = lapack.dpotrs(matrix(A, n, n, lda), b, lower=not upper)[0]
@@ -102,4 +107,4 @@ def install():
     take_over(cublas, [gemmEx, gemmStridedBatchedEx, dgetrfBatched, dgetrsBatched], typed)
     factorizations = [dpotrf, dgeqrf, dorgqr, dgesvd, dgetrf]
     sizes = {f"{function.__name__}_bufferSize": lambda *_: 8 for function in factorizations}
-    take_over(cusolver, [*factorizations, dpotrs, dgetrs], sizes)
+    take_over(cusolver, [*factorizations, dpotrs, dgetrs, dpotrfBatched], sizes)

@@ -1,0 +1,151 @@
+"""Batches and small problems, beside the peers that are made for them."""
+
+import shutil
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import daqp
+import numpy as np
+import piqp
+import scipy.fft
+import scipy.optimize
+import spams
+from sklearn.linear_model import Lasso
+
+import gpuls
+from bench import datasets
+from bench.accuracy import lasso_gap
+from bench.race import Row, ours, timed
+from gpuls import generators
+from gpuls.operators import DCT
+
+REPEATS = 200  # of a call that is too short to time alone
+QUANTREG = """
+suppressMessages(library(quantreg))
+v <- array(readBin(commandArgs(TRUE), "double", 6 * 200 * 1000), c(6, 200, 1000))
+fit <- function(m) for (i in 1:1000) rq.fit(t(v[1:5, , i]), v[6, , i], method = m)
+cat(min(sapply(c("br", "fn", "br"), function(m) system.time(fit(m))[3])))
+"""
+
+
+def by_spams(A, D, lam, positive=False):
+    A, D = np.asfortranarray(A), np.asfortranarray(D)
+    return timed(
+        partial(spams.lasso, D, D=A, lambda1=lam, lambda2=0, mode=2, numThreads=2, pos=positive)
+    )
+
+
+def lassos(device):
+    rng = np.random.default_rng(0)
+    B = rng.standard_normal((64, 256)) / 8
+    X = rng.standard_normal((256, 50_000)) * (rng.random((256, 50_000)) < 0.02)
+    for name, (A, D, lam), speedup in (
+        ("2,000 lassos, 256 x 1024", generators.batch()[:3], 2),
+        (
+            "50,000 lassos, 64 x 256",
+            (B, B @ X + 0.01 * rng.standard_normal((64, 50_000)), 0.1),
+            1.3,
+        ),
+    ):
+        seconds, x = by_spams(A, D, float(np.mean(lam)))
+        assert lasso_gap(A, D, np.mean(lam), x.toarray()) < 1e-6
+        mine, _ = ours(partial(gpuls.solve_l1, A, D, np.mean(lam), device=device))
+        yield Row(name, mine, {"SPAMS": seconds}, speedup)
+    A, D = datasets.minerals()
+    mine, _ = ours(partial(gpuls.solve_nnls, A, D, device=device))
+    yield Row("NNLS, 50,000 pixels", mine, {"SPAMS": by_spams(A, D, 0.0, True)[0]}, 2.5)
+    C = DCT(1024, rng.permutation(1024)[:256])
+    X = np.sign(rng.standard_normal((1024, 2000))) * (rng.random((1024, 2000)) < 0.04)
+    D = C @ X + 0.01 * rng.standard_normal((256, 2000))
+    lam = 0.01 * np.abs(C.T @ D).max(axis=0)
+    mine, _ = ours(partial(gpuls.solve_l1, C, D, lam, device=device))
+    count = mine / timed(partial(scipy.fft.dct, np.ascontiguousarray(X.T)))[0]
+    note = f"{count:.0f} DCTs of the whole batch (at most 100)"
+    yield Row("2,000 DCT lassos, n = 1024", mine, note=note, holds=count <= 100)
+
+
+def random_qps(k, n, m):
+    rng = np.random.default_rng(0)
+    F = rng.standard_normal((k, n, n))
+    return (
+        F @ F.mT / n + 0.1 * np.eye(n),
+        rng.standard_normal((k, n)),
+        rng.standard_normal((k, m, n)),
+        rng.random((k, m)),
+    )
+
+
+def programs(device):
+    A, D = datasets.minerals(2000)
+    n, ones = A.shape[1], np.ones((1, A.shape[1]))
+    upper, lower = np.r_[np.full(n, np.inf), 1], np.r_[np.zeros(n), -np.inf]
+
+    def loop():
+        H = A.T @ A
+        return np.array(
+            [daqp.solve(H, f, ones, upper, lower)[0] for f in np.ascontiguousarray(-D.T @ A)]
+        )
+
+    seconds, X = timed(loop)
+    solve = partial(gpuls.solve_lsq, A, D, A_ub=ones, b_ub=[1], lb=0, device=device)
+    mine, _ = ours(solve, lambda r: np.allclose(r.x, X.T, atol=1e-4))
+    yield Row("2,000 pixels, x ≥ 0 and sum ≤ 1", mine, {"DAQP loop": seconds}, 1.5)
+    Q, c, G, h = qps = random_qps(1000, 20, 30)
+    lower = np.full(30, -np.inf)
+    seconds, X = timed(lambda: [daqp.solve(*qp, lower)[0] for qp in zip(*qps, strict=True)])
+    solve = partial(gpuls.solve_qp, Q, c, A_ub=G, b_ub=h, device=device)
+    mine, _ = ours(solve, lambda r: np.allclose(r.x, X, atol=1e-4))
+    yield Row("1,000 QPs, 20 x 30", mine, {"DAQP loop": seconds}, 1)
+
+
+def fits(device):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((1000, 200, 5))
+    d = A.sum(axis=-1) + rng.standard_t(2, (1000, 200))
+    row = Row("1,000 LAD fits, 200 x 5", ours(partial(gpuls.solve_lad, A, d, device=device))[0])
+    if shutil.which("Rscript") is None:
+        row.note = "quantreg is skipped, as R is absent"
+        return row
+    with tempfile.TemporaryDirectory() as folder:
+        np.dstack([A, d]).tofile(path := Path(folder) / "data")
+        done = subprocess.run(
+            ["Rscript", "-e", QUANTREG.strip().replace("\n", ";"), path],
+            capture_output=True,
+            check=True,
+        )
+    row.peers, row.speedup = {"quantreg loop": float(done.stdout)}, 3
+    return row
+
+
+def each(solve):
+    return timed(lambda: [solve(i) for i in range(REPEATS)])[0] / REPEATS
+
+
+def small(device):
+    A, d, lam, _ = generators.correlated(200, 50, rho=0.5, count=10)
+    peer = Lasso(lam / 200, fit_intercept=False, tol=1e-8)
+    mine = each(lambda _: gpuls.solve_l1(A, d, lam, device=device))
+    yield Row("one lasso, 200 x 50", mine, {"scikit-learn": each(lambda _: peer.fit(A, d))}, 2)
+    mine = each(lambda _: gpuls.solve_nnls(A, d, device=device))
+    yield Row("one NNLS, 200 x 50", mine, {"SciPy": each(lambda _: scipy.optimize.nnls(A, d))}, 0.7)
+    Q, c, G, h = (a[0] for a in random_qps(1, 50, 50))
+    costs = c * (1 + 0.01 * np.random.default_rng(1).standard_normal((REPEATS, 50)))
+
+    def by_piqp(i):
+        solver = piqp.DenseSolver()
+        solver.setup(np.asfortranarray(Q), costs[i], None, None, np.asfortranarray(G), None, h)
+        assert solver.solve() == piqp.PIQP_SOLVED
+
+    peers, limits = {"PIQP": each(by_piqp)}, {"A_ub": G, "b_ub": h, "device": device}
+    yield Row("one QP, 50 x 50", each(lambda i: gpuls.solve_qp(Q, costs[i], **limits)), peers, 0.7)
+    problem = gpuls.prepare(gpuls.solve_qp, Q, c, **limits)
+    yield Row("the same, prepared", each(lambda i: problem.solve(c=costs[i])), peers, 3)
+
+
+def run(device):
+    yield from lassos(device)
+    yield from programs(device)
+    yield fits(device)
+    yield from small(device)

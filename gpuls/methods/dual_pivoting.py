@@ -1,0 +1,224 @@
+"""A batch of small dense programs, by the pivoting kernel on their duals.
+
+Write every constraint, l1 term and check loss as rows B x - b, with multipliers y in a box. For a
+definite Hessian H, y minimizes a quadratic with the matrix B H^-1 B' (Goldfarb and Idnani, 1983).
+Otherwise H gets a proximal term, and the solve is repeated from its own answer (Arnstrom, Bemporad
+and Axehill, 2022). Each round starts from the true gradient, so it also refines the one before.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gpuls.backends.generic import Backend
+from gpuls.backends.state import Penalty
+from gpuls.certificates.program import Program
+from gpuls.certificates.verdict import Candidate
+from gpuls.methods.ledger import Ledger
+from gpuls.methods.pivoting import pivot_batch
+from gpuls.typing import Array
+
+SHIFT = 1e-13  # of the diagonal, so that a singular matrix has an inverse to be judged by
+DEFINITE = 1e7  # the most that the inverse may amplify, for unit columns
+RIDGE = 1e-5  # the proximal term beside a singular Hessian
+# Without any Hessian, how far a round may move x, in units of the data's limits or residuals.
+FIRST_REACH, REACH_GROWTH, LAST_REACH = 30.0, 5.0, 1e4
+ROUNDS, SETTLED = 12, 1e-10  # and the relative step that ends them
+NOISE = 8  # in eps: a violation that is rounding
+
+
+class Dual(NamedTuple):
+    """What depends on the matrices alone. Each has a first axis of 1, or one for each problem."""
+
+    H: Array | None
+    inverse: Array
+    """Of H with its proximal term."""
+    B: Array
+    G: Array
+    is_definite: bool
+    is_sound: Array
+    """Whether a check loss's columns are independent enough for a program's proof."""
+
+
+def times(M: Array, v: Array) -> Array:
+    """Each row of v by its matrix."""
+    return v @ M[0, ...].T if M.shape[0] == 1 else (M @ v[..., None])[..., 0]
+
+
+def _inverse(backend: Backend, H: Array) -> tuple[Array, Array]:
+    """And how much it amplifies."""
+    xp, diagonal = backend.xp, backend.xp.linalg.diagonal(H)
+    shifted = backend.add_diagonal(H, xp.where(diagonal > 0, SHIFT * diagonal, 1.0))
+    inverse = xp.linalg.solve(shifted, xp.broadcast_to(backend.eye(H.shape[-1]), H.shape))
+    growth = xp.where(diagonal > 0, xp.abs(xp.linalg.diagonal(inverse)) * diagonal, math.inf)
+    return inverse, backend.largest(growth)
+
+
+class DualPivoting:
+    def __init__(self, program: Program, ledger: Ledger) -> None:
+        backend, xp, P, n = program.backend, program.backend.xp, program, program.C.shape[1]
+        self.program, self.backend, self.ledger, k = P, backend, ledger, ledger.count
+        self.first = 0 if P.loss else P.fitted  # rows above this are in the Hessian
+        self.lower, self.upper = (
+            backend.nonzero(xp.any(xp.isfinite(xp.reshape(v, (-1, n))), axis=0))
+            for v in (P.lb, P.ub)
+        )
+        self.kinked = backend.arange(0) if P.l1 is None else backend.nonzero(P.l1 > 0)
+        self.variables = xp.concat([self.lower, self.upper, self.kinked])
+        self.rows = P.C.shape[0] - self.first
+        self.dual = P.C.remember(
+            ("dual", backend.download(self.variables).tobytes(), self.lower.shape), self._dual
+        )
+        limits = [
+            P.b[..., self.first :] if self.rows else P.b[..., :0],
+            -xp.take(P.lb, self.lower, axis=-1),
+            xp.take(P.ub, self.upper, axis=-1),
+            backend.zeros(self.kinked.shape),
+        ]
+        self.b = xp.concat([xp.broadcast_to(v, (k, v.shape[-1])) for v in limits], axis=-1)
+        self.c = P.c + backend.zeros((k, n))
+        if self.first:
+            self.c = self.c - times(self._matrix[:, : self.first, :].mT, P.b[:, : self.first])
+        self._box()
+
+    @property
+    def _matrix(self) -> Array:
+        C = self.program.C
+        return C.dense() if C.stacked else C.dense()[None, ...]
+
+    def _dual(self) -> Dual:
+        backend, xp, P, C = self.backend, self.backend.xp, self.program, self._matrix
+        count, n = self.variables.shape[0], C.shape[-1]
+        is_lower = backend.arange(count) < self.lower.shape[0]
+        picks = (
+            xp.take(backend.eye(n), self.variables, axis=0)
+            * (1 - 2 * backend.as_real(is_lower))[:, None]
+        )
+        hard = C[:, self.first :, :] if self.rows else C[:, :0, :]
+        B = xp.concat([hard, xp.broadcast_to(picks, (C.shape[0], count, n))], axis=1)
+        squares = [backend.gram(C[:, : P.fitted, :])] if P.fitted else []
+        squares += [] if P.Q is None else [xp.reshape(P.Q.dense(), (-1, n, n))]
+        H, is_sound, is_definite = None, backend.full(1, True, xp.bool), False
+        if squares:
+            inverse, growth = _inverse(backend, whole := backend.add_diagonal(squares[0], P.q))
+            if P.loss:
+                is_sound = growth < DEFINITE
+            else:
+                H, is_definite = whole, bool(backend.read(xp.all(growth < DEFINITE))[0])
+        if not (is_definite or P.loss):
+            weights = xp.sum(backend.ratio(B * B, backend.dot(B, B)[..., None]), axis=1)
+            weights = xp.where(weights > 0, weights, 1.0)
+            if H is not None:
+                weights = (
+                    weights * RIDGE * backend.largest(xp.linalg.diagonal(H) / weights)[:, None]
+                )
+            proximal = backend.eye(n) * weights[:, None, :]
+            inverse = _inverse(backend, proximal if H is None else H + proximal)[0]
+        self.ledger.monitor.tally.factorizations += 1
+        return Dual(H, inverse, B, B @ (inverse @ B.mT), is_definite, is_sound)
+
+    def _box(self) -> None:
+        """y - centre lies between low and high, which all the problems share."""
+        backend, xp, P = self.backend, self.backend.xp, self.program
+        fitted, bounds = P.fitted - self.first, self.lower.shape[0] + self.upper.shape[0]
+        equalities = self.rows - fitted - P.inequalities
+        half = self.centre = backend.zeros(0)
+        if P.loss:
+            half = xp.reshape(P.loss.high - P.loss.low, (-1, fitted))[0, :] / 2
+            self.centre = -(P.loss.high + P.loss.low) / 2
+        l1 = backend.zeros(0) if P.l1 is None else xp.take(P.l1, self.kinked)
+        endless = backend.full(equalities + P.inequalities + bounds, math.inf)
+        self.low = xp.concat(
+            [-half, -endless[:equalities], backend.zeros(P.inequalities + bounds), -l1]
+        )
+        self.high = xp.concat([half, endless, l1])
+        rest = backend.zeros((*self.centre.shape[:-1], self.low.shape[0] - fitted))
+        self.centre = xp.concat([self.centre, rest], axis=-1)
+
+    def candidates(self) -> Iterator[Candidate]:
+        """One after the rounds that should do, and one after a further round."""
+        backend, xp, (H, inverse, B, G, is_definite, _) = self.backend, self.backend.xp, self.dual
+        k, monitor = self.ledger.count, self.ledger.monitor
+        x, u, reach = self._start()
+        box, ids = (
+            Penalty(backend.zeros(k), backend.zeros(1), 0.0, self.low, self.high),
+            backend.arange(k),
+        )
+        for count in range(ROUNDS):
+            w = 1.0 if H is not None else reach * min(FIRST_REACH * REACH_GROWTH**count, LAST_REACH)
+            gradient = self.c + times(B.mT, u + self.centre) + (0.0 if H is None else times(H, x))
+            free = -w * times(inverse, gradient)
+            slope = (times(B, x + free) - self.b) / w
+            size = xp.sqrt(
+                xp.abs(backend.dot(times(inverse, gradient), gradient))
+                + backend.dot(u * u, xp.linalg.diagonal(G))
+            )
+            args = (
+                xp.maximum(slope, -1 / backend.tiny**0.5),
+                NOISE * backend.eps * size,
+                ids,
+                self.ledger,
+            )
+            new = pivot_batch(box, G, u, *args, 5 * sum(B.shape[1:]) + 20) if B.shape[1] else u
+            step = free - w * times(inverse, times(B.mT, new - u))
+            x, u = x + step, new
+            is_settled = is_definite or count + 2 >= ROUNDS or monitor.stop
+            if (
+                is_settled
+                or backend.read(xp.all(backend.norm(step) <= SETTLED * backend.norm(x)))[0]
+            ):
+                if k == 1 and B.shape[0] == 1:
+                    self.program.C.remember("last duals", dict)[u.shape] = u
+                yield self._candidate(x, u)
+
+    def _start(self) -> tuple[Array, Array, Array]:
+        """x, y less its centre, and the size of x over that of the gradient."""
+        backend, xp, P, (H, inverse, B, G, _, _) = (
+            self.backend,
+            self.backend.xp,
+            self.program,
+            self.dual,
+        )
+        x, u = xp.zeros_like(self.c), xp.zeros_like(self.b)
+        if H is not None:
+            return x, (P.C.recall("last duals") or {}).get(u.shape, u), backend.zeros(())
+        sizes, slope = xp.abs(self.b) / xp.sqrt(xp.linalg.diagonal(G)), self.c
+        if P.loss:
+            A = B[:, : P.fitted, :]
+            x = times(inverse, times(A.mT, P.b[:, : P.fitted]))
+            excess = times(B, x) - self.b
+            is_fitted = backend.arange(u.shape[1]) < P.fitted
+            u = xp.where(is_fitted, xp.where(excess > 0, self.high, self.low), 0.0)
+            sizes, slope = xp.where(is_fitted, xp.abs(excess), 0.0), None
+        is_known = (sizes > 0) & xp.isfinite(sizes)
+        logs, count = (
+            xp.sum(v, axis=-1)
+            for v in (xp.log(xp.where(is_known, sizes, 1.0)), backend.as_real(is_known))
+        )
+        pull = (
+            xp.mean(self.high[: P.fitted])
+            if slope is None
+            else xp.sqrt(backend.dot(slope, times(inverse, slope)))
+        )
+        return x, u, (xp.exp(backend.ratio(logs, count)) / xp.where(pull > 0, pull, 1.0))[:, None]
+
+    def _candidate(self, x: Array, u: Array) -> Candidate:
+        """A variable whose multiplier is off its box's edge is put exactly on its bound or kink."""
+        backend, xp, P, y = self.backend, self.backend.xp, self.program, u + self.centre
+        is_held, start = (u > self.low) & (u < self.high), self.rows
+        for index, wall in ((self.lower, P.lb), (self.upper, P.ub), (self.kinked, 0.0)):
+            if count := index.shape[0]:
+                held = backend.put(
+                    xp.zeros_like(x, dtype=xp.bool),
+                    index,
+                    is_held[:, start : start + count],
+                    axis=-1,
+                )
+                x, start = xp.where(held, wall, x), start + count
+        y = y[:, : self.rows]
+        if self.first:
+            r = times(self._matrix[:, : self.first, :], x) - P.b[:, : self.first]
+            y = xp.concat([r, y], axis=-1)
+        return Candidate(x, y)
