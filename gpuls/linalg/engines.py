@@ -14,6 +14,8 @@ SPARSE_PENALTY = 20  # an operation of LDL' costs about this many of BLAS
 FREE_OF_CHARGE = 3e6  # operations; under this the calls cost more than the arithmetic
 LAST_RESORT = 100  # times DEAR: the fill that is accepted where CG cannot be relied on
 
+POWER_STEPS, INCOHERENT = 4, 1.5  # and times the largest curvature that a random matrix has
+
 
 def cheapest_solver(Q: LinearMap | None, C: LinearMap, suits_cg: bool) -> str:
     """One of "ldl", "cholesky" and "cg"."""
@@ -42,3 +44,15 @@ def make_engine(name: str, C: LinearMap, fitted: int, by_rows: bool, monitor: Mo
     if name == "cholesky":
         return DenseCholesky(fitted)
     return MatrixFree(name, by_rows, fitted, monitor)
+
+
+def is_large_and_incoherent(C: LinearMap) -> bool:
+    """Whether a wide C acts as a random matrix would, on which CG beats a dear factorization."""
+    backend, (m, n) = C.backend, C.shape
+    if m * C.entries < DEAR or n < 2 * m:
+        return False
+    v = backend.signs(m, 1)
+    for _ in range(POWER_STEPS):
+        v = C.forward(C.adjoint(v / backend.norm(v)))
+    top, mean = backend.read(backend.norm(v), backend.xp.sum(C.column_squares()) / m)
+    return top < INCOHERENT * mean * (1 + (m / n) ** 0.5) ** 2

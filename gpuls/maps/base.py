@@ -12,6 +12,7 @@ from gpuls.typing import Array, Product, Value
 
 BLOCK = 1 << 22  # entries handled at once where a whole temporary would be too large
 PROBES = 32
+SINGLE_RANGE = 1e15  # a product in float32 that strays less than this from 1 has lost nothing
 Bands = Callable[[], tuple[Array, int]]
 
 
@@ -161,12 +162,12 @@ class LinearMap:
         return self.remember("column_squares", self._column_squares)
 
     def _column_squares(self) -> Array:
-        backend, xp, (p, n) = self.backend, self.backend.xp, self.shape
+        backend, xp, n = self.backend, self.backend.xp, self.shape[1]
         if n <= PROBES:
             return xp.sum(xp.abs(self.dense()) ** 2, axis=0)
         # For random signs s, the mean of (A's)^2 is the wanted vector. With columns alike A's is
         # near normal, with kurtosis 3, and one probe is enough.
-        total = xp.abs(self.adjoint(backend.signs(p, 0))) ** 2
+        total = self._probe(0)
         if self.column_bands is not None:
             return backend.label_means(total, *self.column_bands())
         mean = xp.mean(total, keepdims=True)
@@ -174,8 +175,16 @@ class LinearMap:
         if 0 < kurtosis < 4:
             return mean
         for seed in range(1, PROBES):
-            total = total + xp.abs(self.adjoint(backend.signs(p, seed))) ** 2
+            total = total + self._probe(seed)
         return total / PROBES
+
+    def _probe(self, seed: int) -> Array:
+        backend, xp, signs = self.backend, self.backend.xp, self.backend.signs(self.shape[0], seed)
+        if self.has_single:
+            sizes = backend.widen(xp.abs(self.adjoint(xp.astype(signs, xp.float32))))
+            if 1 / SINGLE_RANGE < backend.read(xp.max(sizes))[0] < SINGLE_RANGE:
+                return sizes**2
+        return xp.abs(self.adjoint(signs)) ** 2
 
     def row_squares(self) -> Array:
         """The squared norms of the rows, estimated like those of the columns."""

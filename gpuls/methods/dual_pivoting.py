@@ -24,7 +24,7 @@ SHIFT = 1e-13  # of the diagonal, so that a singular matrix has an inverse to be
 DEFINITE = 1e7  # the most that the inverse may amplify, for unit columns
 RIDGE = 1e-5  # the proximal term beside a singular Hessian
 # Without any Hessian, how far a round may move x, in units of the data's limits or residuals.
-FIRST_REACH, REACH_GROWTH, LAST_REACH = 30.0, 5.0, 1e4
+FIRST_REACH, REACH_GROWTH, LAST_REACH = 300.0, 5.0, 1e4
 ROUNDS, SETTLED = 12, 1e-10  # and the relative step that ends them
 NOISE = 8  # in eps: a violation that is rounding
 
@@ -138,7 +138,10 @@ class DualPivoting:
         self.centre = xp.concat([self.centre, rest], axis=-1)
 
     def candidates(self) -> Iterator[Candidate]:
-        """One after the rounds that should do, and one after a further round."""
+        """One after the rounds that should do, and one after a further round.
+
+        A batch of fits is refined first, as its judge costs more than a round.
+        """
         backend, xp, (H, inverse, B, G, is_definite, _) = self.backend, self.backend.xp, self.dual
         k, monitor = self.ledger.count, self.ledger.monitor
         x, u, reach = self._start()
@@ -164,7 +167,11 @@ class DualPivoting:
             new = pivot_batch(box, G, u, *args, 5 * sum(B.shape[1:]) + 20) if B.shape[1] else u
             step = free - w * times(inverse, times(B.mT, new - u))
             x, u = x + step, new
-            is_settled = is_definite or count + 2 >= ROUNDS or monitor.stop
+            is_settled = (
+                (is_definite and count >= (k > 1 and self.first > 0))
+                or count + 2 >= ROUNDS
+                or monitor.stop
+            )
             if (
                 is_settled
                 or backend.read(xp.all(backend.norm(step) <= SETTLED * backend.norm(x)))[0]

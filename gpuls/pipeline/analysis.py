@@ -59,7 +59,8 @@ def solve_analysis(
     name, goal = first_order.__name__.replace("_", "-"), call.tol / (1 + (call.eps > backend.eps))
     monitor.uses(name)
     best, record, improved = None, math.inf, 0
-    for verdict in first_order(problem, x, goal, monitor):
+    verdicts, x = first_order(problem, x, goal, monitor), None
+    for verdict in verdicts:
         best = _better(
             problem, verdict._replace(point=Candidate(backend.copy(verdict.point.x))), best, goal
         )

@@ -68,8 +68,9 @@ class Call:
         self.options, others = options, [*others, *options.limits]
         self.home = common_home([*data[::-1], *others])
         leaves = [leaf for a in [*data, *others] if isinstance(a, Operator) for leaf in a._leaves()]
+        self.has_foreign = any(isinstance(leaf, Foreign) for leaf in leaves)
         # The caller's NumPy functions would have every vector cross the bus twice.
-        on_host = self.home is HOST and any(isinstance(leaf, Foreign) for leaf in leaves)
+        on_host = self.home is HOST and self.has_foreign
         self.backend = choose_backend(options.device, self.home, Load() if on_host else load)
         typed = [a for a in data if isinstance(a, Foreign) or not isinstance(a, Operator)]
         self.single = bool(typed) and all(map(arrays.is_single, typed))

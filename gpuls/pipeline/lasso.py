@@ -22,6 +22,7 @@ from gpuls.pipeline.constrained import by_interior_point
 from gpuls.pipeline.relaxation import Relaxation
 from gpuls.typing import Array
 
+MOSTLY = 0.75
 NO_WORSE = 1 + 1e-12  # times the objective before a stage; rounding alone may raise it this much
 
 
@@ -100,7 +101,8 @@ class LassoRunner:
             if (stage := next(order, None)) is None:
                 return point, verdict
             self.ledger.charge(problem.ids)
-            if left == point.x.shape[0]:
+            # Picking rows out and putting them back costs more than a few that are done already.
+            if left >= point.x.shape[0] * (MOSTLY if stage == stages.pivots else 1):
                 point, verdict = self._attempt(stage, problem, point, verdict)
                 continue
             todo = partition(backend, open_ > 0, int(left))[0]

@@ -102,7 +102,8 @@ def solve_l1(
         # On a simplex the l1 term is linear.
         if W is None and constraints.simplex_row() is not None and fit.count:
             is_smooth = bool(call.backend.read(call.backend.xp.all(lam == lam[0]))[0])
-        shared, start = fit.bind(), fit.start()
+        fit.bind()
+        start = fit.start()
 
         def solve(chunk: Chunk) -> Verdict:
             (A, d), x, limits = fit.data(chunk), start(chunk), constraints.some(chunk.span)
@@ -125,7 +126,7 @@ def solve_l1(
             )
             return runner.solve(lasso, first_point(lasso, x), call.tol, call.eps)[1]
 
-        threads = (is_smooth or not constraints.rows) and (shared is None or shared.explicit)
+        threads = not call.has_foreign  # the caller's functions may not be safe on threads
         bytes_each = (
             ALONE if each or (constraints.vary and W is not None) else lasso_bytes(fit) // 4
         )

@@ -6,7 +6,20 @@ from typing import Any
 
 from numba import uint64
 
-from gpuls.backends.cpu.jit import jit
+from gpuls.backends.cpu.jit import helper, jit
+
+
+@helper
+def copy(a: Any, at: int, stride: int, b: Any, to: int, step: int, rows: int, width: int) -> None:
+    """The longer of the two loops goes inside."""
+    if width > 2:
+        for i in range(rows):
+            for c in range(uint64(width)):
+                b[uint64(to + i * step) + c] = a[uint64(at + i * stride) + c]
+    else:
+        for c in range(width):
+            for i in range(rows):
+                b[uint64(to + i * step + c)] = a[uint64(at + i * stride + c)]
 
 
 @jit
@@ -19,12 +32,13 @@ def filter_bank(
     step_in, next_in = (1, half) if merges else (2, 1)
     step_out, next_out = (2, 1) if merges else (1, half)
     for line in range(start, stop):
-        row = first % half
-        for i in range(half + count - 1):
-            a, b = uint64((line * n + step_in * row) * inner), uint64(next_in * inner)
-            for c in range(uint64(inner)):
-                p[uint64(i * inner) + c], q[uint64(i * inner) + c] = x[a + c], x[a + b + c]
-            row = row + 1 if row + 1 < half else 0
+        i = 0 * line
+        while i < half + count - 1:
+            row = (first + i) % half
+            rows, at = min(half - row, half + count - 1 - i), (line * n + step_in * row) * inner
+            copy(x, at, step_in * inner, p, i * inner, inner, rows, inner)
+            copy(x, at + next_in * inner, step_in * inner, q, i * inner, inner, rows, inner)
+            i += rows
         for low in range(0, half * inner, 1024):  # a block that stays in cache
             span = uint64(min(1024, half * inner - low))
             for e in range(span):
@@ -35,7 +49,5 @@ def filter_bank(
                 for e in range(span):
                     u[uint64(low) + e] += up * p[at + e] + uq * q[at + e]
                     v[uint64(low) + e] += vp * p[at + e] + vq * q[at + e]
-        for i in range(half):
-            a, b = uint64((line * n + step_out * i) * inner), uint64(next_out * inner)
-            for c in range(uint64(inner)):
-                out[a + c], out[a + b + c] = u[uint64(i * inner) + c], v[uint64(i * inner) + c]
+        copy(u, 0, inner, out, line * n * inner, step_out * inner, half, inner)
+        copy(v, 0, inner, out, (line * n + next_out) * inner, step_out * inner, half, inner)

@@ -15,7 +15,7 @@ from gpuls.typing import Array
 
 # Beyond this many variables, pivots price only a short list of candidates between full passes.
 FULL_PRICING = 192
-CANDIDATES = 32
+CANDIDATES, SHARE = 48, 24  # at most, and one for so many variables
 
 # Rows of V, which has an entry for each variable. SYNCED is the x at which SLOPE was exact.
 X, SLOPE, LAM, LOW, HIGH, ROW, UNIT, SYNCED, SIGN, OPEN = range(10)
@@ -166,15 +166,20 @@ def steepest(V: Array, listed: Array, C: Array, count: int, nu: float, noise: fl
 
 
 @helper
-def follow(
-    C: Array, listed: Array, count: int, Y: Array, face: Array, m: int, G: Array, alpha: float
-) -> None:
+def gather(K: Array, listed: Array, count: int, face: Array, first: int, m: int, G: Array) -> None:
+    """Copy G's entries for the candidates to K, so that no step has to hunt for them in G."""
+    for i in range(first, m):
+        for c in range(count):
+            K[i, c] = G[face[i], listed[c]]
+
+
+@helper
+def follow(C: Array, count: int, Y: Array, m: int, K: Array, alpha: float) -> None:
     """Update the candidates' slopes after a step."""
-    for c in range(count):
-        total = 0.0
-        for i in range(m):
-            total += Y[STEP, i] * G[face[i], listed[c]]
-        C[0, c] -= alpha * total
+    for i in range(m * (count > 0)):
+        e = alpha * Y[STEP, i]
+        for c in range(count):
+            C[0, c] -= e * K[i, c]
 
 
 @helper
@@ -210,8 +215,8 @@ def load(V: Array, face: Array, x: Array, g: Array, lam: float, w: Array) -> int
 @jit
 def pivot(
     start: int, stop: int, lam: Array, w: Array, Gs: Array, units: Array, x: Array, g: Array,
-    noise: Array, limit: int, pivots: Array, V: Array, L: Array, Y: Array, C: Array, face: Array,
-    listed: Array, size: int,
+    noise: Array, limit: int, pivots: Array, V: Array, L: Array, Y: Array, C: Array, K: Array,
+    face: Array, listed: Array, size: int,
 ) -> int:  # fmt: skip
     """Solve problems start:stop in place; return the first one whose face outgrew L, or stop."""
     for k in range(start, stop):
@@ -219,23 +224,27 @@ def pivot(
         for j in range(x.shape[1]):
             V[UNIT, j] = units[k % Gs.shape[0], j]
         first = load(V, face, x[k], g[k], lam[k], w)
-        m = count = steps = calm = 0 * k
+        m = count = known = steps = calm = 0 * k
         while (steps < limit) & (calm < 2):
             if m < first:
                 slope = V[SLOPE, face[m]]
             else:
+                gather(K, listed, count, face, known, m, G)
+                known = m
                 nu = newton(L, Y, m)
                 alpha, out = advance(Y, V, face, m, nu)
                 first = 0 * k
-                follow(C, listed, count, Y, face, m, G, alpha)
+                follow(C, count, Y, m, K, alpha)
                 if out < m:
                     m -= 1
                     remove(L, Y, face, m, out)
+                    known = min(known, out)
                     steps += 1
                     continue
                 best = steepest(V, listed, C, count, nu, noise[k])
                 if best == count:
                     refresh(V, G)
+                    known = 0 * k
                     count = shortlist(V, listed, C, size, nu, noise[k])
                     best = steepest(V, listed, C, count, nu, noise[k])
                 if best == count:
@@ -260,5 +269,6 @@ def workspace(lb: Array, ub: Array, row: Array, n: int, capacity: int) -> tuple[
     V[LOW], V[HIGH], V[ROW] = lb, ub, row
     # An odd row length keeps a column of L out of one cache set.
     factor = np.empty((capacity, capacity | 1)), np.empty((4, capacity))
-    lists = np.empty((3, n)), np.empty(n + 1, np.uint32), np.empty(n, np.uint32)
-    return V, *factor, *lists, CANDIDATES if n > FULL_PRICING else 1
+    candidates = np.empty((3, n)), np.empty((capacity, CANDIDATES))
+    lists = *candidates, np.empty(n + 1, np.uint32), np.empty(n, np.uint32)
+    return V, *factor, *lists, min(n // SHARE, CANDIDATES) if n > FULL_PRICING else 1

@@ -25,13 +25,12 @@ class ScipyDct(Dct):
         super().__init__(backend, shape, rows)
         self._rows = rows
 
-    def _transform(self, x: Array, kind: int) -> Array:
+    def _transform(self, x: Array, kind: int, overwrites: bool = False) -> Array:
         signals = x.reshape(-1, *self.signal)
         workers = thread_count() if x.size >= LONG else 1
         axes = range(1, signals.ndim)
-        return scipy.fft.dctn(signals, kind, axes=axes, norm="ortho", workers=workers).reshape(
-            x.shape
-        )
+        how = {"axes": axes, "norm": "ortho", "workers": workers, "overwrite_x": overwrites}
+        return scipy.fft.dctn(signals, kind, **how).reshape(x.shape)
 
     def _forward(self, x: Array) -> Array:
         y = self._transform(x, 2)
@@ -42,6 +41,16 @@ class ScipyDct(Dct):
             y, samples = np.zeros((*y.shape[:-1], self.shape[1]), y.dtype), y
             y[..., self._rows] = samples
         return self._transform(y, 3)
+
+    def normal(self, x: Array) -> Array:
+        if self._rows is None or x.dtype.kind == "c" or x.size == 0:
+            return super().normal(x)
+        self.tally.products += 2 * (x.size // self.shape[1])
+        y = self._transform(x, 2)
+        y *= self.remember(
+            x.dtype, lambda: np.bincount(self._rows, None, y.shape[-1]).astype(x.dtype)
+        )
+        return self._transform(y, 3, overwrites=True)
 
 
 class SplitDct(Dct):

@@ -49,6 +49,7 @@ def nested_fista(problem: Analysis, x: Array, tol: float, monitor: Monitor) -> I
         xp.max(problem.gain, keepdims=True) ** 2,
     )
     state, inner, count, last = _start(problem, x), FIRST_INNER, 0, math.inf
+    del x
     while True:
         Ax = A.forward(state.x)
         state.g = backend.contiguous(A.adjoint(problem.d - Ax))
@@ -69,7 +70,7 @@ def nested_fista(problem: Analysis, x: Array, tol: float, monitor: Monitor) -> I
             inner = min(math.ceil(INNER_GROWTH * inner), MOST_INNER)
         last = rough.objective
         for _ in range(_until_look(count, monitor)):
-            v, _ = extrapolated(backend, metric, state)
+            v = extrapolated(backend, metric, state)[0]
             step = 1 / (state.L[:, None] * metric + problem.penalty.l2)
             state.trial, u = _prox(
                 steps,
@@ -80,7 +81,7 @@ def nested_fista(problem: Analysis, x: Array, tol: float, monitor: Monitor) -> I
             )
             state.step = xp.astype(state.trial - state.x, state.step.dtype, copy=False)
             backend.kernels.fista_commit(metric, state, A.normal(state.step))
-            count += 1
+            count, v = count + 1, None
 
 
 def _prox(steps: Steps, v: Array, step: Array, u: Parts, count: int) -> tuple[Array, Parts]:

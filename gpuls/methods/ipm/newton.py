@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from gpuls.backends.fusion import Vocabulary, fused
-from gpuls.linalg.engines import cheapest_solver, make_engine
+from gpuls.linalg.engines import cheapest_solver, is_large_and_incoherent, make_engine
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut
 from gpuls.linalg.matrix_free import FEW_ROWS
 from gpuls.linalg.refinement import Regularized
@@ -151,9 +151,11 @@ def newton_for(
         raise ValueError(f"linear_solver={name!r} needs matrices, not operators")
     if name == "lsmr" and Q is not None:
         raise ValueError("linear_solver='lsmr' needs a diagonal Hessian; use 'cg'")
-    if name == "auto":
+    if is_auto := name == "auto":
         # CG is reliable with a curved objective or few constraints, and else a last resort.
         name = cheapest_solver(Q, C, program.phi is not None or m - program.fitted <= FEW_ROWS)
+    if is_auto and name == "cholesky" and program.l1 is not None and m == program.fitted:
+        name = "cg" if is_large_and_incoherent(C) else name
     # The dual equations suit an interior solution; a sparse one leaves them ill-conditioned.
     by_rows = Q is None and m < n and (is_dual or (program.phi is not None and m > FEW_ROWS))
     engine = make_engine(name, C, program.fitted, by_rows, monitor)
