@@ -1,5 +1,7 @@
 """The exception and the warning that gpuls defines."""
 
+import contextvars
+
 
 class DeviceError(RuntimeError):
     """The requested device cannot be used; the message says what is missing.
@@ -26,3 +28,7 @@ class ConvergenceWarning(UserWarning):
     ...     gpuls.solve_l1(A, d, lam, method="fista", max_iter=1).success
     False
     """
+
+
+warning_class = contextvars.ContextVar("warning_class", default=ConvergenceWarning)
+"""A way in may have solves warn with a subclass."""

@@ -13,12 +13,13 @@ import pytest
 
 import gpuls
 from gpuls import distributed, estimators, generators, objectives, operators
+from gpuls import torch as layers
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PUBLIC = [
-    *(getattr(m, name) for m in (gpuls, operators, estimators) for name in m.__all__),
+    *(getattr(m, name) for m in (gpuls, operators, estimators, layers) for name in m.__all__),
     *(v for name, v in vars(generators).items() if name[0] != "_"),
     objectives.entropy,
     distributed.solve_batch,

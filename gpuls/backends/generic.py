@@ -6,7 +6,6 @@ import contextlib
 import functools
 import itertools
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from gpuls.backends.arithmetic import Arithmetic, Compressed
 from gpuls.backends.fusion import Portable
+from gpuls.backends.limits import host_memory
 from gpuls.backends.portable import Kernels
 from gpuls.typing import Array, Value
 
@@ -182,10 +182,3 @@ class Backend(Arithmetic):
         size = max(self.chunk_bytes // max(bytes_each, 1), 1)
         for start in range(0, count, size):
             yield solve(slice(start, min(start + size, count)))
-
-
-def host_memory() -> int:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return 1 << 40

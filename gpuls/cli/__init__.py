@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", ConvergenceWarning)  # the report says as much
             return OPTIMAL if command(args) else NOT_OPTIMAL
     except (ValueError, OSError, MemoryError, DeviceError) as error:
-        print(f"gpuls: {error}", file=sys.stderr)
+        print(f"gpuls: {str(error) or 'out of memory'}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED

@@ -29,12 +29,14 @@ def _add_device(command: ArgumentParser, default: str = "auto") -> None:
 
 
 def _add_data(command: ArgumentParser) -> None:
-    kinds = ".npy, .npz, .mat, .mtx or CSV, compressed or not"
+    kinds = ".npy, .npz, .mat, HDF5, .mtx, CSV, .xlsx or Parquet, compressed or not"
     command.add_argument("data", type=Path, help=f"A, or A and d together: {kinds}")
     command.add_argument("d", type=Path, nargs="?", help="d, with a column for each problem")
     group = command.add_argument_group("reading")
     group.add_argument("--response", metavar="NAME", help="the column or array that is d")
-    group.add_argument("--matrix", metavar="NAME", help="the array that is A, in .npz or .mat")
+    group.add_argument(
+        "--matrix", metavar="NAME", help="the array that is A, in .npz, .mat or HDF5"
+    )
     group.add_argument("--columns", metavar="NAME", nargs="+", help="a table's columns to use in A")
     group.add_argument("--intercept", action="store_true", help="put a free column of ones first")
     group.add_argument("--x0", type=Path, metavar="FILE", help="start from an earlier --output")
@@ -42,6 +44,10 @@ def _add_data(command: ArgumentParser) -> None:
     group.add_argument("--delimiter", type=_delimiter, help="between a CSV file's cells")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     group.add_argument("--header-row", type=int, metavar="N", help="the row of names; 0 for none")
+    group.add_argument("--sheet", metavar="NAME", help="of a spreadsheet (the first)")
+    group.add_argument(
+        "--drop-incomplete", action="store_true", help="skip rows with missing values"
+    )
 
 
 def _add_terms(name: str, command: ArgumentParser) -> None:
@@ -55,7 +61,7 @@ def _add_terms(name: str, command: ArgumentParser) -> None:
         command.add_argument("--tau", type=float, help="fit this quantile, by the check loss")
     if name in ("l1", "nnls", "lsq"):
         command.add_argument("--l2", type=float, help="add l2 |x|^2 / 2")
-    if name in ("l1", "lsq", "lad"):
+    if name in ("l1", "lsq", "lad", "tv"):
         command.add_argument("--lb", type=float, help="a lower bound on x")
         command.add_argument("--ub", type=float, help="an upper bound on x")
 
@@ -69,11 +75,11 @@ def _add_solving(command: ArgumentParser) -> None:
     group.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop after this time")
     group.add_argument("-v", "--verbose", action="store_true", help="log each iteration")
     group = command.add_argument_group("writing")
-    group.add_argument("-o", "--output", type=Path, metavar="FILE", help="x, as .npy or .csv")
+    group.add_argument("-o", "--output", type=Path, metavar="FILE", help="x, as .npy, .csv or .mat")
     group.add_argument("--summary", type=Path, metavar="FILE", help="JSON; - for standard output")
     group.add_argument(
         "--plot", type=Path, metavar="FILE", nargs="?", const=Path("gpuls.png"),
-        help="draw x and the convergence (gpuls.png)",
+        help="draw the answer and the convergence (gpuls.png)",
     )  # fmt: skip
 
 
@@ -92,8 +98,16 @@ def parser() -> ArgumentParser:
         _add_data(command := add(name, text))
         _add_terms(name, command)
         _add_solving(command)
+    command = add("tv", "denoise: minimize |x - d|^2 / 2 + lam TV(x)")
+    command.add_argument("data", type=Path, help="a picture, or an array of one to three axes")
+    command.add_argument("--lam", type=float, required=True, help="a picture's values are 0 to 1")
+    command.add_argument("--anisotropic", action="store_true", help="treat each axis by itself")
+    command.add_argument("--response", metavar="NAME", help="the array or column that is d")
+    command.add_argument("--x0", type=Path, metavar="FILE", help="start from an earlier --output")
+    _add_terms("tv", command)
+    _add_solving(command)
     command = add("solve", "solve a linear or quadratic program")
-    command.add_argument("data", type=Path, help="an MPS or QPS file, compressed or not")
+    command.add_argument("data", type=Path, help="an MPS, QPS or LP file, compressed or not")
     _add_solving(command)
     command = add("demo", "recover a spike signal from a quarter of its DCT")
     command.add_argument("--size", type=int, default=2**20, help="the signal's length (2^20)")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.metadata
+import importlib.util
 import platform
 import re
 from argparse import Namespace
@@ -14,10 +15,14 @@ import numpy as np
 
 import gpuls
 from gpuls import Result, generators
-from gpuls.operators import DCT, FFT
+from gpuls.operators import DCT, FFT, Convolution, Wavelet
 
 PACKAGES = re.compile(r"gpuls|numpy|scipy|numba|array.api.compat|cupy.*|nvmath.*|nvidia.cudss.*")
 Solve = Callable[..., Result]
+
+
+def _has_wavelets() -> bool:
+    return importlib.util.find_spec("pywt") is not None
 
 
 def _cases() -> Iterator[tuple[str, Solve]]:
@@ -45,6 +50,16 @@ def _cases() -> Iterator[tuple[str, Solve]]:
     yield "l1 float32 data", partial(gpuls.solve_l1, A.astype("f"), D.astype("f"), lam)
     yield "l1_path", partial(gpuls.l1_path, A, D[:, 0], n_lams=10)
     yield "bp", partial(gpuls.solve_bp, A, D[:, 0], 0.05)
+    yield "l1 groups", partial(gpuls.solve_l1, A, D[:, 0], np.max(lam), groups=np.arange(100) // 4)
+    picture, W = (
+        rng.random((16, 16)),
+        Wavelet((16, 16), "haar") if _has_wavelets() else DCT((16, 16)),
+    )
+    blur = Convolution((16, 16), np.ones((2, 2)) / 4)
+    yield "l1 transform", partial(gpuls.solve_l1, blur, picture.ravel(), 0.1, transform=W)
+    yield "tv, denoising", partial(gpuls.solve_tv, None, picture, 0.1, (16, 16), tol=5e-7)
+    yield "tv, deblurring", partial(gpuls.solve_tv, blur, picture.ravel(), 0.3, (16, 16), tol=5e-7)
+    yield "lad batch", partial(gpuls.solve_lad, A[:, :4], D[:, :4])
     simplex: dict[str, Any] = {"A_eq": np.ones((1, 12)), "b_eq": [1], "lb": 0}
     yield "nnls stack", partial(gpuls.solve_nnls, rng.random((50, 32, 12)), np.abs(D.T))
     yield "lsq on the simplex", partial(gpuls.solve_lsq, A[:, :12], D, **simplex)

@@ -10,7 +10,6 @@ import importlib
 import lzma
 import os
 import re
-import shutil
 import tempfile
 import zipfile
 import zlib
@@ -18,7 +17,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from gpuls.backends.generic import host_memory
+from gpuls.backends.limits import host_memory
 
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -33,6 +32,13 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _WRAPPERS = (".gz", ".bz2", ".xz", ".zip")
+_BINARY = (".npy", ".npz", ".mat", ".h5", ".hdf5")
+TEXT_SHARE = 8  # reading text takes about this many times its size
+_NOT_READ = {
+    ".xls": "Excel 97", ".xlsb": "binary Excel", ".ods": "OpenDocument", ".feather": "Feather",
+    ".arrow": "Arrow", ".rds": "R", ".rda": "R", ".rdata": "R", ".sav": "SPSS", ".dta": "Stata",
+    ".pkl": "pickle", ".pickle": "pickle", ".pt": "PyTorch", ".nc": "NetCDF", ".json": "JSON",
+}  # fmt: skip
 
 
 class InputError(ValueError):
@@ -61,6 +67,26 @@ def check_size(path: Path, entries: float, what: str) -> None:
         )
 
 
+def check_unpacked(path: Path, size: float) -> None:
+    limit = host_memory() // (1 if kind_of(path) in _BINARY else TEXT_SHARE)
+    if size > limit:
+        raise InputError(
+            f"{path}: unpacks to {size / 2**30:.3g} GiB or more, and the memory here allows "
+            f"{limit / 2**30:.3g} GiB of this format"
+        )
+
+
+@contextlib.contextmanager
+def blaming(path: Path, kind: str) -> Iterator[None]:
+    """Readers raise errors of many classes on a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{path}: is not a valid {kind} file: {error}") from None
+
+
 def marked_encoding(data: bytes) -> str | None:
     """The encoding that a byte-order mark shows, or the zero bytes of UTF-16 without one."""
     head = data[:200]
@@ -86,6 +112,8 @@ def unpacked(path: Path) -> Iterator[Path]:
     """The file itself, or a temporary copy of its contents if it is compressed."""
     with path.open("rb") as file:
         magic = file.read(6)
+    if name := _NOT_READ.get(kind_of(path)):
+        raise InputError(f"{path}: {name} files are not read; save it as CSV, Parquet or .npy")
     opener = next((o for mark, o in _COMPRESSED.items() if magic.startswith(mark)), None)
     if opener is None and path.suffix.lower() != ".zip":
         yield path
@@ -96,8 +124,7 @@ def unpacked(path: Path) -> Iterator[Path]:
             with (opener or _only_member)(path) as source, plain.open("wb") as target:
                 while block := source.read(1 << 24):
                     target.write(block)
-                    if target.tell() > min(host_memory(), shutil.disk_usage(folder).total):
-                        raise InputError(f"{path}: unpacks to more than this machine can hold")
+                    check_unpacked(path, target.tell())
         except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
             raise InputError(f"{path}: cannot be unpacked: {error}") from None
         yield plain

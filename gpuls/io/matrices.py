@@ -1,12 +1,11 @@
-"""Arrays in .npy, .npz, .mat and Matrix Market files. Nothing is ever unpickled."""
+"""Arrays in .npy, .npz, .mat, HDF5 and Matrix Market files. Nothing is ever unpickled."""
 
 from __future__ import annotations
 
-import contextlib
 import math
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from io import BytesIO
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -15,9 +14,11 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from gpuls.io.files import InputError, check_size, kind_of, plain_lines, unpacked
+from gpuls.io.files import InputError, blaming, check_size, kind_of, plain_lines, unpacked
+from gpuls.io.hdf5 import read_hdf5
 
-KINDS = (".npy", ".npz", ".mat", ".mtx", ".mm")
+ARCHIVES = (".npz", ".mat", ".h5", ".hdf5")
+KINDS = (".npy", *ARCHIVES, ".mtx", ".mm")
 
 
 class _Wanted(NamedTuple):
@@ -26,7 +27,10 @@ class _Wanted(NamedTuple):
     may_be_alone: bool
 
     def among(self, path: Path, names: Sequence[str]) -> str:
-        found = [n for n in names if n in ([self.name] if self.name else self.usual)]
+        sought = {self.name.lstrip("/")} if self.name else set(self.usual)
+        found = [n for n in names if n in sought] or [
+            n for n in names if n.split("/")[-1] in sought
+        ]
         if not self.name and self.may_be_alone and len(names) == 1:
             return names[0]
         if len(found) != 1:
@@ -44,12 +48,14 @@ def read_array(
     """The array called `name`, or else by one of the usual names, or the file's only one."""
     wanted = _Wanted(name, usual, may_be_alone)
     kind = kind_of(path)
-    with unpacked(path) as plain, _blaming(path, kind):
+    with unpacked(path) as plain, blaming(path, kind):
         if kind == ".npy":
             with plain.open("rb") as file:
                 array = _read_npy(path, file, plain.stat().st_size)
         elif kind == ".npz":
             array = _read_npz(path, plain, wanted)
+        elif kind in ARCHIVES[2:] or (kind == ".mat" and _is_hdf5(plain)):
+            array = read_hdf5(path, plain, lambda names: wanted.among(path, names))
         elif kind == ".mat":
             array = _read_mat(path, plain, wanted)
         else:
@@ -62,17 +68,6 @@ def read_array(
     if array.dtype.kind not in "biufc":
         raise InputError(f"{path}: holds values of type {array.dtype}, not numbers")
     return array
-
-
-@contextlib.contextmanager
-def _blaming(path: Path, kind: str) -> Iterator[None]:
-    """Readers raise errors of many classes on a damaged file."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{path}: is not a valid {kind} file: {error}") from None
 
 
 def _check_npy(path: Path, file: IO[bytes], size: int) -> None:
@@ -106,9 +101,11 @@ def _read_npz(path: Path, plain: Path, wanted: _Wanted) -> Any:
             return _read_npy(path, file, info.file_size)
 
 
+def _is_hdf5(plain: Path) -> bool:
+    return bool(scipy.io.matlab.matfile_version(str(plain), appendmat=False)[0] == 2)
+
+
 def _read_mat(path: Path, plain: Path, wanted: _Wanted) -> Any:
-    if scipy.io.matlab.matfile_version(str(plain), appendmat=False)[0] == 2:
-        raise InputError(f"{path}: is in MATLAB's -v7.3 format; save it with -v7")
     listed = {entry[0]: entry[1:] for entry in scipy.io.whosmat(str(plain), appendmat=False)}
     name = wanted.among(path, list(listed))
     shape, kind = listed[name]

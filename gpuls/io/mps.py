@@ -1,7 +1,8 @@
-"""MPS and QPS files, read by HiGHS."""
+"""MPS, QPS and LP files, read by HiGHS."""
 
 from __future__ import annotations
 
+import re
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gpuls.io.files import InputError, need, plain_lines, unpacked
+from gpuls.io.files import InputError, kind_of, need, plain_lines, unpacked
+from gpuls.io.sense import without_sense
 
 
 class Model(NamedTuple):
@@ -35,13 +37,28 @@ def split_ranges(A: Any, low: np.ndarray, high: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _plain_text(path: Path) -> bytes:
+def _plain_text(path: Path) -> tuple[bytes, int]:
+    """And -1 if it has been relieved of an order to maximize, or else 1."""
     with unpacked(path) as plain:
         lines = plain_lines(plain.read_bytes())
+    if kind_of(path) == ".lp":
+        return _lp_text(path, lines), 1
+    lines, sense = without_sense(path, lines)
     if not any(line.strip().upper() == b"ENDATA" for line in lines):
         raise InputError(f"{path}: has no ENDATA line, so it is cut short or is not an MPS file")
     _check_numbers(path, lines)
-    return b"\n".join(filter(None, lines)) + b"\n"
+    return b"\n".join(filter(None, lines)) + b"\n", sense
+
+
+def _lp_text(path: Path, lines: list[bytes]) -> bytes:
+    text = b"\n".join(line.partition(b"\\")[0] for line in lines).strip()
+    if not (sense := re.match(rb"(?i)(max|min)(imi[sz]e|imum)?\s", text)):
+        raise InputError(f"{path}: is not in CPLEX's LP format, which starts with the sense")
+    if not re.search(rb"(?i)\send$", text):
+        raise InputError(f"{path}: has no End line, so it is cut short or is not an LP file")
+    if comma := re.search(rb"(?<![\w(,\[])\d+,\d+", text):
+        raise InputError(f"{path}: {comma[0].decode()!r} is not a number")
+    return sense[1] + b"\n" + text[sense.end() :] + b"\n"
 
 
 def _check_numbers(path: Path, lines: list[bytes]) -> None:
@@ -72,8 +89,9 @@ def read_model(path: Path) -> Model:
     highspy = need("highspy", "files")
     reader, complaints = highspy.Highs(), []
     with tempfile.TemporaryDirectory() as folder:
-        copy, log = Path(folder) / "model.mps", Path(folder) / "log"
-        copy.write_bytes(_plain_text(path))
+        copy = Path(folder) / ("model.lp" if kind_of(path) == ".lp" else "model.mps")
+        log, (text, sense) = Path(folder) / "log", _plain_text(path)
+        copy.write_bytes(text)
         reader.setOptionValue("log_to_console", False)
         reader.setOptionValue("log_file", str(log))
         # By default small and large entries are dropped or refused.
@@ -85,7 +103,7 @@ def read_model(path: Path) -> Model:
         complaints = [line.strip() for line in lines if "ERROR" in line or "not defined" in line]
     if status == highspy.HighsStatus.kError or complaints:
         raise InputError(
-            f"{path}: is not a valid MPS or QPS file. {' '.join(complaints[:2])}".replace(
+            f"{path}: is not a valid MPS, QPS or LP file. {' '.join(complaints[:2])}".replace(
                 str(copy), path.name
             )
         )
@@ -97,7 +115,7 @@ def read_model(path: Path) -> Model:
         raise InputError(
             f"{path}: has integer variables, and gpuls solves continuous problems only"
         )
-    sense = -1 if lp.sense_ == highspy.ObjSense.kMaximize else 1
+    sense = -1 if lp.sense_ == highspy.ObjSense.kMaximize else sense
 
     def matrix(source: Any, rows: int) -> Any:
         return scipy.sparse.csc_array(

@@ -9,13 +9,14 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpuls.io.files import InputError, marked_encoding, need, unix_text, unpacked
+from gpuls.io import sheets
+from gpuls.io.files import InputError, kind_of, marked_encoding, need, unix_text, unpacked
 from gpuls.io.numerals import is_numeral, to_numbers
 
 SAMPLE = 200  # rows from which the layout is judged
@@ -33,6 +34,9 @@ class Dialect:
     decimal: str | None = None
     header_row: int | None = None
     """Counted from 1; 0 means that there is no header."""
+    sheet: str | None = None
+    allows_gaps: bool = False
+    """Whether a missing value is read as NaN."""
 
 
 def _key(name: str) -> str:
@@ -46,7 +50,13 @@ class Table:
         self.path, self.dialect = path, dialect
         self.notes: list[str] = []
         with unpacked(path) as plain:
-            self._text, is_guess = self._decode(plain.read_bytes())
+            if (kind := kind_of(path)) in sheets.KINDS:
+                self._text = sheets.as_text(path, plain, kind, dialect.sheet, self.notes)
+                header = 1 if kind in sheets.KINDS[2:] else dialect.header_row
+                dialect, is_guess = replace(dialect, delimiter="\t", header_row=header), False
+                self.dialect = dialect
+            else:
+                self._text, is_guess = self._decode(plain.read_bytes())
         self._delimiter = self._find_delimiter()
         rows = self._sample(self._delimiter)
         if not any(rows):
@@ -81,7 +91,7 @@ class Table:
             # Numbers are the same in every code page, so a wrong guess can only spoil names.
             text, is_guess = data.decode("cp1252", "replace"), True
         if "\0" in (text := unix_text(text)):
-            raise InputError(f"{self.path}: is not text; give CSV, .npy, .npz, .mat or .mtx")
+            raise InputError(f"{self.path}: is not text; its suffix must name its format")
         return text, is_guess
 
     def _sample(self, delimiter: str) -> list[list[str]]:
@@ -144,6 +154,12 @@ class Table:
             is_data = any(map(is_numeral, cells)) or (width == 1 and any(cells))
             if is_data and all(is_numeral(c) or _key(c) in MISSING for c in cells):
                 break
+            if (
+                len(row) == width - 1
+                and not any(map(is_numeral, row))
+                and self._has_labels(rows, i)
+            ):
+                return i + 1, ["", *row]
             if len(row) >= width:
                 wide.append((i + 1, names))
         # In a single column a title is as wide as the header, and the last line is the nearer.
@@ -162,6 +178,19 @@ class Table:
                 f"--header-row {i + 1}, or 0 for none"
             )
         return i, None
+
+    def _has_labels(self, rows: list[list[str]], i: int) -> bool:
+        """Whether the rows under row i are as R writes them, with a label that has no heading."""
+        lines, body = (
+            self._text.split("\n", SAMPLE)[i:SAMPLE],
+            [row for row in rows[i + 1 :] if row],
+        )
+        if not rows[i] or not body or not rows[i + 1] or not any(map(is_numeral, body[0][1:])):
+            return False
+        is_quoted = all(line.startswith('"') for line in lines if line)
+        counts = [row[0] for row in body] == [str(k + 1) for k in range(len(body))]
+        is_plain = counts or not any(is_numeral(row[0]) for row in body)
+        return is_quoted or (i == 0 and len(rows[i]) > 1 and is_plain and self._delimiter != ",")
 
     def _read(self, kind: type) -> Any:
         """The rows that are not blank, indexed by their number in the file."""
@@ -236,4 +265,10 @@ class Table:
             return f"{self.path}: row {text.index[i]}, column {self.name(columns[j])!r}"
 
         cells = text.to_numpy(object, na_value="")
-        return to_numbers(cells, self.dialect.decimal, self._delimiter == ";", place)
+        gaps = np.zeros(cells.shape, bool)
+        if self.dialect.allows_gaps:
+            gaps = np.vectorize(lambda cell: _key(cell) in MISSING, [bool])(cells)
+        values = to_numbers(
+            np.where(gaps, "0", cells), self.dialect.decimal, self._delimiter == ";", place
+        )
+        return np.where(gaps, np.nan, values)

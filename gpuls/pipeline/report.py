@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuls.certificates.verdict import INFEASIBLE, UNBOUNDED, Verdict, honest_gap
-from gpuls.errors import ConvergenceWarning
+from gpuls.errors import warning_class
 from gpuls.methods.ledger import Ledger
 from gpuls.pipeline.call import Call
 from gpuls.result import Result, Status, advice
@@ -88,7 +88,7 @@ def publish(call: Call, sheets: list[Sheet], vectors: dict[str, Array], is_singl
     if call.options.verbose:
         display.say(f"{result!r}\n{result.message}")
     if not result.success:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=_caller_depth())
+        warnings.warn(result.message, warning_class.get(), stacklevel=_caller_depth())
     return result
 
 

@@ -13,7 +13,6 @@ import scipy.sparse
 from sklearn.linear_model import Lasso
 
 from bench import datasets
-from gpuls.cli import main
 from tests.oracles import highs, least_check_loss, references
 
 MPS = """NAME          TINY
@@ -34,26 +33,6 @@ BOUNDS
  UP BND       CHAIRS    4.0
 ENDATA
 """
-
-
-@pytest.fixture
-def gpuls(tmp_path, monkeypatch, capsys):
-    """Runs a command in an empty folder, checks its exit code, and gives what it printed."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, code=0):
-        found, (out, err) = main(line.split()), capsys.readouterr()
-        assert found == code, err
-        return out + err
-
-    return run
-
-
-@pytest.fixture
-def data(gpuls, rng):
-    A, d = rng.standard_normal((12, 4)), rng.standard_normal(12)
-    np.savez("data.npz", A=A, d=d)
-    return A, d
 
 
 def save_pair(save, suffix, convert=np.asarray):

@@ -4,17 +4,21 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from sklearn import linear_model
+from sklearn import exceptions, linear_model
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import gpuls
+from gpuls import estimators
 from gpuls.estimators import ConstrainedLinearRegression, ElasticNet, Lasso, QuantileRegressor
 
 every_form = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 
 
-@parametrize_with_checks(
-    [Lasso(), ElasticNet(), QuantileRegressor(), ConstrainedLinearRegression()]
-)
+def quick(name):
+    return getattr(estimators, name)(**({"alphas": 5, "cv": 3} if "CV" in name else {}))
+
+
+@parametrize_with_checks(list(map(quick, estimators.__all__)))
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -76,3 +80,45 @@ def test_an_intercept_does_not_densify(rng):
     tracemalloc.stop()
     assert peak < 8 * 20_000 * 5000 / 10
     assert model.intercept_ == pytest.approx(3, abs=0.01)
+
+
+@every_form
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("LassoCV", {}), ("LassoCV", {"positive": True}), ("ElasticNetCV", {"l1_ratio": [0.3, 0.9]})],
+)
+def test_cross_validation_picks_the_peers_alpha(data, form, name, options):
+    X, y, weights = data
+    ours = getattr(estimators, name)(alphas=12, **options).fit(form(X), y, weights)
+    peer = getattr(linear_model, name)(alphas=12, tol=1e-12, **options).fit(X, y, weights)
+    assert ours.alpha_ == pytest.approx(peer.alpha_)
+    assert ours.mse_path_ == pytest.approx(peer.mse_path_, rel=1e-3)
+    assert ours.predict(X) == pytest.approx(peer.predict(X), abs=1e-3)
+
+
+@every_form
+def test_tasks_share_their_features(data, form):
+    X, y, _ = data
+    Y = np.column_stack([y, y**2 / 9, -y])
+    ours = estimators.MultiTaskLasso(0.4, tol=1e-12).fit(form(X), Y)
+    peer = linear_model.MultiTaskLasso(0.4, tol=1e-13).fit(X, Y)
+    assert np.array_equal(ours.coef_ == 0, peer.coef_ == 0)
+    assert ours.predict(X) == pytest.approx(peer.predict(X), abs=1e-4)
+
+
+@pytest.mark.parametrize("category", [gpuls.ConvergenceWarning, exceptions.ConvergenceWarning])
+def test_either_librarys_filter_catches_the_warning(data, category):
+    with pytest.warns(category):
+        Lasso(0.01, max_iter=1).fit(*data)
+
+
+@pytest.mark.parametrize("name", estimators.__all__)
+def test_cupy_arrays_stay_on_their_device(data, name, cuda):
+    import cupy
+
+    X, y, _ = data
+    y = np.column_stack([y, -y]) if "Multi" in name else y
+    model = quick(name).fit(cupy.asarray(X), cupy.asarray(y))
+    predicted = model.predict(cupy.asarray(X))
+    assert isinstance(model.coef_, cupy.ndarray)
+    assert predicted.get() == pytest.approx(quick(name).fit(X, y).predict(X), abs=1e-3)
