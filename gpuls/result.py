@@ -107,7 +107,7 @@ class Result:
     device: str
     seconds: float
     dual: Array = None
-    """The dual vector of an l1 fit or of basis pursuit, an entry per row."""
+    """The dual vector of an l1 fit or of basis pursuit, and of a lasso that needed its own."""
     ray: Array = None
     """The direction that proves a problem unbounded."""
     lams: Array = None

@@ -37,6 +37,19 @@ class _Implicit(torch.autograd.Function):
         return None, None, *ctx.back(g)
 
 
+class _Constant(torch.autograd.Function):
+    """Each row of v by an operator, which takes no gradient itself."""
+
+    @staticmethod
+    def forward(ctx: Any, M: Any, v: Any) -> Any:
+        ctx.M = M
+        return (M @ v.detach().T).T
+
+    @staticmethod
+    def backward(ctx: Any, g: Any) -> Any:
+        return None, _Constant.apply(ctx.M.T, g)
+
+
 def _is_dense(M: Any) -> bool:
     return torch.is_tensor(M) or not (
         hasattr(M, "matvec") or hasattr(M, "tocsr") or hasattr(M, "ishape")
@@ -46,7 +59,7 @@ def _is_dense(M: Any) -> bool:
 def _times(M: Any, v: Any, transposed: bool = False) -> Any:
     """Each row of v by its matrix."""
     if not torch.is_tensor(M):
-        return ((M.T if transposed else M) @ v.detach().T).T
+        return _Constant.apply(M.T if transposed else M, v)
     M = M.mT if transposed else M
     return v @ M.T if M.ndim == 2 else (M @ v[..., None])[..., 0]
 

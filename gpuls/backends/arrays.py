@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,9 +37,14 @@ def is_complex(a: Any) -> bool:
     return "complex" in _name(a.dtype)
 
 
-@functools.cache
 def _name(dtype: Any) -> str:
-    return str(dtype).rpartition(".")[2]
+    return _names(type(dtype).__module__)(dtype)
+
+
+@functools.cache
+def _names(library: str) -> Callable[[Any], str]:
+    """Printing a dtype is slow. Each library has a cache, as some refuse to be compared."""
+    return functools.cache(lambda dtype: str(dtype).rpartition(".")[2])
 
 
 class Extent(NamedTuple):

@@ -24,7 +24,7 @@ class Syntax(NamedTuple):
     """Of a name and its value."""
     lazy: str
     """Of a condition and two values, of which only one is evaluated."""
-    index: str
+    subscript: str
 
 
 class Output(NamedTuple):
@@ -119,7 +119,7 @@ class Writer:
     def _expression(self, node: Node, at: str, lines: list[str] | None) -> str:
         op, args, lazy = node.op, node.args, self.syntax.lazy.format
         if op.startswith("load"):
-            before, after = self.syntax.index.split("{}")
+            before, after = self.syntax.subscript.split("{}")
             text = node.text.replace("<", before).replace(">", after).format(f"({at or 0})")
             return text if op == "load" else f"widen({text})"
         if op == "from":

@@ -216,7 +216,7 @@ class Kernels:
 
         G is (1 or k, n, n) and, like g, already holds the l2 term. With `row`, row'e = 0. A slope
         under `noise` times the column's norm counts as zero. Returns x + e and the number of
-        pivots, at most `limit`, of each problem.
+        pivots, at most `limit`, of each problem. The last pivot still gets its step.
         """
         backend, xp, (k, n) = self.backend, self.xp, x.shape
         every, eye = backend.arange(n), backend.eye(n)
@@ -226,13 +226,13 @@ class Kernels:
         free = (x != 0) & (x > lb) & (x < ub) & (diagonal > 0)
         barred, sign = xp.broadcast_to(diagonal <= 0, (k, n)), backend.sign(x)
         a = backend.zeros(n) if row is None else row
-        pivots, calm = backend.zeros(k), backend.zeros(k)
+        pivots, calm = backend.zeros(k), backend.full(k, 0.0 if limit else 2.0)
         for _ in range(limit + 2):
             face = xp.where(free[:, :, None] & free[:, None, :], H, eye)
             sides = [xp.where(free, g - lam * sign, 0.0), xp.where(free, a, 0.0)]
             solved = xp.linalg.solve(face, xp.stack(sides, axis=-1))
             nu = backend.ratio(backend.dot(solved[..., 0], a), backend.dot(solved[..., 1], a))
-            busy = ((calm < 2) & (pivots < limit))[:, None]
+            busy, may_pivot = (calm < 2)[:, None], pivots < limit
             e = xp.where(free & busy, solved[..., 0] - nu[:, None] * solved[..., 1], 0.0)
             low = xp.where((lam > 0) & (sign > 0), xp.maximum(lb, 0.0), lb)
             high = xp.where((lam > 0) & (sign < 0), xp.minimum(ub, 0.0), ub)
@@ -254,8 +254,9 @@ class Kernels:
             sign = xp.where(
                 enters, xp.where(x != 0, backend.sign(x), backend.sign(up - down)), sign
             )
-            free, changed = free | enters, xp.any(enters | leaves, axis=-1)
-            pivots, calm = pivots + backend.as_real(changed), xp.where(changed, 0.0, calm + 1)
+            free, changed = free | enters, xp.any(enters | leaves, axis=-1) & may_pivot
+            pivots = pivots + backend.as_real(changed)
+            calm = xp.where(changed, 0.0, xp.where(may_pivot, calm + 1, 2.0))
             if backend.read(xp.min(calm))[0] >= 2:
                 break
         return x, pivots

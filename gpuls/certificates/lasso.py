@@ -168,7 +168,8 @@ class Lasso:
         # That gap holds (1 - alpha)^2 |y|^2 / 2, where the true one has |r - alpha y|^2 / 2.
         gap, objective = gap + moved / 2 + xp.sqrt(2 * gap * moved), self.sums(point).objective
         gap, dual, error = _relative(backend, objective, gap, slope)
-        return Verdict(Candidate(point.x), objective, gap, xp.zeros_like(gap), dual, error, 1.0)
+        proof = Candidate(point.x, dual=self.d - self.A.forward(point.x) - change)
+        return Verdict(proof, objective, gap, xp.zeros_like(gap), dual, error, 1.0)
 
     def conclude(self, point: LassoPoint, verdict: Verdict, eps: float) -> Verdict:
         """What `judge` found, completed for the x that is returned."""
@@ -182,10 +183,11 @@ class Lasso:
         if self.facts.unpenalised > 1 and not self.penalty.l2:
             gap = gap + backend.ratio(self._unpenalised_descent(point.x), objective)
         z = self._bound_multipliers(x, point.g) if self.facts.bounded else None
+        proof = verdict.point._replace(x=x, z=z)
         if gap is verdict.gap:
-            return verdict._replace(point=Candidate(x, z=z))
+            return verdict._replace(point=proof)
         primal, dual = verdict.primal_residual, verdict.dual_residual
-        return of_batch(backend, Candidate(x, z=z), objective, gap, primal, dual)
+        return of_batch(backend, proof, objective, gap, primal, dual)
 
     def _objective(self, x: Array) -> Array:
         dot, r, (lam, _, l2, _, _) = self.backend.dot, self.d - self.A.forward(x), self.penalty

@@ -122,6 +122,8 @@ class LinearModel(RegressorMixin, BaseEstimator):
         return X, y.astype(float), beside(X, weights / weights.sum())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        # Only a warm start that is already optimal counts as no iteration at all.
+        least = int(not (getattr(self, "warm_start", False) and hasattr(self, "coef_")))
         given, (X, y, weights) = X, self._checked(X, y, sample_weight)
         with sklearn_warnings():
             result, coef, intercept = self._solve(X.astype(float, copy=False), y, weights)
@@ -129,7 +131,7 @@ class LinearModel(RegressorMixin, BaseEstimator):
             raise ValueError("no coefficients meet the constraints")
         self.coef_ = beside(given, coef.T.astype(X.dtype))
         self.intercept_ = beside(given, np.asarray(on_host(intercept), X.dtype)[()])
-        self.n_iter_ = np.maximum(result.iterations, 1).tolist()
+        self.n_iter_ = np.maximum(result.iterations, least).tolist()
         return self
 
     def predict(self, X: Any) -> np.ndarray:

@@ -41,6 +41,18 @@ def enet_path(
     return alphas, coef.astype(X.dtype), result.gap * result.objective, *counts
 
 
+def _check_gram(G: np.ndarray, X: Any, weights: Any, fit_intercept: bool) -> None:
+    """It goes unused, but one that is not X's means that the caller has mixed up their data."""
+    n, probe = X.shape[1], np.ones(X.shape[1])
+    if G.shape == (n, n):
+        image = on_host(X @ beside(X, probe))
+        shifts = 0.0, on_host(weights) @ image * fit_intercept
+        squares = [len(image) * on_host(weights) @ (image - shift) ** 2 for shift in shifts]
+        if np.isclose(G.sum(), [*squares, image @ image], atol=1e-4 * np.trace(G)).any():
+            return
+    raise ValueError("the Gram matrix in precompute did not pass validation: it is not X'X")
+
+
 class ElasticNet(MultiOutputMixin, LinearModel):
     """Minimizes |y - X w|^2 / (2 n) + alpha l1_ratio |w|_1 + alpha (1 - l1_ratio) |w|^2 / 2.
 
@@ -88,11 +100,10 @@ class ElasticNet(MultiOutputMixin, LinearModel):
     def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Result, Any, Any]:
         check_scalar(self.alpha, "alpha", Real, min_val=0)
         check_scalar(self.l1_ratio, "l1_ratio", Real, min_val=0, max_val=1)
-        term, l2, x0 = (
-            Squares(X, y, weights, self.fit_intercept),
-            self.alpha * (1 - self.l1_ratio),
-            None,
-        )
+        if np.ndim(self.precompute) == 2:
+            _check_gram(np.asarray(self.precompute), X, weights, self.fit_intercept)
+        term = Squares(X, y, weights, self.fit_intercept)
+        l2, x0 = self.alpha * (1 - self.l1_ratio), None
         if self.warm_start and np.shape(getattr(self, "coef_", 0.0)) == (*y.shape[1:], X.shape[1]):
             x0 = term.start(self.coef_.T)
         options = self._options() | {"x0": x0, "groups": self._groups}
@@ -238,9 +249,8 @@ class QuantileRegressor(LinearModel):
             rows = eye(n, n + extra, k=extra)
             A, y = stacked([[A], [rows], [-rows]]), np.concatenate([y, beside(y, np.zeros(2 * n))])
             weights = np.concatenate([weights, beside(y, np.full(2 * n, self.alpha))])
-        options = self._options() | {
-            "max_iter": (self.solver_options or {}).get("maxiter", self.max_iter)
-        }
+        options = self._options()
+        options["max_iter"] = (self.solver_options or {}).get("maxiter", self.max_iter)
         result = gpuls.solve_quantile(A, y, self.quantile, sample_weight=weights, **options)
         coef = result.x[extra:]
         # A coefficient that its own rows hold at zero comes back as a rounding error.

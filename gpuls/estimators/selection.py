@@ -56,7 +56,7 @@ class ElasticNetCV(LinearModel):
         folds = list(check_cv(self.cv).split(np.zeros((len(y), 1)), on_host(y)))
         with sklearn_warnings():
             errors = np.array([
-                [self._errors(wide, y, weights, *fold, ratio, grid) for fold in folds]
+                [self._errors(wide, y, weights, fold, ratio, grid) for fold in folds]
                 for ratio, grid in zip(ratios, grids, strict=True)
             ])  # fmt: skip
         i, j = np.unravel_index(errors.mean(axis=1).argmin(), grids.shape)
@@ -70,8 +70,9 @@ class ElasticNetCV(LinearModel):
         return self
 
     def _errors(
-        self, X: Any, y: Any, weights: Any, train: Any, test: Any, ratio: float, alphas: Any
+        self, X: Any, y: Any, weights: Any, fold: Any, ratio: float, alphas: Any
     ) -> np.ndarray:
+        train, test = fold
         term = Squares(
             X[train], y[train], weights[train] / weights[train].sum(), self.fit_intercept
         )

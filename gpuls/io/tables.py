@@ -52,8 +52,8 @@ class Table:
         with unpacked(path) as plain:
             if (kind := kind_of(path)) in sheets.KINDS:
                 self._text = sheets.as_text(path, plain, kind, dialect.sheet, self.notes)
-                header = 1 if kind in sheets.KINDS[2:] else dialect.header_row
-                dialect, is_guess = replace(dialect, delimiter="\t", header_row=header), False
+                row = 1 if kind in sheets.KINDS[2:] else dialect.header_row
+                dialect, is_guess = replace(dialect, delimiter="\t", header_row=row), False
                 self.dialect = dialect
             else:
                 self._text, is_guess = self._decode(plain.read_bytes())

@@ -77,7 +77,8 @@ def pivot_batch(
 ) -> Array:
     """`pivot`, charging each problem its pivots as iterations."""
     backend, monitor = ledger.backend, ledger.monitor
-    x, pivots = pivot(backend, monitor, penalty, G, x, g, noise, monitor.allowance(limit), row)
+    limit = 0 if monitor.interrupted else monitor.allowance(limit)
+    x, pivots = pivot(backend, monitor, penalty, G, x, g, noise, limit, row)
     monitor.tally.iterations += int(backend.read(backend.xp.max(pivots))[0])
     monitor.tally.factorizations += 1
     ledger.charge(ids, pivots)

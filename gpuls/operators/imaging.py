@@ -63,8 +63,8 @@ class Wavelet(Planned):
 
     Examples
     --------
-    >>> (Wavelet(4, "haar") @ [1, 1, 1, 1]).round(6).tolist()
-    [2.0, 0.0, 0.0, 0.0]
+    >>> (Wavelet(4, "haar") @ [4, 2, 3, 1]).round(3).tolist()
+    [5.0, 1.0, 1.414, 1.414]
     """
 
     def __init__(self, shape: Shape, wavelet: str = "db4", levels: int | None = None) -> None:
@@ -72,7 +72,7 @@ class Wavelet(Planned):
         if levels is None:
             levels = max((min(self._signal) // (self._filters.shape[1] - 1)).bit_length() - 1, 0)
         most = (max(self._signal) - 1).bit_length()
-        if not isinstance(levels, Integral) or not 0 <= levels <= most:
+        if not isinstance(levels, Integral) or not 0 <= int(levels) <= most:
             raise ValueError(f"levels must be an integer from 0 to {most}, not {levels!r}")
         self._levels = int(levels)
         self._padded = tuple(n + -n % 2**self._levels for n in self._signal)
@@ -93,8 +93,8 @@ class Gradient(Planned):
 
     Examples
     --------
-    >>> (Gradient(3) @ [1, 4, 9]).tolist()
-    [3.0, 5.0, 0.0]
+    >>> (Gradient(3) @ [1, 4, 9]).astype(int).tolist()
+    [3, 5, 0]
     """
 
     def __init__(self, shape: Shape) -> None:

@@ -189,7 +189,9 @@ class FFT(_Sampled):
             )
             return xp.reshape(waves, x.shape)
 
-        F = Functions(backend, (n, n), *(functools.partial(apply, f) for f in ("fftn", "ifftn")))
+        F = Functions(
+            backend, (n, n), functools.partial(apply, "fftn"), functools.partial(apply, "ifftn")
+        )
         F.is_complex = F.has_single = True
         return _sampled(F, rows)
 

@@ -43,14 +43,16 @@ class Batch:
         call.layout, call.count = layout, count
         self.present: Product = lambda x: x
         """From the solver's variables to the caller's, for a row of each problem."""
+        self.present_dual: Product = lambda u: u
         self.absorb: Product = lambda x: x
-        """The other way."""
+        """From the caller's variables to the solver's."""
         self.given_n, self.takes_complex = n, call.is_complex
 
-    def export(self, rows: Array, is_point: bool = True) -> Array:
+    def export(self, rows: Array, name: str = "x") -> Array:
         """A row for each problem, in the caller's layout, precision, type and place."""
         backend, xp = self.call.backend, self.call.backend.xp
-        rows = self.present(rows) if is_point else rows
+        if name not in ("y_eq", "y_ub", "y"):
+            rows = self.present_dual(rows) if name == "dual" else self.present(rows)
         rows = xp.astype(rows, backend.single(rows), copy=False) if self.call.single else rows
         if self.layout == "single":
             return self.call.home.give(backend, rows[0, ...])
@@ -104,7 +106,7 @@ class Batch:
             vectors = {k: a for k, a in verdict.point._asdict().items() if a is not None}
             if (y := vectors.pop("y", None)) is not None and constraints is not None:
                 vectors |= constraints.multipliers(y)
-            vectors = {name: self.export(a, name[0] != "y") for name, a in vectors.items()}
+            vectors = {name: self.export(a, name) for name, a in vectors.items()}
             return Sheet(vectors, *figures_and_status(call, verdict, chunk.ledger))
 
         # A callback and a log see the chunks in order, on the caller's thread.
@@ -132,14 +134,11 @@ class Batch:
 
         def zeros(count: int) -> Array:
             shape = {"single": (size,), "stack": (count, size), "columns": (size, count)}
-            x = sheets[0].vectors["x"]
-            if name == "z":  # as x is, which may have been given a shape of its own
-                shape |= {
-                    "single": x.shape,
-                    "columns": (*x.shape[:-1], count),
-                    "stack": (count, *x.shape[1:]),
-                }
-            return self.call.home.zeros(shape[self.layout], x)
+            like = next((s.vectors[name] for s in sheets if name in s.vectors), None)
+            if like is not None or name == "z":  # z is as x, which may have a shape of its own
+                own = (sheets[0].vectors["x"] if like is None else like).shape
+                shape = {"single": own, "stack": (count, *own[1:]), "columns": (*own[:-1], count)}
+            return self.call.home.zeros(shape[self.layout], sheets[0].vectors["x"])
 
         if not any(name in sheet.vectors for sheet in sheets):
             return zeros(self.count)

@@ -126,7 +126,7 @@ class Constraints(NamedTuple):
                 if count
                 else A_ub.scaled(mask, None)
             )
-        if A is None:
+        if A is None or d is None:
             A, d = dense_map(backend, backend.zeros((0, n))), backend.zeros(0)
         e = backend.zeros(A_eq.shape[0]) if softness is None else softness
         e = backend.full(A.shape[0], 1.0), e, backend.zeros(A_ub.shape[0])

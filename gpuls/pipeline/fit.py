@@ -116,6 +116,7 @@ class Fit(Batch):
         self.call.layout, self.call.count = "single", 1
         self._wrappers.append(lambda A: Joint(A, k).counted(A.tally))
         self.present = lambda x: xp.matrix_transpose(xp.reshape(x, (x.shape[0], k, -1)))
+        self.present_dual = self.present
         return k
 
     def _matrix(self, source: Any) -> LinearMap:

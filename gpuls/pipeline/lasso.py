@@ -130,11 +130,8 @@ class LassoRunner:
     def _judge(self, problem: Lasso, point: LassoPoint) -> Verdict:
         """With a better dual point, if that may be all that is missing."""
         backend, stages, verdict = problem.backend, self.stages, problem.judge(point)
-        if (
-            not dual_point.suits(problem)
-            or self.monitor.stop
-            or self.monitor.tally.iterations < SLOW
-        ):
+        is_slow = self.monitor.tally.iterations >= SLOW
+        if not (dual_point.suits(problem, stages.tol) and is_slow) or self.monitor.stop:
             return verdict
         if not stages.tol < extent(backend, verdict.error).high <= stages.slack * stages.tol:
             return verdict

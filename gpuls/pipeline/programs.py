@@ -29,6 +29,10 @@ def solve_programs(
     if chunk.count == 1 and not method.dual.is_definite:
         return one(0)
     monitor.uses("dual-pivoting")
+    if call.options.callback is not None:
+        monitor.report(
+            "start", xp.broadcast_to(program.nearest, method.c.shape), math.inf, math.inf
+        )
     for point in itertools.islice(method.candidates(), LOOKS):
         verdict = program.judge(point)
         if program.loss is not None:

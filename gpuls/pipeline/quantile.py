@@ -33,6 +33,7 @@ ROUNDS = 5
 # trust, and from the second after.
 FIRST_REACH, LATER_REACH = 1e5, 1e3
 MARGIN = 10  # the methods' estimates are held this far under tol
+SMALL = 100  # entries: a fit that may be checked by hand is put exactly on its vertex
 WELL_CONDITIONED = 1e4  # amplification; beyond this the methods get orthonormal columns
 
 
@@ -113,6 +114,8 @@ def _improve_free(
             continue
         e, u = found.point.x, xp.where(is_far, problem.slope(r), found.point.dual)
         verdict = problem.judge(Candidate(x + to_x(e), dual=u))
+        if verdict.error <= tol and isinstance(A, Dense) and math.prod(A.shape) <= SMALL:
+            verdict = _through_rows(problem, verdict, tol)
         if found.error <= tol < verdict.error:
             verdict = min(verdict, _at_vertex(problem, verdict.point, tol), key=lambda v: v.error)
         if found.error <= tol < verdict.error and not monitor.stop:
@@ -131,6 +134,18 @@ def _at_vertex(problem: Quantile, point: Candidate, tol: float) -> Verdict:
     for value in (problem.low, 0.0, problem.high):
         u = xp.where(xp.abs(u - value) <= tol * (problem.high - problem.low), value, u)
     return problem.judge(point._replace(dual=u))
+
+
+def _through_rows(problem: Quantile, verdict: Verdict, tol: float) -> Verdict:
+    """The fit through the n rows that it all but meets, if that is proved too."""
+    backend, xp, A, x = problem.backend, problem.backend.xp, problem.A, verdict.point.x
+    r = problem.d - A.forward(x)
+    met = backend.nonzero(xp.abs(r) <= tol * A.row_terms(x))
+    if met.shape != x.shape:
+        return verdict
+    e = xp.linalg.pinv(xp.take(A.dense(), met, axis=0)) @ xp.take(r, met)
+    exact = problem.judge(verdict.point._replace(x=x + e))
+    return exact if exact.error <= tol else verdict
 
 
 def _good_columns(problem: Quantile, monitor: Monitor) -> tuple[LinearMap, Product]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from gpuls.backends.generic import Backend
@@ -25,13 +26,26 @@ def take(backend: Backend, batch: Value, rows: Array) -> Value:
 
 
 def put(backend: Backend, batch: Value, rows: Array, new: Value) -> Value:
-    return _mapped(lambda a, b: backend.put(a, rows, b), batch, new)
+    return _mapped(lambda a, b: backend.put(a, rows, b), *_matched(backend, batch, new))
 
 
 def where(backend: Backend, mask: Array, new: Value, old: Value) -> Value:
     return _mapped(
-        lambda a, b: backend.xp.where(mask if a.ndim == 1 else mask[:, None], a, b), new, old
+        lambda a, b: backend.xp.where(mask if a.ndim == 1 else mask[:, None], a, b),
+        *_matched(backend, new, old),
     )
+
+
+def _matched(backend: Backend, first: Any, second: Any) -> tuple[Any, Any]:
+    """Two nested tuples, with their verdicts made alike."""
+    if isinstance(first, Verdict) and (first.point.dual is None) != (second.point.dual is None):
+        first, second = (
+            v._replace(point=w.point)
+            for v, w in zip((first, second), _alike(backend, [first, second]), strict=True)
+        )
+    elif type(first) is tuple:
+        first, second = zip(*map(partial(_matched, backend), first, second), strict=True)
+    return first, second
 
 
 def only(backend: Backend, batch: Verdict) -> Verdict:

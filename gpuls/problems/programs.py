@@ -101,7 +101,7 @@ def _layout(c: Any, matrices: list[Any]) -> tuple[int, int, str]:
         )
     if counts := [M.shape[0] for M in matrices if len(M.shape) == 3]:
         return c.shape[-1], counts[0], "stack"
-    return (c.shape[0], 1, "single") if c.ndim == 1 else (*c.shape, "columns")
+    return (c.shape[0], 1, "single") if c.ndim == 1 else (c.shape[0], c.shape[1], "columns")
 
 
 def _solve(Q: Any, c: Any, options: Options) -> Result:

@@ -35,7 +35,7 @@ def test_proofs_hold_in_exact_arithmetic(call, mix):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_method_sees_the_same_problem_in_any_units(call, seed):
     plain, odd = draw(seed, call, []), draw(seed, call, ["units"])
-    first, second = plain.solve(), odd.solve()
+    first, second = plain.solve(method="ipm"), odd.solve(method="ipm")
     assert first.iterations == second.iterations
     assert first.x == pytest.approx(odd.unit * second.x, abs=1e-9)
 

@@ -159,7 +159,9 @@ def test_lasso(on):
 
 def test_basis_pursuit_sees_each_row(on):
     unit = np.array([1e6, 1e-6])
-    problem = Pursuit(on.matrix(unit[:, None] * [[1, 0, 1], [0, 1, -1]]), on([unit]), on([0]))
+    problem = Pursuit(
+        on.matrix(unit[:, None] * [[1, 0, 1], [0, 1, -1]]), on([unit]), on([0]), on([1])
+    )
     assert on.passes(problem.judge(Candidate(on([[1, 1, 0]]), dual=on([1 / unit]))))
     ignores_a_row = problem.judge(Candidate(on([[1, 0, 0]]), dual=on([[1e-6, 0]])))
     assert not on.passes(ignores_a_row)

@@ -16,7 +16,7 @@ from gpuls.backends.codegen import Syntax, Writer
 from gpuls.backends.cpu.jit import jit
 from gpuls.backends.tracing import BATCH, SCALAR, VECTOR, Trace
 
-SYNTAX = Syntax(define="{} = {}", lazy="({1} if {0} else {2})", index="unsigned({})")
+SYNTAX = Syntax(define="{} = {}", lazy="({1} if {0} else {2})", subscript="unsigned({})")
 REAL = types.float64
 
 

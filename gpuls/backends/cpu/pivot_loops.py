@@ -225,7 +225,7 @@ def pivot(
             V[UNIT, j] = units[k % Gs.shape[0], j]
         first = load(V, face, x[k], g[k], lam[k], w)
         m = count = known = steps = calm = 0 * k
-        while (steps < limit) & (calm < 2):
+        while (limit > 0) & (calm < 2):
             if m < first:
                 slope = V[SLOPE, face[m]]
             else:
@@ -234,6 +234,8 @@ def pivot(
                 nu = newton(L, Y, m)
                 alpha, out = advance(Y, V, face, m, nu)
                 first = 0 * k
+                if steps == limit:
+                    break
                 follow(C, count, Y, m, K, alpha)
                 if out < m:
                     m -= 1

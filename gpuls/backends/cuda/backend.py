@@ -165,7 +165,7 @@ class CudaBackend(Backend):
 
     def free_bytes(self) -> int:
         pool, (free, total) = cupy.get_default_memory_pool(), cupy.cuda.runtime.memGetInfo()
-        if getattr(cupy.cuda.get_allocator(), "__self__", None) is not pool:
+        if getattr(cupy.cuda.get_allocator(), "__self__", self) != pool:
             # What another library's pool has free is unknown. Too large a chunk is only retried.
             return total
         free += pool.free_bytes()

@@ -12,7 +12,7 @@ from gpuls.backends.codegen import Stage, Syntax, Writer
 from gpuls.backends.cuda.launch import MAX_FIGURES, Module, with_common
 from gpuls.backends.tracing import BATCH, EACH, VECTOR, Trace
 
-SYNTAX = Syntax(define="auto {} = {}", lazy="({} ? {} : {})", index="{}")
+SYNTAX = Syntax(define="auto {} = {}", lazy="({} ? {} : {})", subscript="{}")
 C_TYPES = {"d": "double", "f": "float", "l": "Index", "q": "Index", "i": "int", "?": "bool"}
 
 
@@ -89,4 +89,4 @@ def compiled(
         "contiguous": _contiguous, "reals": lambda a: a.reshape(-1).view(a.dtype.char.lower()),
     }  # fmt: skip
     exec(launcher, names)
-    return names["run"]  # type: ignore[return-value]
+    return names["run"]

@@ -203,9 +203,11 @@ KERNEL pivot(Index k, Index n, Index capacity, Index limit, const double* lam, c
             if (p.sign[j] != OPEN) f.append(j);
         Index steps = 0;
         // Two steps with no pivot end it: the second removes what rounding and the ridge left.
-        for (int calm = 0; steps < limit && calm < 2;) {
+        for (int calm = 0; limit > 0 && calm < 2;) {
             double nu = p.newton(f);
-            Index out = p.advance(f), in = out < f.m ? n : p.steepest(f, nu, noise[i]);
+            Index out = p.advance(f);
+            if (steps == limit) break;
+            Index in = out < f.m ? n : p.steepest(f, nu, noise[i]);
             bool changes = out < f.m || in < n;
             if (out < f.m) f.remove(out);
             if (in < n) f.append(in);

@@ -20,7 +20,7 @@ def open_device(index: int | None) -> Backend:
     """The backend of GPU `index`, or of CuPy's current one."""
     cupy, problem = _load()
     if problem:
-        raise DeviceError(problem)
+        raise DeviceError(problem if index is None else f"cuda:{index} cannot be used. {problem}")
     count = cupy.cuda.runtime.getDeviceCount()
     index = cupy.cuda.runtime.getDevice() if index is None else index
     if index >= count:

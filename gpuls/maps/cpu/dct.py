@@ -43,13 +43,11 @@ class ScipyDct(Dct):
         return self._transform(y, 3)
 
     def normal(self, x: Array) -> Array:
-        if self._rows is None or x.dtype.kind == "c" or x.size == 0:
+        if (rows := self._rows) is None or x.dtype.kind == "c" or x.size == 0:
             return super().normal(x)
         self.tally.products += 2 * (x.size // self.shape[1])
         y = self._transform(x, 2)
-        y *= self.remember(
-            x.dtype, lambda: np.bincount(self._rows, None, y.shape[-1]).astype(x.dtype)
-        )
+        y *= self.remember(x.dtype, lambda: np.bincount(rows, None, y.shape[-1]).astype(x.dtype))
         return self._transform(y, 3, overwrites=True)
 
 

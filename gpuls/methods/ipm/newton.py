@@ -63,7 +63,8 @@ class Newton:
         """The step that removes the residuals r and changes the products s z by `target`."""
         form, backend = self.form, self.form.backend
         shared = target, self.v.s, self.v.z, r.bounds, *form.places
-        dw, dy, dz = self._solve(*_sides(backend, self.folds, r.dual, r.rows, *shared), accuracy)
+        f, g, t = _sides(backend, self.folds, r.dual, r.rows, *shared)
+        dw, dy, dz = self._solve(f, g, t, accuracy)
         dy, dz_rows = cut(dy, form.equalities)
         return PrimalDual(dw, dy, *_pair_steps(backend, dw, dz, dz_rows, *shared))
 
@@ -121,7 +122,7 @@ class BoundedNewton(Newton):
 
     def __init__(self, form: Form, engine: Engine, monitor: Monitor) -> None:
         super().__init__(form, engine, monitor)
-        self._rows = stack_sparse([as_sparse(form.program.C), form.P])
+        self._rows = stack_sparse([as_sparse(form.program.C), as_sparse(form.P)])
 
     def _soft_rows(self) -> Array:
         backend = self.form.backend

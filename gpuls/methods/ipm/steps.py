@@ -135,7 +135,8 @@ def mehrotra(form: Form, newton: Newton, first: PrimalDual) -> StepRule:
     def rule(v: PrimalDual, r: Residuals, accuracy: Accuracy) -> Step:
         target, *rough = _predictor(backend, v.s, v.z, *accuracy)
         if form.pairs == 0:
-            return newton.direction(r, target, accuracy), *[backend.full((), 1.0)] * 2
+            whole = backend.full((), 1.0)
+            return newton.direction(r, target, accuracy), whole, whole
         affine = newton.direction(r, target, Accuracy(*rough))
         point = v.w, form.multipliers(v), r.dual, r.rows
         target, aim = _centring(backend, form.is_linear, v.s, v.z, affine.s, affine.z, *point)

@@ -15,11 +15,13 @@ from gpuls.typing import Array
 
 ITERATIONS = 20
 GAIN = 4.0  # the factor by which the gap falls, as a rule
+LOOSE = 1e-5  # under this tol, the gain saves few iterations, and x alone is the handier proof
 
 
-def suits(problem: Lasso) -> bool:
+def suits(problem: Lasso, tol: float) -> bool:
     """A matrix has exact methods instead."""
-    return type(problem) is Lasso and not (problem.A.explicit or problem.facts.bounded)
+    is_plain = type(problem) is Lasso and not (problem.A.explicit or problem.facts.bounded)
+    return is_plain and tol >= LOOSE
 
 
 def residual_correction(problem: Lasso, point: LassoPoint) -> Array:

@@ -62,7 +62,8 @@ def on_working_sets(
         score = xp.where(is_used | (level == 0), math.inf, backend.ratio(pull, level))
         part, index = problem.on_groups(backend.top(score, int(GROWTH * used) + FIRST_SET))
         columns, before = Selection(backend, index, problem.A.shape[1]), monitor.tally.iterations
-        state = start(GroupFista, part, LassoPoint(*map(columns.forward, point[:2]), point.rr))
+        own = LassoPoint(columns.forward(point.x), columns.forward(point.g), point.rr)
+        state = start(GroupFista, part, own)
         goal = max(tol, INNER_SHARE * error) if missing else tol
         with ledger.through(columns.adjoint):
             x = descend(GroupFista, part, state, goal, ledger, ITERATIONS)

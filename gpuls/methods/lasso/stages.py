@@ -41,7 +41,7 @@ class Stages:
     def first_order(self, method: Method, limit: int, problem: Lasso, point: LassoPoint) -> Array:
         self.monitor.uses(method.name)
         limit = max(limit, self.monitor.allowance(0)) if limit == LONG else limit
-        slack = self.slack if method is Fista and suits(problem) else 1.0
+        slack = self.slack if method is Fista and suits(problem, self.tol) else 1.0
         state = start(method, problem, point)
         return descend(method, problem, state, self.tol, self.ledger, limit, slack=slack)
 
