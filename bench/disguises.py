@@ -81,19 +81,15 @@ class Case:
         return self.value_unit * self.Q * np.outer(unit, unit), self.value_unit * self.c * unit
 
     def solve(self, run=lambda solver, *args, **options: solver(*args, **options), **options):
-        wrap, k, (Q, c) = (
-            getattr(run, "function", lambda f: f),
-            self.constraints(),
-            self.quadratic(),
-        )
+        wrap = getattr(run, "function", lambda f: f)
+        k = self.constraints()
+        Q, c = self.quadratic()
         s = self.value_unit if self.is_l1_fit else self.value_unit**0.5
         far = np.abs(self.d) == OUTLIER
         A, d = s * self.A * self.unit, s * np.where(far, np.sign(self.d) * self.fill, self.d)
         l1, box = self.value_unit * self.l1 * self.unit, {"lb": k["lb"], "ub": k["ub"]}
-        M, weighted = (
-            scipy.sparse.csr_array(A) if self.is_sparse else A,
-            {"sample_weight": self.weights},
-        )
+        M = scipy.sparse.csr_array(A) if self.is_sparse else A
+        weighted = {"sample_weight": self.weights}
         solver, args, keywords = {
             "lp": (gpuls.solve_lp, [c], k),
             "qp": (gpuls.solve_qp, [Q, c], k),
@@ -156,11 +152,9 @@ def _planted(rng, call):
     """Constraints with a known point and multipliers, and an objective that makes it optimal."""
     n, is_boxed = int(rng.integers(2, 8)), call in (*CONSTRAINED, "nnls", "lasso", "path")
     equalities, inequalities = rng.integers([0, 1], [n, 7]) * (call in CONSTRAINED)
-    x, A_eq, A_ub = (
-        _integers(rng, n),
-        _integers(rng, equalities, n),
-        _integers(rng, inequalities, n),
-    )
+    x = _integers(rng, n)
+    A_eq = _integers(rng, equalities, n)
+    A_ub = _integers(rng, inequalities, n)
     slack, kinds = rng.integers(0, 3, inequalities) * 1.0, rng.integers(0, 5, n) * is_boxed
     lb = np.choose(kinds, [-np.inf, x, x - 2, -np.inf, x])
     ub = np.choose(kinds, [np.inf, np.inf, x + 1, x, x + 3])
@@ -219,10 +213,8 @@ def _by_highs(rng, case, x):
         [_integers(rng, p), rng.standard_normal(p)]
     )
     case.d[:2], case.weights = rng.choice([-OUTLIER, OUTLIER], 2), np.full(p, 2.0)
-    pad, costs = (
-        ((0, 0), (0, 2 * p)),
-        np.r_[np.zeros(n), case.tau * case.weights, (1 - case.tau) * case.weights],
-    )
+    pad = ((0, 0), (0, 2 * p))
+    costs = np.r_[np.zeros(n), case.tau * case.weights, (1 - case.tau) * case.weights]
     found = scipy.optimize.linprog(
         costs, np.pad(case.A_ub, pad), case.b_ub,
         np.vstack([np.hstack([case.A, np.eye(p), -np.eye(p)]), np.pad(case.A_eq, pad)]),
@@ -244,10 +236,8 @@ def _add_variable(case, column, cost, ub=np.inf):
     case.Q, case.centre = np.pad(case.Q, (0, 1)), np.r_[case.centre + np.zeros(n), 0]
     case.lb, case.ub = np.r_[case.lb, 0], np.r_[case.ub, ub]
     is_l1 = case.call in ("l1", "lasso", "path")
-    case.c, case.l1 = (
-        np.r_[case.c, cost * (not is_l1 and not case.is_l1_fit)],
-        np.r_[case.l1, cost * is_l1],
-    )
+    case.c = np.r_[case.c, cost * (not is_l1 and not case.is_l1_fit)]
+    case.l1 = np.r_[case.l1, cost * is_l1]
     if case.is_l1_fit:
         case.A, case.d = np.vstack([case.A, np.eye(n + 1)[n]]), np.r_[case.d, 0]
         case.weights = np.r_[case.weights, cost]
@@ -300,10 +290,8 @@ def draw(seed, call, ways):
             return 2.0 ** rng.integers(-span, span + 1, size)
 
         case.unit = powers(None if call == "bp" else case.c.size)
-        case.row_factors, case.value_unit = (
-            (powers(case.b_eq.size), powers(case.b_ub.size)),
-            4 ** (np.log2(powers()) // 2),
-        )
+        case.row_factors = (powers(case.b_eq.size), powers(case.b_ub.size))
+        case.value_unit = 4 ** (np.log2(powers()) // 2)
     return case
 
 

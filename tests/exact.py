@@ -32,13 +32,11 @@ def assert_feasible(result, k):
 
 def assert_optimal(result, Q, c, k):
     assert_feasible(result, k)
-    (C, b, y, _), Q, c, x, z = (
-        _rows(result, k),
-        exact(Q),
-        exact(c),
-        exact(result.x),
-        exact(result.z),
-    )
+    C, b, y, _ = _rows(result, k)
+    Q = exact(Q)
+    c = exact(c)
+    x = exact(result.x)
+    z = exact(result.z)
     terms = abs(C).T @ abs(y) + abs(Q) @ abs(x)
     own = abs(c) + exact(np.sqrt((np.diag(Q) * (x @ Q @ x)).astype(float)))
     assert np.all(

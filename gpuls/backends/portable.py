@@ -273,8 +273,6 @@ class Kernels:
         u = v = xp.zeros_like(p)
         for t in range(taps.shape[0]):
             a, b = (xp.roll(part, -(first + t), axis=1) for part in (p, q))
-            u, v = (
-                u + taps[t, 0, 0] * a + taps[t, 0, 1] * b,
-                v + taps[t, 1, 0] * a + taps[t, 1, 1] * b,
-            )
+            u = u + taps[t, 0, 0] * a + taps[t, 0, 1] * b
+            v = v + taps[t, 1, 0] * a + taps[t, 1, 1] * b
         return xp.reshape(xp.stack([u, v], axis=2 if merges else 1), (lines, n, inner))

@@ -68,12 +68,10 @@ class Sparsity(NamedTuple):
         return self.W.adjoint(u[0])
 
     def sums(self, x: Array, u: Parts, lam: Array) -> tuple[Array, Array, Array]:
-        backend, xp, Wx, levels = (
-            self.W.backend,
-            self.W.backend.xp,
-            self.W.forward(x),
-            lam * self.weights,
-        )
+        backend = self.W.backend
+        xp = self.W.backend.xp
+        Wx = self.W.forward(x)
+        levels = lam * self.weights
         sizes = self.lengths(u[0])
         share = 1 - backend.largest(xp.where(sizes > levels, 1 - backend.ratio(levels, sizes), 0.0))
         value = xp.sum(levels * self.lengths(Wx), axis=-1)

@@ -200,10 +200,8 @@ class Bounded:
         """The verdict on a batch whose problems have the same variables on their bounds."""
         backend, xp, x = self.backend, self.backend.xp, point.x
         inside, verdict = (x > self.lb) & (x < self.ub), self.judge_slopes(point)
-        face, size = (
-            self.face(x, backend.nonzero(xp.any(inside, axis=0))),
-            xp.abs(verdict.objective),
-        )
+        face = self.face(x, backend.nonzero(xp.any(inside, axis=0)))
+        size = xp.abs(verdict.objective)
         fall, rounding = backend.dot(face.e, face.e) / 2, backend.dot(face.blur, face.blur) / 2
         fall = xp.maximum(fall - rounding, 0.0) + unresolved(backend, rounding, size, backend.eps)
         gap = relative(backend, fall if face.basis.is_whole else fall + size, size)

@@ -51,10 +51,8 @@ def _cases() -> Iterator[tuple[str, Solve]]:
     yield "l1_path", partial(gpuls.l1_path, A, D[:, 0], n_lams=10)
     yield "bp", partial(gpuls.solve_bp, A, D[:, 0], 0.05)
     yield "l1 groups", partial(gpuls.solve_l1, A, D[:, 0], np.max(lam), groups=np.arange(100) // 4)
-    picture, W = (
-        rng.random((16, 16)),
-        Wavelet((16, 16), "haar") if _has_wavelets() else DCT((16, 16)),
-    )
+    picture = rng.random((16, 16))
+    W = Wavelet((16, 16), "haar") if _has_wavelets() else DCT((16, 16))
     blur = Convolution((16, 16), np.ones((2, 2)) / 4)
     yield "l1 transform", partial(gpuls.solve_l1, blur, picture.ravel(), 0.1, transform=W)
     yield "tv, denoising", partial(gpuls.solve_tv, None, picture, 0.1, (16, 16), tol=5e-7)

@@ -181,10 +181,8 @@ class Table:
 
     def _has_labels(self, rows: list[list[str]], i: int) -> bool:
         """Whether the rows under row i are as R writes them, with a label that has no heading."""
-        lines, body = (
-            self._text.split("\n", SAMPLE)[i:SAMPLE],
-            [row for row in rows[i + 1 :] if row],
-        )
+        lines = self._text.split("\n", SAMPLE)[i:SAMPLE]
+        body = [row for row in rows[i + 1 :] if row]
         if not rows[i] or not body or not rows[i + 1] or not any(map(is_numeral, body[0][1:])):
             return False
         is_quoted = all(line.startswith('"') for line in lines if line)

@@ -41,11 +41,9 @@ def equilibrate(C: LinearMap, curvature: Array | None, sizes: Array) -> tuple[Ar
     def inverse(v: Array, exponent: float) -> Array:
         return xp.where(v > 0, v, 1.0) ** -exponent
 
-    R, D, extra = (
-        inverse(C.weighted_row_squares(sizes**2), 0.5),
-        backend.full(n, 1.0),
-        backend.zeros(n),
-    )
+    R = inverse(C.weighted_row_squares(sizes**2), 0.5)
+    D = backend.full(n, 1.0)
+    extra = backend.zeros(n)
     if curvature is not None:
         extra = xp.abs(curvature) * sizes**2
         extra = extra / (typical(backend, extra) or 1.0)

@@ -68,10 +68,8 @@ class MatrixFree(Engine):
         self.diagonal = K.h if K.Q is None else K.h + diagonal_of(K.Q)
         if self._sketch is not None:
             V, rest = self._sketch
-            spread, self.diagonal = (
-                xp.where(backend.arange(m) < p, 0.0, spread),
-                self.diagonal + rest,
-            )
+            spread = xp.where(backend.arange(m) < p, 0.0, spread)
+            self.diagonal = self.diagonal + rest
             low_rank.append((V, backend.full(V.shape[1], 1.0)))
         if self.name == "cg" and 0 < m - p <= FEW_ROWS:
             if self._rows is None:

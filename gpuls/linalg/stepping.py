@@ -46,10 +46,8 @@ def adaptive_jacobian(
         pairs |= {colour: _differences(groups, fun, x, f, h, colour) for colour in todo}
         J = groups.assemble([pairs[colour][0] for colour in range(groups.count)], h)
         bends = [xp.where(near == f, pairs[colour][1], 0.0) for colour in range(groups.count)]
-        first, second = (
-            xp.sqrt(J.column_squares()) * h,
-            xp.sqrt(groups.assemble(bends, ones).column_squares()),
-        )
+        first = xp.sqrt(J.column_squares()) * h
+        second = xp.sqrt(groups.assemble(bends, ones).column_squares())
         terms = J.row_terms(x)
         noise = backend.eps * groups.over_rows(
             xp.abs(near) + xp.where(xp.isfinite(terms), terms, 0.0)
@@ -90,10 +88,8 @@ def with_far_rows(
     long = representable(backend, x, h * (far / usual))
     changes, strays = [], []
     for colour in range(groups.count):
-        change, linear = (
-            _differences(groups, fun, x, f, long, colour)[0],
-            J.forward(groups.move(long, colour)),
-        )
+        change = _differences(groups, fun, x, f, long, colour)[0]
+        linear = J.forward(groups.move(long, colour))
         changes.append(xp.where(is_far, change, linear))
         strays.append(xp.where(is_far, 0.0, change - linear))
     stray = groups.assemble(strays, long).column_squares()

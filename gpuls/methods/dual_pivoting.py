@@ -145,10 +145,8 @@ class DualPivoting:
         backend, xp, (H, inverse, B, G, is_definite, _) = self.backend, self.backend.xp, self.dual
         k, monitor = self.ledger.count, self.ledger.monitor
         x, u, reach = self._start()
-        box, ids = (
-            Penalty(backend.zeros(k), backend.zeros(1), 0.0, self.low, self.high),
-            backend.arange(k),
-        )
+        box = Penalty(backend.zeros(k), backend.zeros(1), 0.0, self.low, self.high)
+        ids = backend.arange(k)
         for count in range(ROUNDS):
             w = 1.0 if H is not None else reach * min(FIRST_REACH * REACH_GROWTH**count, LAST_REACH)
             gradient = self.c + times(B.mT, u + self.centre) + (0.0 if H is None else times(H, x))
@@ -182,12 +180,10 @@ class DualPivoting:
 
     def _start(self) -> tuple[Array, Array, Array]:
         """x, y less its centre, and the size of x over that of the gradient."""
-        backend, xp, P, (H, inverse, B, G, _, _) = (
-            self.backend,
-            self.backend.xp,
-            self.program,
-            self.dual,
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        P = self.program
+        H, inverse, B, G, _, _ = self.dual
         x, u = xp.zeros_like(self.c), xp.zeros_like(self.b)
         if H is not None:
             return x, (P.C.recall("last duals") or {}).get(u.shape, u), backend.zeros(())

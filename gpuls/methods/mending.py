@@ -58,10 +58,8 @@ def _columns(program: Program, point: Candidate, tol: float) -> Interval:
     xp, P, x = program.backend.xp, program, point.x
     gradient, l1 = P.smooth_part(x)[1], 0.0 if P.l1 is None else P.l1
     give = GIVE * tol * xp.abs(gradient)
-    up, down = (
-        gradient + xp.where(x < 0, -l1 + 0 * x, l1),
-        gradient + xp.where(x > 0, l1 + 0 * x, -l1),
-    )
+    up = gradient + xp.where(x < 0, -l1 + 0 * x, l1)
+    down = gradient + xp.where(x > 0, l1 + 0 * x, -l1)
     return Interval(
         xp.where((x == P.ub) | (point.z < 0), -math.inf, -up - give),
         xp.where((x == P.lb) | (point.z > 0), math.inf, give - down),

@@ -107,12 +107,10 @@ class Barrier:
 
     def move(self, x: Array, f: Array, anew: bool = False) -> bool:
         """Go to a point, unless a variable would all but lose its effect there."""
-        backend, xp, old, at = (
-            self.backend,
-            self.backend.xp,
-            self.at,
-            self.functions.linearize(x, f),
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        old = self.at
+        at = self.functions.linearize(x, f)
         has_faded = xp.any(at.J.column_squares() < FADED**2 * old.J.column_squares())
         fall, is_flat, is_far = backend.read(
             old.fall(old.change(x, f)), has_faded, xp.sum(xp.abs(f)) > FADED * xp.sum(xp.abs(old.f))
@@ -230,12 +228,10 @@ class Descent:
 
     def _estimate(self) -> tuple[float, float, float]:
         """The objective, about how far the point is from optimal, and the least useful mu."""
-        backend, xp, at, u = (
-            self.backend,
-            self.backend.xp,
-            self.barrier.at,
-            self.barrier.multipliers(),
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        at = self.barrier.at
+        u = self.barrier.multipliers()
         sums, is_zero = self.proof.rows(at, u)
         lean, size = xp.abs(at.J.adjoint(u)), self.functions.size(at.x)
         scale = xp.sum(xp.minimum(xp.abs(at.f), at.J.row_terms(size) + self.barrier.mu / self.tol))

@@ -62,10 +62,8 @@ class BoundedRunner:
             (backend.largest(point.slopes) > 0) & (kind != "direct")
         )
         if self.min_norm:
-            is_open, verdict = (
-                xp.ones_like(is_open),
-                verdict._replace(error=verdict.error + math.inf),
-            )
+            is_open = xp.ones_like(is_open)
+            verdict = verdict._replace(error=verdict.error + math.inf)
         return rows.retry(self.ledger, verdict, is_open, one)
 
     def _program(self, problem: Bounded) -> Program:
@@ -85,11 +83,9 @@ class BoundedRunner:
         return self.constraints.trim(verdict)
 
     def _search(self, problem: Bounded, x: Array | None) -> BoundedPoint:
-        backend, monitor, search = (
-            problem.backend,
-            self.ledger.monitor,
-            Search(problem, x, self.ledger.monitor),
-        )
+        backend = problem.backend
+        monitor = self.ledger.monitor
+        search = Search(problem, x, self.ledger.monitor)
         start = problem.judge_slopes(search.point)
         if not monitor.report("start", search.point.x, *backend.read(start.objective, start.error)):
             choose.search_bounded(self.method, search)

@@ -236,11 +236,9 @@ class Call:
         return A, self.for_each(f"b_{kind}", b, A.shape[0], finite=kind == "eq")
 
     def constraints(self, n: int) -> Constraints:
-        backend, xp, (A_eq, b_eq, A_ub, b_ub, lb, ub) = (
-            self.backend,
-            self.backend.xp,
-            self.options.limits,
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        A_eq, b_eq, A_ub, b_ub, lb, ub = self.options.limits
         A_eq, b_eq = self._block("eq", A_eq, b_eq, n)
         A_ub, b_ub = self._block("ub", A_ub, b_ub, n)
         given, kept = A_ub.shape[0], None

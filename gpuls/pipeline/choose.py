@@ -77,10 +77,8 @@ def lasso_stages(
 ) -> Iterator[Stage]:
     """Later choices see the support that earlier stages left."""
     A, backend, is_real = problem.A, problem.backend, not problem.backend.is_complex(problem.d)
-    amp, fista = (
-        partial(stages.first_order, MessagePassing, LONG),
-        partial(stages.first_order, GroupFista if isinstance(problem, GroupLasso) else Fista),
-    )
+    amp = partial(stages.first_order, MessagePassing, LONG)
+    fista = partial(stages.first_order, GroupFista if isinstance(problem, GroupLasso) else Fista)
     exact = partial(stages.working_set, backend.sequential and A.explicit)
     if method != "auto":
         first: dict[str, list[Stage]] = {"amp": [amp, amp], "working-set": [exact], "ipm": [ipm]}

@@ -117,12 +117,10 @@ class Reduction:
 
     def _forcing(self) -> bool:
         """A row that holds only at a corner of the box fixes its variables there."""
-        backend, xp, (_, plus, minus), moves = (
-            self.backend,
-            self.backend.xp,
-            self._parts,
-            self._lb < self._ub,
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        _, plus, minus = self._parts
+        moves = self._lb < self._ub
         is_low = self._is_open & self._is_at_least(1.0)
         is_high = self._is_open & ~self._is_inequality & ~is_low & self._is_at_least(-1.0)
         low, high = backend.as_real(is_low), backend.as_real(is_high)

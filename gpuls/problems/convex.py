@@ -58,10 +58,8 @@ def solve_convex(
         if hasattr(objective, "lb"):
             constraints = constraints._replace(lb=xp.maximum(constraints.lb, objective.lb))
             call.require(constraints.lb <= constraints.ub, "ub lies outside the objective's domain")
-        d1, d2 = (
-            call.non_negative("d1", d1, n),
-            call.non_negative("d2", d2, constraints.A_eq.shape[0]),
-        )
+        d1 = call.non_negative("d1", d1, n)
+        d2 = call.non_negative("d2", d2, constraints.A_eq.shape[0])
         phi = Objective(call, objective, n, constraints.lb, constraints.ub)
         start = None if options.x0 is None else call.vector("x0", options.x0, n)
 

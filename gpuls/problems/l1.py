@@ -81,10 +81,8 @@ def solve_l1(
     options = Options(**keywords)
     check_choice("method", options.method, choose.LASSO)
     W = None if transform is None else as_map_source("transform", transform)
-    settings, fit = (
-        choose.ipm_settings(options),
-        Fit(options, A, d, complex_ok=True, real=real, transform=W),
-    )
+    settings = choose.ipm_settings(options)
+    fit = Fit(options, A, d, complex_ok=True, real=real, transform=W)
     call = fit.call
     method = options.method if call.is_complex else choose.implied(options.method, settings)
     with call.running():
@@ -120,10 +118,8 @@ def solve_l1(
                 return solve_analysis(problem, x, limits, method, settings, call, chunk)
             if limits.rows:
                 return _constrained(A, d, own, limits, settings, call, chunk)
-            lasso, runner = (
-                lasso_of(A, d, own, groups),
-                LassoRunner(method, settings, chunk.ledger, fit.count),
-            )
+            lasso = lasso_of(A, d, own, groups)
+            runner = LassoRunner(method, settings, chunk.ledger, fit.count)
             return runner.solve(lasso, first_point(lasso, x), call.tol, call.eps)[1]
 
         threads = not call.has_foreign  # the caller's functions may not be safe on threads

@@ -99,10 +99,8 @@ def _solve(
             def one(i: int) -> Verdict:
                 loss = CheckLoss((taus[i] - 1) * weights, taus[i] * weights)
                 if is_free:
-                    problem, own = (
-                        Quantile(alone(A, i), d[i, :], *loss, call.eps),
-                        None if x is None else x[i, :],
-                    )
+                    problem = Quantile(alone(A, i), d[i, :], *loss, call.eps)
+                    own = None if x is None else x[i, :]
                     return solve_free(problem, own, options.method, call.tol, monitor, settings)
                 program = limits.one(i).pose(monitor, A=alone(A, i), d=d[i, :], loss=loss)
                 return constraints.trim(

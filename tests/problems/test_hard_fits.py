@@ -190,11 +190,9 @@ SATURATING = {
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("has_jac", [False, True])
 def test_a_saturating_model_is_not_left_on_its_plateau(name, seed, has_jac):
-    (model, truth, start), rng, t = (
-        SATURATING[name],
-        np.random.default_rng(seed),
-        np.arange(1.0, 11),
-    )
+    model, truth, start = SATURATING[name]
+    rng = np.random.default_rng(seed)
+    t = np.arange(1.0, 11)
     y = model(truth, t) * (1 + 0.03 * rng.standard_normal(10))
 
     def jac(b):

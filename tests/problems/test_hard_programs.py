@@ -175,10 +175,8 @@ def test_entropy_with_empty_or_almost_empty_bins(small, own):
     rows, columns = np.array([0.5, small, 0.5 - small]), np.array([0.2, 0.8, 0])
     A = np.vstack([np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))])
     objective = entropy if own else lambda x: (x @ np.log(x), 1 + np.log(x), 1 / x)
-    result, table = (
-        solve_convex(objective, A_eq=A, b_eq=np.r_[rows, columns], lb=0),
-        np.outer(rows, columns),
-    )
+    result = solve_convex(objective, A_eq=A, b_eq=np.r_[rows, columns], lb=0)
+    table = np.outer(rows, columns)
     assert_solved(result, -scipy.special.entr(table).sum())
     assert result.x == pytest.approx(table.ravel(), rel=1e-3, abs=1e-3 * small + 1e-20)
 

@@ -43,11 +43,9 @@ def nested_fista(problem: Analysis, x: Array, tol: float, monitor: Monitor) -> I
     """FISTA, whose prox is a few warm steps of FISTA on its dual (Beck and Teboulle, 2009)."""
     backend, xp, A, steps = problem.backend, problem.backend.xp, problem.A, steps_for(problem)
     assert A is not None
-    search, u, metric = (
-        DualSearch(problem, steps),
-        steps.zeros(x),
-        xp.max(problem.gain, keepdims=True) ** 2,
-    )
+    search = DualSearch(problem, steps)
+    u = steps.zeros(x)
+    metric = xp.max(problem.gain, keepdims=True) ** 2
     state, inner, count, last = _start(problem, x), FIRST_INNER, 0, math.inf
     del x
     while True:

@@ -98,10 +98,8 @@ class Finish:
         error = max(verdict.error, MARGIN * verdict.primal_residual) if passes else verdict.error
         rank = not passes, not is_polished, error
         if (passes or not is_polished) and (self._rank is None or rank <= self._rank):
-            self.best, self.passes, self._is_polished, self._rank = (
-                verdict,
-                passes,
-                is_polished,
-                rank,
-            )
+            self.best = verdict
+            self.passes = passes
+            self._is_polished = is_polished
+            self._rank = rank
         return verdict

@@ -52,10 +52,8 @@ def _entry(xp: Vocabulary, g: Array, support: Array, lam: Array, *data: Any) -> 
     in lam.
     """
     metric, weights, p, quantile = data
-    beta, level = (
-        xp.minimum(support / p, MAX_FIRST_BETA),
-        quantile * xp.sqrt(xp.mean(xp.inner(g, g))),
-    )
+    beta = xp.minimum(support / p, MAX_FIRST_BETA)
+    level = quantile * xp.sqrt(xp.mean(xp.inner(g, g)))
     cold, warm = xp.maximum(xp.ratio(level, lam * xp.mean(weights)), 1.0), beta > 0
     h, t = g * xp.where(warm, 1 / (1 - beta), 0.0), xp.where(warm, 1 / (1 - beta), 2 * (cold - 1))
     return h, xp.mean(metric) + 0 * lam, t, xp.where(warm, beta, 0.5)

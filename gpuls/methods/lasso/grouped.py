@@ -44,12 +44,10 @@ def on_working_sets(
     problem: GroupLasso, point: LassoPoint, tol: float, ledger: Ledger
 ) -> LassoPoint:
     """For one problem: the groups in use and the steepest others, again and again."""
-    backend, xp, groups, monitor = (
-        problem.backend,
-        problem.backend.xp,
-        problem.groups,
-        ledger.monitor,
-    )
+    backend = problem.backend
+    xp = problem.backend.xp
+    groups = problem.groups
+    monitor = ledger.monitor
     for _ in range(ROUNDS):
         level, is_used = problem.penalty.lam * problem.weights, groups.norms(point.x)[0, :] > 0
         pull = groups.norms(point.g)[0, :]

@@ -40,13 +40,11 @@ def pursue(
     monitor: Monitor,
 ) -> Verdict:  # fmt: skip
     """Run until every problem is optimal, or the rounds or the caller's limits run out."""
-    backend, xp, A, d, sigma = (
-        problem.backend,
-        problem.backend.xp,
-        problem.A,
-        problem.d,
-        pursuit.sigma,
-    )
+    backend = problem.backend
+    xp = problem.backend.xp
+    A = problem.A
+    d = problem.d
+    sigma = pursuit.sigma
     size, exact, g = backend.norm(d), sigma == 0, A.adjoint(d)
     top = backend.largest(backend.ratio(pursuit.sizes(g), pursuit.weights))
     top = xp.where(top > 0, top, 1.0)
@@ -114,10 +112,8 @@ def pursue(
 
 def _better(problem: Lasso, new: Verdict, old: Verdict) -> Verdict:
     where, wins = problem.backend.xp.where, new.error < old.error
-    x, y = (
-        where(wins[:, None], new.point.x, old.point.x),
-        where(wins[:, None], new.point.dual, old.point.dual),
-    )
+    x = where(wins[:, None], new.point.x, old.point.x)
+    y = where(wins[:, None], new.point.dual, old.point.dual)
     figures = (where(wins, a, b) for a, b in zip(new[1:5], old[1:5], strict=True))
     return of_batch(problem.backend, Candidate(x, dual=y), *figures)
 

@@ -82,11 +82,9 @@ class Semismooth:
         backend, xp, sigma = self.backend, self.backend.xp, self.sigma
         used = backend.nonzero(at.kept > 0)
         groups, index = self.groups.some(used)
-        B, kept, lengths = (
-            xp.take(self.B, index, axis=1),
-            xp.take(at.kept, used),
-            xp.take(at.lengths, used),
-        )
+        B = xp.take(self.B, index, axis=1)
+        kept = xp.take(at.kept, used)
+        lengths = xp.take(at.lengths, used)
         along = groups.sums(B * xp.take(at.v, index))
         turn = backend.ratio(1 / (1 + sigma * self.problem.penalty.l2) - kept, lengths**2)
         H = sigma * ((B * groups.spread(kept)) @ B.T + (along * turn) @ along.T)

@@ -130,10 +130,8 @@ def test_finished_problems_drop_out(counts):
 def test_krylov_loops(counts, rng, name):
     backend, monitor = cuda_backend(None), Monitor(Display(Options(), 1e-8), None)
     with backend.active():
-        A, b = (
-            dense_map(backend, backend.upload(rng.standard_normal((80, 60)))),
-            backend.full(80, 1.0),
-        )
+        A = dense_map(backend, backend.upload(rng.standard_normal((80, 60))))
+        b = backend.full(80, 1.0)
         before, never = counts.copy(), backend.zeros(())
         if name == "cg":
             krylov.conjugate_gradient(backend, A.normal, b[:60], lambda r: r, never, 40, monitor)
