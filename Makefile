@@ -52,4 +52,5 @@ endef
 	.venv/bin/python $(SITE) > "$$(.venv-cuda/bin/python $(SITE))/tools.pth"
 
 .venv-bench/ready: pyproject.toml
-	$(call environment,-e ".[bench]")
+	$(call environment,-e ".[bench]" $(TORCH))
+	$(@D)/bin/pip install --quiet --no-deps qpth  # it asks for an older NumPy than it needs

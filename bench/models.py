@@ -157,3 +157,14 @@ DCT_CASES = {
     "noiseless": {"noise": 0, "ratio": 1e-5},
     "near p": {"ratio": 1e-3},
 }
+
+
+def random_qps(k, n, m):
+    rng = np.random.default_rng(0)
+    F = rng.standard_normal((k, n, n))
+    return (
+        F @ F.mT / n + 0.1 * np.eye(n),
+        rng.standard_normal((k, n)),
+        rng.standard_normal((k, m, n)),
+        rng.random((k, m)),
+    )

@@ -1,5 +1,6 @@
 """Calls to peer solvers that more than one workload needs."""
 
+import highspy
 import numpy as np
 import piqp
 import scipy.sparse
@@ -38,3 +39,22 @@ def piqp_solve(Q, c, *, A_eq=None, b_eq=None, A_ub=None, b_ub=None, lb=None, ub=
     )
     status = solver.solve()
     return np.array(solver.result.x), status == piqp.PIQP_SOLVED
+
+
+def highs_solve(Q, c, *, A_eq, b_eq, A_ub, b_ub, lb, ub, **options):
+    """HiGHS's status in lower case, and x."""
+    rows = scipy.sparse.vstack([scipy.sparse.csr_array(A) for A in (A_eq, A_ub)])
+    low, high = np.r_[b_eq, np.full(len(b_ub), -np.inf)], np.r_[b_eq, b_ub]
+    solver = highspy.Highs()
+    for option in ({"output_flag": False} | options).items():
+        solver.setOptionValue(*option)
+    solver.addCols(len(c), c, lb, ub, 0, [], [], [])
+    steps = [solver.addRows(len(low), low, high, rows.nnz, rows.indptr, rows.indices, rows.data)]
+    if Q is not None:
+        H = scipy.sparse.tril(Q, format="csc")
+        steps.append(solver.passHessian(len(c), H.nnz, 1, H.indptr, H.indices, H.data))
+    if highspy.HighsStatus.kError in steps:
+        return "refused", None
+    solver.run()
+    status = solver.modelStatusToString(solver.getModelStatus()).lower()
+    return status, np.array(solver.getSolution().col_value)

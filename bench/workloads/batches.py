@@ -17,6 +17,7 @@ from sklearn.linear_model import Lasso
 import gpuls
 from bench import datasets
 from bench.accuracy import lasso_gap
+from bench.models import random_qps
 from bench.race import Row, ours, timed
 from gpuls import generators
 from gpuls.operators import DCT
@@ -64,17 +65,6 @@ def lassos(device):
     count = mine / timed(partial(scipy.fft.dct, np.ascontiguousarray(X.T)))[0]
     note = f"{count:.0f} DCTs of the whole batch (at most 100)"
     yield Row("2,000 DCT lassos, n = 1024", mine, note=note, holds=count <= 100)
-
-
-def random_qps(k, n, m):
-    rng = np.random.default_rng(0)
-    F = rng.standard_normal((k, n, n))
-    return (
-        F @ F.mT / n + 0.1 * np.eye(n),
-        rng.standard_normal((k, n)),
-        rng.standard_normal((k, m, n)),
-        rng.random((k, m)),
-    )
 
 
 def programs(device):

@@ -4,7 +4,7 @@ from functools import partial
 
 import gpuls
 from bench.models import DCT_CASES, network, relaxation
-from bench.race import Row, once
+from bench.race import Row, once, timed
 from gpuls.generators import spikes
 
 
@@ -20,7 +20,13 @@ def run(device):
 
     lasso(spikes(2**17))()  # the warm-up
     for n in (1024, 4096, 16384):
-        yield row(f"Gaussian, {n // 4} x {n}", lasso(spikes(n, kind="gaussian")))
+        yield (last := row(f"Gaussian, {n // 4} x {n}", solve := lasso(spikes(n, kind="gaussian"))))
+    times = last.seconds / timed(partial(solve, method="auto"))[0]
+    note = f"{times:.1f} times as long as auto (at most 10)"
+    yield Row("the same, beside auto", note=note, holds=times <= 10)
+    counts = [lasso(spikes(2**16, seed=seed))().products for seed in range(10)]
+    note = f"{min(counts)} to {max(counts)} products (at most 800)"
+    yield Row("DCT spikes, 2^16, ten seeds", note=note, holds=max(counts) <= 800)
     for power in (12, 18, 20):
         yield row(f"DCT spikes, 2^{power}", lasso(spikes(2**power)))
     within = lambda r: r.iterations <= 25 and r.products <= 900, " (at most 25, 900)"

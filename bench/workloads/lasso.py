@@ -20,7 +20,7 @@ PEERS = {
 }
 
 
-def race(name, problem, speedup, device, peers=PEERS):
+def race(name, problem, speedup, device):
     A, d, lam, _ = problem
     # Coordinate descent wants columns, so every solver gets them, and no peer pays for a copy.
     A = np.asfortranarray(A) if isinstance(A, np.ndarray) else A
@@ -33,7 +33,7 @@ def race(name, problem, speedup, device, peers=PEERS):
 
     solve = partial(gpuls.solve_l1, A, d, lam, tol=GAP, device=device)
     seconds, result = ours(solve, lambda result: is_accurate(result.x))
-    times = {label: loosest(partial(fit, peer), is_accurate) for label, peer in peers.items()}
+    times = {label: loosest(partial(fit, peer), is_accurate) for label, peer in PEERS.items()}
     return Row(name, seconds, times, speedup, result.method)
 
 
@@ -42,5 +42,3 @@ def run(device):
     yield race("Gaussian, 4096 x 16384", generators.spikes(16384, kind="gaussian"), None, device)
     yield race("correlated, 500 x 10,000", generators.correlated(), 1.5, device)
     yield race("sparse, 20,000 x 100,000", generators.sparse(), 1.2, device)
-    with_gram = {"scikit-learn": partial(PEERS["scikit-learn"], precompute=True)}
-    yield race("batch of 2,000, 256 x 1024", generators.batch(), 8, device, with_gram)

@@ -8,7 +8,7 @@ import numpy as np
 
 import gpuls
 from bench import datasets
-from bench.peers import piqp_solve
+from bench.peers import highs_solve, piqp_solve
 from bench.race import Row, once
 
 LIMIT = 30.0  # seconds; a failure is charged this much
@@ -49,7 +49,14 @@ def piqp(model, row):
             return LIMIT, False
 
 
-def collection(folder, title, needed, slack, device):
+def highs(model, row):
+    seconds, (_, x) = once(
+        partial(highs_solve, None, model.c, **model.constraints, time_limit=LIMIT)
+    )
+    return seconds, is_correct(model, x, row)
+
+
+def collection(folder, title, name, peer, speedup, device):
     times, theirs, correct, wrong = [], [], 0, 0
     for row in datasets.references(folder):
         model = datasets.program(folder, row["name"])
@@ -58,14 +65,15 @@ def collection(folder, title, needed, slack, device):
         correct += is_right
         wrong += not is_right and result.status in ("optimal", "infeasible", "unbounded")
         times.append(seconds if is_right else LIMIT)
-        theirs.append(piqp(model, row))
+        theirs.append(peer(model, row))
     peer_times, peer_correct = zip(*theirs, strict=True)
+    charged = shifted_mean([seconds if is_right else LIMIT for seconds, is_right in theirs])
     note = (
-        f"shifted geometric mean; {correct} of {len(times)} correct (at least {needed}), {wrong} "
-        f"wrong verdicts; PIQP {sum(peer_correct)} correct"
+        f"{correct} of {len(times)} correct, {wrong} wrong verdicts; {name} {sum(peer_correct)} "
+        f"correct, and {charged:.3g} s if its failures are charged as ours are"
     )
-    peers = {"PIQP": shifted_mean(peer_times)}
-    return Row(title, shifted_mean(times), peers, 1 / slack, note, correct >= needed and not wrong)
+    peers, holds = {name: shifted_mean(peer_times)}, correct == len(times)
+    return Row(title, shifted_mean(times), peers, speedup, note, holds)
 
 
 def newton_forms(device):
@@ -83,8 +91,8 @@ def newton_forms(device):
 
 def run(device):
     solve(datasets.program("qp", "CVXQP1_M"), device)  # the warm-up
-    yield collection("qp", "Maros-Meszaros QPs", 94, 2, device)
-    yield collection("lp", "Netlib LPs", 62, 3, device)
+    yield collection("qp", "Maros-Meszaros QPs", "PIQP", piqp, 1.5, device)
+    yield collection("lp", "Netlib LPs", "HiGHS", highs, 1.2, device)
     rows = datasets.references("lp-infeasible")
     runs = [
         once(partial(solve, datasets.program("lp-infeasible", r["name"]), device)) for r in rows
@@ -92,11 +100,11 @@ def run(device):
     verdicts = [result.status for _, result in runs]
     found = verdicts.count("infeasible")
     wrong = verdicts.count("optimal") + verdicts.count("unbounded")
-    note = f"{found} of {len(rows)} proved infeasible (at least 18), {wrong} wrong verdicts"
+    note = f"{found} of {len(rows)} proved infeasible (all), {wrong} wrong verdicts"
     yield Row(
         "Netlib infeasible LPs",
         shifted_mean([s for s, _ in runs]),
         note=note,
-        holds=found >= 18 and not wrong,
+        holds=found == len(rows) and not wrong,
     )
     yield from newton_forms(device)

@@ -4,11 +4,11 @@ import warnings
 from collections import Counter
 
 import clarabel
-import highspy
 import numpy as np
 import scipy.sparse as sp
 
 from bench.disguises import catalogue
+from bench.peers import highs_solve
 from bench.race import Row
 
 COUNT = 2600
@@ -16,21 +16,7 @@ PEER_LIMIT = 1.0  # seconds, for a problem of a dozen unknowns
 
 
 def by_highs(Q, c, k):
-    rows, solver = sp.vstack([sp.csr_array(k["A_eq"]), sp.csr_array(k["A_ub"])]), highspy.Highs()
-    solver.setOptionValue("output_flag", False)
-    solver.setOptionValue("time_limit", PEER_LIMIT)
-    solver.addCols(len(c), c, k["lb"], k["ub"], 0, [], [], [])
-    low, high = np.r_[k["b_eq"], np.full(len(k["b_ub"]), -np.inf)], np.r_[k["b_eq"], k["b_ub"]]
-    added = solver.addRows(len(low), low, high, rows.nnz, rows.indptr, rows.indices, rows.data)
-    steps = [added]
-    if Q.any():
-        H = sp.csc_array(np.tril(Q))
-        steps.append(solver.passHessian(len(c), H.nnz, 1, H.indptr, H.indices, H.data))
-    if highspy.HighsStatus.kError in steps:
-        return "refused", None
-    solver.run()
-    status = solver.modelStatusToString(solver.getModelStatus()).lower()
-    return status, np.array(solver.getSolution().col_value)
+    return highs_solve(Q if Q.any() else None, c, **k, time_limit=PEER_LIMIT)
 
 
 def by_clarabel(Q, c, k):
