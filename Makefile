@@ -1,7 +1,7 @@
 # Every target sets up what it needs, in a virtual environment inside this folder.
 PYTHON ?= python3
 
-.PHONY: demo test lint test-cuda bench clean
+.PHONY: demo test lint test-oldest test-cuda bench clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/gpuls demo
@@ -15,6 +15,12 @@ lint: .venv/ready
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports
+
+# A quick pass over each call and each extra, at the least versions that pyproject.toml allows.
+QUICK = tests/test_examples.py tests/test_interface.py tests/test_torch.py tests/operators tests/io \
+	tests/cli/test_other_programs.py tests/estimators/test_estimators.py tests/problems/test_batches.py
+test-oldest: .venv-oldest/ready
+	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n auto --device cpu -W ignore::DeprecationWarning $(QUICK)
 
 test-cuda: .venv-cuda/ready .venv/ready
 	OPENBLAS_NUM_THREADS=1 .venv-cuda/bin/python -m pytest -q -n auto --dist loadgroup --device rig $(ARGS)
@@ -45,6 +51,9 @@ endef
 
 .venv/ready: pyproject.toml
 	$(call environment,-e ".[test]" $(TORCH))
+
+.venv-oldest/ready: pyproject.toml
+	$(call environment,-e ".[test]" $$($(PYTHON) tests/oldest.py))
 
 # It borrows the test tools of .venv, which stays free of CUDA.
 .venv-cuda/ready: pyproject.toml | .venv/ready

@@ -45,7 +45,8 @@ def test_the_code_on_a_page_solves_its_problem(page):
     for snippet in SNIPPET.findall(page.read_text()):
         names = {}
         exec(snippet, names)
-        assert names["result"].success if "result" in names else names["model"].coef_.any()
+        if "assert" not in snippet:
+            assert names["result"].success if "result" in names else names["model"].coef_.any()
 
 
 @pytest.mark.parametrize("thing", PUBLIC, ids=lambda thing: thing.__name__)
