@@ -20,7 +20,8 @@ lint: .venv/ready
 QUICK = tests/test_examples.py tests/test_interface.py tests/test_torch.py tests/operators tests/io \
 	tests/cli/test_other_programs.py tests/estimators/test_estimators.py tests/problems/test_batches.py
 test-oldest: .venv-oldest/ready
-	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n auto --device cpu -W ignore::DeprecationWarning $(QUICK)
+	OPENBLAS_NUM_THREADS=1 SCIPY_ARRAY_API=1 .venv-oldest/bin/pytest -q -n auto --device cpu \
+		-W ignore::DeprecationWarning $(QUICK)
 
 test-cuda: .venv-cuda/ready .venv/ready
 	OPENBLAS_NUM_THREADS=1 .venv-cuda/bin/python -m pytest -q -n auto --dist loadgroup --device rig $(ARGS)

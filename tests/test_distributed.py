@@ -18,12 +18,12 @@ pytestmark = pytest.mark.xdist_group("cluster")
 
 
 @pytest.fixture(scope="module")
-def client():
+def client(request):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    # CUDA's libraries alone would fill a worker to where it pauses.
+    limit = 0 if request.config.has_cuda else MEMORY_LIMIT
     with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, memory_limit=MEMORY_LIMIT, **options
-        ) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=limit, **options) as cluster,
         Client(cluster) as client,
     ):
         yield client
@@ -114,4 +114,5 @@ def test_each_worker_takes_its_own_gpu(client, rng):
     client.run(rig.install)
     for address, number in client.run(lambda dask_worker: dask_worker.name).items():
         result = solve_batch(device_number, rng.random((9, 3)), da.ones((9, 4)), device="cuda")
-        assert set(client.compute(result.iterations, workers=[address]).result()) == {number % 2}
+        used = client.compute(result.iterations, workers=[address]).result(timeout=300)
+        assert set(used) == {number % 2}

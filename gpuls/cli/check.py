@@ -70,7 +70,12 @@ def _cases() -> Iterator[tuple[str, Solve]]:
     A, d, _, _ = generators.tall(500, 8)
     yield "lad affine-scaling", partial(gpuls.solve_lad, A, d, method="affine-scaling")
     yield "quantile ipm", partial(gpuls.solve_quantile, A, d, 0.8, method="ipm")
-    yield "nonlinear l1", partial(gpuls.solve_nonlinear_l1, lambda x: A @ x**3 - d, np.ones(8) / 2)
+    t = np.linspace(0, 4, 50)
+    decay = 2 * np.exp(-t) + (t > 3.8)
+    yield (
+        "nonlinear l1",
+        partial(gpuls.solve_nonlinear_l1, lambda x: x[0] * np.exp(-x[1] * t) - decay, [1.0, 0.5]),
+    )
 
 
 def _compare(solve: Solve, device: str) -> tuple[bool, str]:

@@ -22,6 +22,8 @@ class ElasticNetCV(LinearModel):
     l1_ratio : float or list
     alphas, eps
         The values to try; or how many, falling geometrically to eps times the largest of use.
+    n_alphas : int
+        How many, in older scikit-learn's spelling.
     cv : int or splitter
     fit_intercept, positive : bool
     max_iter, tol, device
@@ -37,13 +39,14 @@ class ElasticNetCV(LinearModel):
 
     def __init__(
         self, *, l1_ratio: Any = 0.5, eps: float = 1e-3, alphas: Any = 100,
+        n_alphas: int | None = None,
         fit_intercept: bool = True, precompute: Any = "auto", max_iter: int | None = None,
         tol: float | None = None, cv: Any = None, copy_X: bool = True, verbose: Any = 0,
         n_jobs: int | None = None, positive: bool = False, random_state: Any = None,
         selection: str = "cyclic", device: str | None = None,
     ) -> None:  # fmt: skip
         self.l1_ratio, self.eps, self.alphas, self.cv = l1_ratio, eps, alphas, cv
-        self.fit_intercept, self.positive = fit_intercept, positive
+        self.n_alphas, self.fit_intercept, self.positive = n_alphas, fit_intercept, positive
         self.max_iter, self.tol, self.device = max_iter, tol, device
         self.precompute, self.copy_X, self.verbose = precompute, copy_X, verbose
         self.n_jobs, self.random_state, self.selection = n_jobs, random_state, selection
@@ -52,7 +55,9 @@ class ElasticNetCV(LinearModel):
         X, y, weights = self._checked(X, y, sample_weight)
         ratios, wide = np.atleast_1d(self.l1_ratio), X.astype(float, copy=False)
         whole = Squares(wide, y, weights, self.fit_intercept)
-        grids = np.stack([whole.alphas(self.alphas, self.eps, ratio) for ratio in ratios])
+        is_count = self.alphas is None or isinstance(self.alphas, Integral)
+        alphas = self.n_alphas or self.alphas or 100 if is_count else self.alphas
+        grids = np.stack([whole.alphas(alphas, self.eps, ratio) for ratio in ratios])
         folds = list(check_cv(self.cv).split(np.zeros((len(y), 1)), on_host(y)))
         with sklearn_warnings():
             errors = np.array([
@@ -61,7 +66,7 @@ class ElasticNetCV(LinearModel):
             ])  # fmt: skip
         i, j = np.unravel_index(errors.mean(axis=1).argmin(), grids.shape)
         self.alpha_, self.l1_ratio_ = float(grids[i, j]), float(ratios[i])
-        self.alphas_ = grids if len(ratios) > 1 and isinstance(self.alphas, Integral) else grids[0]
+        self.alphas_ = grids if len(ratios) > 1 and is_count else grids[0]
         self.mse_path_ = np.squeeze(errors.transpose(0, 2, 1))
         shared = {"fit_intercept": self.fit_intercept, "positive": self.positive, **self._options()}
         best = ElasticNet(self.alpha_, l1_ratio=self.l1_ratio_, **shared).fit(X, y, weights)
@@ -86,7 +91,7 @@ class LassoCV(ElasticNetCV):
 
     Parameters
     ----------
-    alphas, eps, cv, fit_intercept, positive, max_iter, tol, device
+    alphas, n_alphas, eps, cv, fit_intercept, positive, max_iter, tol, device
         As in `ElasticNetCV`.
 
     Examples
@@ -100,11 +105,11 @@ class LassoCV(ElasticNetCV):
         precompute: Any = "auto", max_iter: int | None = None, tol: float | None = None,
         copy_X: bool = True, cv: Any = None, verbose: Any = False, n_jobs: int | None = None,
         positive: bool = False, random_state: Any = None, selection: str = "cyclic",
-        device: str | None = None,
+        n_alphas: int | None = None, device: str | None = None,
     ) -> None:  # fmt: skip
         super().__init__(
             l1_ratio=1.0, eps=eps, alphas=alphas, fit_intercept=fit_intercept, cv=cv,
             precompute=precompute, max_iter=max_iter, tol=tol, copy_X=copy_X, verbose=verbose,
             n_jobs=n_jobs, positive=positive, random_state=random_state, selection=selection,
-            device=device,
+            n_alphas=n_alphas, device=device,
         )  # fmt: skip

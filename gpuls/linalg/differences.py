@@ -79,7 +79,10 @@ class Colouring:
         """sum(u_i Hessian(f_i)), from the change in the Jacobian as each colour moves by h."""
         backend, xp, pattern = self.backend, self.backend.xp, self.pattern
         if pattern is None:
-            G = xp.stack([change(colour).adjoint(u) for colour in range(self.count)]) / h[:, None]
+            G = backend.zeros((self.count, self.count))
+            for colour in range(self.count):  # in place: CuPy's stack uploads a table of addresses
+                G[colour, :] = change(colour).adjoint(u)
+            G = G / h[:, None]
             return dense_map(backend, xp.where(xp.isfinite(G + G.T), (G + G.T) / 2, 0.0))
         table = xp.concat([change(colour).data for colour in range(self.count)])  # type: ignore[attr-defined]
         colours, steps = xp.take(self.colours, pattern.indices), xp.take(h, pattern.indices)

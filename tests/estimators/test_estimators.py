@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import sklearn
 from sklearn import exceptions, linear_model
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -89,8 +90,9 @@ def test_an_intercept_does_not_densify(rng):
 )
 def test_cross_validation_picks_the_peers_alpha(data, form, name, options):
     X, y, weights = data
-    ours = getattr(estimators, name)(alphas=12, **options).fit(form(X), y, weights)
-    peer = getattr(linear_model, name)(alphas=12, tol=1e-12, **options).fit(X, y, weights)
+    options = options | {"n_alphas" if sklearn.__version__.startswith("1.6") else "alphas": 12}
+    ours = getattr(estimators, name)(**options).fit(form(X), y, weights)
+    peer = getattr(linear_model, name)(tol=1e-12, **options).fit(X, y, weights)
     assert ours.alpha_ == pytest.approx(peer.alpha_)
     assert ours.mse_path_ == pytest.approx(peer.mse_path_, rel=1e-3)
     assert ours.predict(X) == pytest.approx(peer.predict(X), abs=1e-3)
