@@ -69,6 +69,7 @@ MAX_TALL, MAX_STACKED, MAX_SHARED = 500, 256, 4096  # columns for pivots on the 
 PRODUCTS_SAVED = 400  # by pivoting, for each problem of a batch
 AMP_CURVATURE = 1.5  # times the largest that random columns would have
 NEWTON_ROWS, NEWTON_ENTRIES = 400, 1_000_000  # real rows and entries, for a second-order finish
+BEFORE_NEWTON = 100  # iterations
 ALIKE = 3  # the most that a squared column norm may exceed the mean, for message passing
 
 
@@ -127,7 +128,7 @@ def _curved_stages(
         yield amp
         stages.trusts_amp = not stages.was_undone
     if is_small:
-        yield from (partial(fista, FIRST_FISTA // 2), stages.newton)
+        yield from (partial(fista, BEFORE_NEWTON), stages.newton)
     yield from [partial(fista, LONG)] * 2
 
 

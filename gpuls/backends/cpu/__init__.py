@@ -20,6 +20,8 @@ from gpuls.backends.portable import Kernels
 from gpuls.backends.tracing import kind_of
 from gpuls.typing import Array, Value
 
+SMALL_ORDER = 200
+
 
 class LapackCholesky:
     def __init__(self, M: Array) -> None:
@@ -38,6 +40,8 @@ class LapackCholesky:
             return b
         if b.ndim == 1:
             return dtrsv(self._U, dtrsv(self._U, b, trans=1), overwrite_x=True)
+        if len(self._U) <= SMALL_ORDER:  # waking SciPy's threads would cost far more than this
+            return np.linalg.solve(self._U, np.linalg.solve(self._U.T, b.T)).T
         return dpotrs(self._U, b.T)[0].T
 
 

@@ -31,7 +31,10 @@ LOOK_EVERY = 5  # iterations; a look costs a pass over x and a synchronization
 # The first threshold lets about this share of p variables in; fewer make the iteration ring.
 FIRST_SUPPORT = 0.92
 MAX_FIRST_BETA = 0.95  # at 1 the recurrences have no fixed point to enter at
-SLOW = 60
+METRIC_AGE = 20  # iterations between changes of the metric
+SLOW = 60  # iterations, after which a better dual point may be worth its cost
+# Once the gap is under SETTLED, message passing must cut it by PAYS in every WINDOW looks.
+SETTLED, PAYS, WINDOW = 0.03, 3.0, 8
 MARGIN = 0.9  # of tol, since the gradient that is kept by subtraction is a little off
 
 
@@ -72,7 +75,7 @@ class MessagePassing:
         return AmpIterate(**common, L=L, t=t, beta=beta, h=h)
 
     @staticmethod
-    def iterate(problem: Lasso, state: Any, count: int) -> None:
+    def iterate(problem: Lasso, state: Any, count: int, age: float = math.inf) -> None:
         kernels, image = problem.backend.kernels, None
         for _ in range(count):
             kernels.amp(problem.penalty, state, image, problem.A.shape[0])
@@ -83,14 +86,28 @@ class MessagePassing:
     def patience(iterations: int) -> int:
         return 30 + iterations // 4
 
+    @staticmethod
+    def crawls(errors: list[float]) -> bool:
+        """On a settled support it has a fixed momentum, where FISTA's adapts."""
+        before = min(errors[:-WINDOW], default=math.inf)
+        return before < min(SETTLED, PAYS * min(errors))
 
-def step_metric(problem: Lasso) -> Array:
-    """An operator's column norms count by half. In full, they would blow up what a blur hides, and
-    spoil the early pictures."""
+
+def step_metric(problem: Lasso, age: float) -> Array:
+    """An operator's column norms count by a power that grows with the iterations, up to a half.
+
+    They speed up the end, but at the start they would blow up what a blur hides.
+    """
     backend, xp, m = problem.backend, problem.backend.xp, problem.metric
     if problem.A.explicit or m.shape[-1] == 1:
         return m
-    return problem.A.remember("step metric", lambda: xp.sqrt(m * backend.dot(m, m) / xp.sum(m)))
+    power = min(age, 4 * METRIC_AGE) // METRIC_AGE / 8
+    kept = problem.A.remember("step metric", dict)
+    if (metric := kept.get(power)) is None:
+        metric = m**power * (backend.dot(m, m) / xp.sum(m)) ** (1 - power)
+        kept.clear()
+        kept[power] = metric
+    return metric
 
 
 def extrapolated(backend: Backend, metric: Array, s: FistaIterate) -> tuple[Array, Array]:
@@ -124,8 +141,8 @@ class Fista:
         )
 
     @staticmethod
-    def iterate(problem: Lasso, state: Any, count: int) -> None:
-        kernels, metric = problem.backend.kernels, step_metric(problem)
+    def iterate(problem: Lasso, state: Any, count: int, age: float = math.inf) -> None:
+        kernels, metric = problem.backend.kernels, step_metric(problem, age)
         for _ in range(count):
             kernels.fista_propose(problem.penalty, metric, state)
             kernels.fista_commit(metric, state, problem.A.normal(state.step))
@@ -133,6 +150,10 @@ class Fista:
     @staticmethod
     def patience(iterations: int) -> int:
         return 500 + 3 * iterations // 4
+
+    @staticmethod
+    def crawls(errors: list[float]) -> bool:
+        return False
 
 
 Method = type[MessagePassing] | type[Fista]
@@ -168,15 +189,15 @@ def descend(
     """
     backend, xp, monitor = problem.backend, problem.backend.xp, ledger.monitor
     finished: list[tuple[Array, Array]] = []
-    count, k = 0, state.rr.shape
+    count, k, errors = 0, state.rr.shape, []
     lowest = backend.copy(problem.sums(LassoPoint(state.x, state.g, state.rr)).objective)
     watch = Watch(backend.full(k, math.inf), lowest, *(backend.zeros(k) for _ in range(3)))
     while True:
         steps = min(LOOK_EVERY, limit - count, monitor.allowance(limit))
         if is_first := count == 0 and steps > 0:
-            method.iterate(problem, state, 1)
+            method.iterate(problem, state, 1, monitor.tally.iterations)
             watch.stride = backend.copy(state.moved)
-        method.iterate(problem, state, steps - is_first)
+        method.iterate(problem, state, steps - is_first, monitor.tally.iterations)
         count, monitor.tally.iterations = count + steps, monitor.tally.iterations + steps
         sums = problem.sums(LassoPoint(state.x, state.g, state.rr))
         goal = MARGIN * tol * (slack if count > SLOW else 1.0)
@@ -184,7 +205,9 @@ def descend(
             watch, sums, state.moved, count, method.patience(count), goal, SLOPE_MARGIN
         )
         stop = monitor.report(method.name, state.x, objective, error) or count >= limit
-        if stop or (is_stale and not can_refresh) or leaving == problem.ids.shape[0]:
+        errors.append(error)
+        is_stuck = (is_stale and not can_refresh) or method.crawls(errors)
+        if stop or is_stuck or leaving == problem.ids.shape[0]:
             ledger.charge(problem.ids)
             return reassemble(backend, [*finished, (problem.ids, state.x)])
         if leaving:

@@ -20,7 +20,7 @@ INNER_SHARE = 0.02  # of the whole gap, to which a set is solved while groups ar
 
 class GroupFista(Fista):
     @staticmethod
-    def iterate(problem: Any, state: Any, count: int) -> None:
+    def iterate(problem: Any, state: Any, count: int, age: float = math.inf) -> None:
         backend, groups, (lam, _, l2, _, _) = problem.backend, problem.groups, problem.penalty
         for _ in range(count):
             v, squares = extrapolated(backend, problem.metric, state)

@@ -9,8 +9,8 @@ from gpuls.certificates.lasso import Lasso, LassoPoint
 from gpuls.methods.lasso.dual_point import GAIN, suits
 from gpuls.methods.lasso.first_order import Fista, Method, descend, start
 from gpuls.methods.lasso.grouped import on_working_sets
+from gpuls.methods.lasso.lengths import LengthsNewton
 from gpuls.methods.lasso.screening import screened_descent
-from gpuls.methods.lasso.semismooth import Semismooth
 from gpuls.methods.lasso.working_set import WorkingSet
 from gpuls.methods.ledger import Ledger
 from gpuls.methods.pivoting import pivot_batch, shared_gram
@@ -76,7 +76,7 @@ class Stages:
         self.monitor.uses("newton")
         self.needs_newton = True
         return self.each(
-            lambda one, own: Semismooth(one, self.monitor).solve(own, self.tol), problem, point
+            lambda one, own: LengthsNewton(one, self.monitor).solve(own, self.tol), problem, point
         )
 
     def each(
