@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -64,6 +65,9 @@ class Arithmetic:
 
     def eye(self, n: int) -> Array:
         return self.xp.eye(n, dtype=self.real, device=self.device)
+
+    def stack(self, vectors: Sequence[Array]) -> Array:
+        return self.xp.stack(list(vectors))
 
     def uniform(self, n: int, seed: int) -> Array:
         """Repeatable pseudo-random numbers in [0, 1), made on the device by a hash."""

@@ -61,7 +61,8 @@ def extent(backend: Backend, a: Array) -> Extent:
     a = np.abs(a) if a.dtype.kind == "c" else a
     if a.ndim == 0:
         return Extent(min(float(a), 0.0), max(float(a), 0.0))
-    return Extent(float(a.min(initial=0)), float(a.max(initial=0)))
+    low, high = np.minimum.reduce(a, None, initial=0), np.maximum.reduce(a, None, initial=0)
+    return Extent(float(low), float(high))
 
 
 @fused
@@ -99,6 +100,8 @@ def _float_type(a: Any) -> type:
 
 def to_backend(backend: Backend, a: Any) -> Array:
     """The result of `as_numeric` on a backend, in its own precision."""
+    if type(a) is np.ndarray and a.dtype == np.float64:
+        return backend.upload(a)
     xp, a = backend.xp, home_of(a).take(backend, a)
     if backend.is_single(a.dtype) or a.dtype == backend.complex:
         return a

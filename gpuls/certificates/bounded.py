@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 from gpuls.backends.generic import Backend
@@ -89,7 +90,11 @@ class Bounded:
     def backend(self) -> Backend:
         return self.A.backend
 
-    @property
+    @cached_property
+    def size(self) -> Array:
+        return self.backend.norm(self.d)
+
+    @cached_property
     def norms(self) -> Array:
         xp, squares = self.backend.xp, self.A.column_squares() + self.l2
         empty = xp.where(self.c != 0, (EMPTY_COLUMN * self.c) ** 2, 1.0)
@@ -108,13 +113,13 @@ class Bounded:
 
     def point(self, x: Array, eps: float = 0.0) -> BoundedPoint:
         backend, xp, norms, nu = self.backend, self.backend.xp, self.norms, None
-        r = self.d - self.A.forward(x)
+        r = self.A.forward(-x) + self.d  # in this order, NumPy reuses the product's memory
         g = self.A.adjoint(r) - self.c - self.l2 * x
         if self.row is not None:
             weights = xp.where(x > self.lb, self.row / (norms * norms), 0.0)
             nu = backend.ratio(backend.dot(weights, g), backend.dot(weights, self.row))
             g = g - nu[..., None] * self.row
-        size = backend.norm(r) + backend.norm(norms * x) + backend.norm(self.d)
+        size = backend.norm(r) + backend.norm(norms * x) + self.size
         noise = 2 * ROUNDING * (eps or backend.eps) * size
         movable = xp.where(g > 0, x < self.ub, x > self.lb)
         pull = (xp.abs(g) - 2 * ROUNDING * backend.eps * xp.abs(self.c)) / norms - noise[..., None]
@@ -132,7 +137,7 @@ class Bounded:
         gap = backend.ratio(backend.dot(point.slopes, norms * xp.abs(x)), scale)
         # A huge x raises the noise until any slope passes, so the rounding of A x counts as gap.
         blur = (backend.eps * backend.norm(norms * x)) ** 2
-        gap = gap + backend.ratio(blur, scale + backend.eps**0.5 * backend.dot(self.d, self.d))
+        gap = gap + backend.ratio(blur, scale + backend.eps**0.5 * self.size**2)
         length = xp.sqrt(2 * xp.abs(objective - backend.dot(self.c, x))) + point.noise
         reach = length[..., None] + xp.abs(self.c) / norms
         dual = backend.largest(backend.ratio(point.slopes, reach))

@@ -27,7 +27,7 @@ class Colouring:
 
     def assemble(self, changes: list[Array], h: Array) -> LinearMap:
         """The Jacobian, from the change in f as each colour moved by h."""
-        xp, table, pattern = self.backend.xp, self.backend.xp.stack(changes), self.pattern
+        xp, table, pattern = self.backend.xp, self.backend.stack(changes), self.pattern
         if pattern is None:
             return dense_map(self.backend, table.T / h)
         places = xp.take(self.colours, pattern.indices) * pattern.shape[0] + pattern.rows
@@ -79,10 +79,7 @@ class Colouring:
         """sum(u_i Hessian(f_i)), from the change in the Jacobian as each colour moves by h."""
         backend, xp, pattern = self.backend, self.backend.xp, self.pattern
         if pattern is None:
-            G = backend.zeros((self.count, self.count))
-            for colour in range(self.count):  # in place: CuPy's stack uploads a table of addresses
-                G[colour, :] = change(colour).adjoint(u)
-            G = G / h[:, None]
+            G = backend.stack([change(c).adjoint(u) for c in range(self.count)]) / h[:, None]
             return dense_map(backend, xp.where(xp.isfinite(G + G.T), (G + G.T) / 2, 0.0))
         table = xp.concat([change(colour).data for colour in range(self.count)])  # type: ignore[attr-defined]
         colours, steps = xp.take(self.colours, pattern.indices), xp.take(h, pattern.indices)

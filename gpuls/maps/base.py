@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -67,8 +66,8 @@ class LinearMap:
 
     def counted(self, tally: Tally) -> Self:
         """This map, with its products counted in `tally`."""
-        twin = copy.copy(self)
-        twin.tally = tally
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), tally=tally)
         return twin
 
     def remember(self, key: Any, compute: Callable[[], Value]) -> Value:

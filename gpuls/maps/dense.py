@@ -22,7 +22,9 @@ class Dense(LinearMap):
         self.stacked = matrix.ndim == 3
 
     def _like(self, matrix: Array) -> Dense:
-        return dense_map(self.backend, matrix).counted(self.tally)
+        other = dense_map(self.backend, matrix)
+        other.tally = self.tally
+        return other
 
     def _in(self, dtype: Any) -> Array:
         if dtype == self.matrix.dtype:

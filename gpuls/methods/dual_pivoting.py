@@ -17,7 +17,7 @@ from gpuls.backends.state import Penalty
 from gpuls.certificates.program import Program
 from gpuls.certificates.verdict import Candidate
 from gpuls.methods.ledger import Ledger
-from gpuls.methods.pivoting import pivot_batch
+from gpuls.methods.pivoting import pivot_batch, times
 from gpuls.typing import Array
 
 SHIFT = 1e-13  # of the diagonal, so that a singular matrix has an inverse to be judged by
@@ -40,11 +40,6 @@ class Dual(NamedTuple):
     is_definite: bool
     is_sound: Array
     """Whether a check loss's columns are independent enough for a program's proof."""
-
-
-def times(M: Array, v: Array) -> Array:
-    """Each row of v by its matrix."""
-    return v @ M[0, ...].T if M.shape[0] == 1 else (M @ v[..., None])[..., 0]
 
 
 def _inverse(backend: Backend, H: Array) -> tuple[Array, Array]:

@@ -24,6 +24,11 @@ def shared_gram(A: LinearMap) -> Array:
     return G if A.stacked else G[None, ...]
 
 
+def times(M: Array, v: Array) -> Array:
+    """Each row of v by its matrix."""
+    return v @ M[0, ...].T if M.shape[0] == 1 else (M @ v[..., None])[..., 0]
+
+
 def pivot(
     backend: Backend, monitor: Monitor, penalty: Penalty, G: Array, x: Array, g: Array,
     noise: Array, limit: int, row: Array | None = None,
@@ -55,7 +60,7 @@ def pivot(
         e, x, pivots = xp.concat(ends) - x, xp.concat(ends), pivots + xp.concat(steps)
         if is_large or held < count or monitor.interrupted:
             break
-        g = g - (e @ G[0, ...] if G.shape[0] == 1 else (G @ e[..., None])[..., 0])
+        g = g - times(G, e)
     return x, pivots
 
 

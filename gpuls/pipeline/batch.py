@@ -13,7 +13,8 @@ from gpuls.certificates.verdict import Verdict
 from gpuls.methods.ledger import Ledger
 from gpuls.pipeline.call import Call
 from gpuls.pipeline.constraints import Constraints
-from gpuls.pipeline.report import COUNTS, FIGURES, Sheet, figures_and_status, publish
+from gpuls.pipeline.gathering import Gathering
+from gpuls.pipeline.report import COUNTS, FIGURES, Sheet, publish, sheet_of
 from gpuls.pipeline.rows import as_rows
 from gpuls.progress import Monitor
 from gpuls.result import Result
@@ -48,16 +49,21 @@ class Batch:
         """From the caller's variables to the solver's."""
         self.given_n, self.takes_complex = n, call.is_complex
 
-    def export(self, rows: Array, name: str = "x") -> Array:
-        """A row for each problem, in the caller's layout, precision, type and place."""
+    def export(self, rows: Array) -> Array:
+        """A point for each problem, in the caller's layout, precision, type and place."""
+        return self._laid_out(self._given(rows, "x"))
+
+    def _given(self, rows: Array, name: str) -> Array:
         backend, xp = self.call.backend, self.call.backend.xp
-        if name not in ("y_eq", "y_ub", "y"):
+        if name not in ("y_eq", "y_ub"):
             rows = self.present_dual(rows) if name == "dual" else self.present(rows)
         rows = xp.astype(rows, backend.single(rows), copy=False) if self.call.single else rows
+        return self.call.home.give(backend, rows)
+
+    def _laid_out(self, rows: Array) -> Array:
         if self.layout == "single":
-            return self.call.home.give(backend, rows[0, ...])
-        a = xp.moveaxis(rows, 0, -1) if self.layout == "columns" else rows
-        return self.call.home.give(backend, a)
+            return rows[0, ...]
+        return self.call.home.xp.moveaxis(rows, 0, -1) if self.layout == "columns" else rows
 
     def start(self) -> Callable[[Chunk], Array | None]:
         """Checks x0, and returns the function that gives a chunk's starting points."""
@@ -95,53 +101,44 @@ class Batch:
         call, backend, display = self.call, self.call.backend, self.call.display
         display.say(f"gpuls {title}, {self.count} problem(s), on {backend.name}, tol {call.tol:g}")
 
-        def run(span: slice) -> Sheet:
+        def run(span: slice) -> tuple[slice, dict[str, Array], Sheet]:
             monitor = Monitor(
                 display, lambda x: self.export(backend.copy(backend.xp.reshape(x, (-1, self.n))))
             )
             chunk = Chunk(span, monitor, Ledger(backend, monitor, span.stop - span.start))
             display.in_chunks |= chunk.count < self.count
             verdict = solve_chunk(chunk)
-            verdict = verdict._replace(point=as_rows(verdict.point))
-            vectors = {k: a for k, a in verdict.point._asdict().items() if a is not None}
+            point = as_rows(verdict.point)
+            vectors = {k: a for k, a in zip(point._fields, point, strict=True) if a is not None}
             if (y := vectors.pop("y", None)) is not None and constraints is not None:
                 vectors |= constraints.multipliers(y)
-            vectors = {name: self.export(a, name) for name, a in vectors.items()}
-            return Sheet(vectors, *figures_and_status(call, verdict, chunk.ledger))
+            vectors = {name: self._given(a, name) for name, a in vectors.items()}
+            return span, vectors, sheet_of(call, verdict, chunk.ledger)
 
         # A callback and a log see the chunks in order, on the caller's thread.
         threads = threads and call.options.callback is None and not call.options.verbose
-        sheets, done = [], 0
-        for sheet in backend.map_chunks(run, self.count, bytes_each, threads):
+        sheets, gathering = [], Gathering(call.home, self.count)
+        for span, vectors, sheet in backend.map_chunks(run, self.count, bytes_each, threads):
             sheets.append(sheet)
-            done += sheet.status.size
+            gathering.add(span, vectors)
             if display.in_chunks:
-                display.advance(done / self.count)
-        sheets = sheets or [self._blank()]
-        sizes = {"y_eq": 0, "y_ub": 0, "z": self.n}
-        if constraints is not None:
-            sizes |= {"y_eq": constraints.A_eq.shape[0], "y_ub": constraints.given}
-        sizes |= {name: self.n for sheet in sheets for name in sheet.vectors if name not in sizes}
-        vectors = {name: self._joined(sheets, name, size) for name, size in sizes.items()}
+                display.advance(span.stop / self.count)
+        if not sheets:
+            gathering.add(slice(0, 0), {"x": self._given(backend.zeros((0, self.n)), "x")})
+            sheets = [Sheet(np.zeros((len(FIGURES), 0)), np.zeros((len(COUNTS), 0)), np.arange(0))]
+        vectors = self._completed(gathering.vectors(), constraints)
         return publish(call, sheets, vectors, self.layout == "single")
 
-    def _blank(self) -> Sheet:
-        x = self.export(self.call.backend.zeros((0, self.n)))
-        return Sheet({"x": x}, dict.fromkeys(FIGURES + COUNTS, np.zeros(0)), np.zeros(0, object))
-
-    def _joined(self, sheets: list[Sheet], name: str, size: int) -> Array:
-        """One vector of every problem. It is zero where a chunk has none."""
-
-        def zeros(count: int) -> Array:
-            shape = {"single": (size,), "stack": (count, size), "columns": (size, count)}
-            like = next((s.vectors[name] for s in sheets if name in s.vectors), None)
-            if like is not None or name == "z":  # z is as x, which may have a shape of its own
-                own = (sheets[0].vectors["x"] if like is None else like).shape
-                shape = {"single": own, "stack": (count, *own[1:]), "columns": (*own[:-1], count)}
-            return self.call.home.zeros(shape[self.layout], sheets[0].vectors["x"])
-
-        if not any(name in sheet.vectors for sheet in sheets):
-            return zeros(self.count)
-        pieces = [s.vectors[name] if name in s.vectors else zeros(s.status.size) for s in sheets]
-        axis = int(self.layout == "columns")
-        return pieces[0] if len(pieces) == 1 else self.call.home.concat(pieces, axis)
+    def _completed(
+        self, vectors: dict[str, Array], constraints: Constraints | None
+    ) -> dict[str, Array]:
+        """In the caller's layout, with zeros for the multipliers that no problem has."""
+        x = vectors["x"]
+        equalities, others = (
+            (constraints.A_eq.shape[0], constraints.given) if constraints else (0, 0)
+        )
+        shapes = {"y_eq": (self.count, equalities), "y_ub": (self.count, others), "z": x.shape}
+        for name, shape in shapes.items():
+            if name not in vectors:
+                vectors[name] = self.call.home.zeros(shape, x)
+        return {name: self._laid_out(a) for name, a in vectors.items()}

@@ -18,52 +18,61 @@ from gpuls.typing import Array
 
 FIGURES = ("objective", "gap", "primal_residual", "dual_residual")
 COUNTS = ("iterations", "products", "factorizations")
+STATUSES = np.array(list(Status), object)
+CODES = {status: code for code, status in enumerate(Status)}
 
 
 class Sheet(NamedTuple):
-    """A chunk's answers: vectors in the caller's arrays, and the rest on the host, by name."""
+    """What a chunk leaves on the host, with a column for each problem."""
 
-    vectors: dict[str, Array]
-    figures: dict[str, np.ndarray]
-    status: np.ndarray
+    figures: np.ndarray
+    counts: np.ndarray
+    codes: np.ndarray
+    """Places in STATUSES."""
 
 
-def figures_and_status(
-    call: Call, verdict: Verdict, ledger: Ledger
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """For the verdict on a batch."""
-    backend, halted = call.backend, call.display.halted
-    names = *FIGURES, "error", "worst_gap", "finding"
-    table = np.empty((len(names), ledger.count))
-    # A figure that all the problems share is a Python number.
-    own = [i for i, v in enumerate(verdict[1:]) if not isinstance(v, float)]
+def sheet_of(call: Call, verdict: Verdict, ledger: Ledger) -> Sheet:
+    backend, table = call.backend, np.empty((len(verdict) - 1, ledger.count))
+    own = {}
     for i, value in enumerate(verdict[1:]):
-        table[i] = 0.0 if i in own else value
+        if isinstance(value, float):  # all the problems share it
+            table[i] = value
+        else:
+            own[i] = value
     if own:
-        table[own] = backend.download(backend.xp.stack([verdict[1 + i] for i in own]))
-    shown = Verdict(verdict.point, *table)
-    figures = dict(zip(names + COUNTS, [*table, *_work(ledger)], strict=True))
-    figures["gap"] = honest_gap(np, shown, call.tol)
-    status = np.empty(ledger.count, object)
-    status.fill(halted or Status.INACCURATE)
-    if call.options.max_iter is not None and halted is None:
-        status[figures["iterations"] >= call.options.max_iter] = [Status.MAX_ITER]
-    status[figures["error"] <= call.tol] = [Status.OPTIMAL]
-    status[~np.isfinite(figures["objective"])] = [Status.NUMERICAL_ERROR]
-    if figures["finding"].any():
-        status[figures["finding"] == INFEASIBLE] = [Status.INFEASIBLE]
-        status[figures["finding"] == UNBOUNDED] = [Status.UNBOUNDED]
-    return figures, status
+        table[list(own)] = backend.download(backend.stack(list(own.values())))
+    shown, counts = Verdict(verdict.point, *table), _work(ledger)
+    is_optimal = (shown.error <= call.tol) & np.isfinite(shown.objective) & (shown.finding == 0)
+    if is_optimal.all():  # whose code is 0
+        return Sheet(table[: len(FIGURES)], counts, np.zeros(ledger.count, int))
+    shown.gap[:] = honest_gap(np, shown, call.tol)
+    return Sheet(table[: len(FIGURES)], counts, _codes(call, shown, counts[0]))
+
+
+def _codes(call: Call, verdict: Verdict, iterations: np.ndarray) -> np.ndarray:
+    halted, limit = call.display.halted, call.options.max_iter
+    codes = np.full(iterations.shape, CODES[halted or Status.INACCURATE])
+    if limit is not None and halted is None:
+        codes[iterations >= limit] = CODES[Status.MAX_ITER]
+    codes[verdict.error <= call.tol] = CODES[Status.OPTIMAL]
+    codes[~np.isfinite(verdict.objective)] = CODES[Status.NUMERICAL_ERROR]
+    codes[verdict.finding == INFEASIBLE] = CODES[Status.INFEASIBLE]
+    codes[verdict.finding == UNBOUNDED] = CODES[Status.UNBOUNDED]
+    return codes
 
 
 def _work(ledger: Ledger) -> np.ndarray:
-    backend, work, charges = ledger.backend, np.zeros((ledger.count, 3)), ledger.charges()
-    some = [ids for ids, _, _ in charges if ids is not None]
-    places = backend.download(backend.xp.concat(some)) if some else np.zeros(0, int)
+    backend, charges = ledger.backend, ledger.charges()
+    shared = [each for ids, _, each in charges if ids is None]
+    work = np.empty((ledger.count, len(COUNTS)))
+    work[:] = [*map(sum, zip((0, 0, 0), *shared, strict=True))]
+    if some := [ids for ids, _, _ in charges if ids is not None]:
+        places = backend.download(backend.xp.concat(some))
     for ids, iterations, each in charges:
-        rows = slice(None) if ids is None else places[: ids.shape[0]]
-        places = places if ids is None else places[ids.shape[0] :]
-        work[rows] += each
+        rows: Any = slice(None)
+        if ids is not None:
+            rows, places = places[: ids.shape[0]], places[ids.shape[0] :]
+            work[rows] += each
         if iterations is not None:
             work[rows, 0] += backend.download(iterations)
     return work.T
@@ -71,23 +80,28 @@ def _work(ledger: Ledger) -> np.ndarray:
 
 def publish(call: Call, sheets: list[Sheet], vectors: dict[str, Array], is_single: bool) -> Result:
     """The Result, with its log line and its warning."""
-    display, status = call.display, np.concatenate([sheet.status for sheet in sheets])
-    fields = {name: np.concatenate([s.figures[name] for s in sheets]) for name in FIGURES + COUNTS}
-    fields["products"] += call.setup.products / max(status.size, 1)
-    fields |= {name: fields[name].round().astype(int) for name in COUNTS}
+    figures, counts, codes = (
+        sheets[0] if len(sheets) == 1 else (np.hstack(parts) for parts in zip(*sheets, strict=True))
+    )
+    counts[COUNTS.index("products")] += call.setup.products / max(codes.size, 1)
+    if is_single:
+        values = [*figures[:, 0].tolist(), *map(round, counts[:, 0].tolist())]
+    else:
+        values = [*figures, *counts.round().astype(int, order="C")]
+    display, failures = call.display, codes[codes != CODES[Status.OPTIMAL]]
     method = "+".join(display.methods) or "none"
     result = Result(
         **vectors,
-        **{name: values.item() if is_single else values for name, values in fields.items()},
-        status=status[0] if is_single else status,
-        message=" ".join([_summary(status, method), *dict.fromkeys(display.notes)]),
+        **dict(zip(FIGURES + COUNTS, values, strict=True)),
+        status=STATUSES[codes[0] if is_single else codes],
+        message=" ".join([_summary(failures, codes.size, method), *dict.fromkeys(display.notes)]),
         method=method,
         device=call.backend.name,
         seconds=display.seconds,
     )
     if call.options.verbose:
         display.say(f"{result!r}\n{result.message}")
-    if not result.success:
+    if failures.size:
         warnings.warn(result.message, warning_class.get(), stacklevel=_caller_depth())
     return result
 
@@ -101,12 +115,11 @@ def _caller_depth() -> int:
     return depth
 
 
-def _summary(status: np.ndarray, method: str) -> str:
-    failures = Counter(status[status != Status.OPTIMAL.value])
-    if not failures:
+def _summary(failures: np.ndarray, total: int, method: str) -> str:
+    if not failures.size:
         return advice(Status.OPTIMAL, method)
-    lead = "" if status.size == 1 else "{count} of {total} problems are "
+    lead = "" if total == 1 else "{count} of {total} problems are "
     return " ".join(
-        lead.format(count=count, total=status.size) + f"{kind}: {advice(kind, method)}"
-        for kind, count in failures.most_common()
+        lead.format(count=count, total=total) + f"{kind}: {advice(kind, method)}"
+        for kind, count in Counter(STATUSES[failures]).most_common()
     )

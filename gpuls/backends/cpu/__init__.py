@@ -7,6 +7,7 @@ the two makes their idle threads fight for the cores, at twice the time.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from gpuls.backends.arithmetic import Compressed
+from gpuls.backends.cpu.namespace import lean
 from gpuls.backends.cpu.threads import LARGE, in_order, split, thread_count
 from gpuls.backends.generic import Backend, SparseFactor
 from gpuls.backends.portable import Kernels
@@ -54,7 +56,7 @@ class CpuBackend(Backend):
     patience = 1
 
     def __init__(self) -> None:
-        super().__init__(np, "cpu", "cpu")
+        super().__init__(lean, "cpu", "cpu")
 
     @functools.cached_property
     def kernels(self) -> Kernels:
@@ -80,6 +82,29 @@ class CpuBackend(Backend):
     def read(self, *scalars: Array) -> list[float]:
         # Older NumPy counts with a plain int.
         return [float(a.item() if type(a) is np.ndarray else a) for a in scalars]
+
+    def active(self) -> Any:
+        return np.errstate(all="ignore")
+
+    def zeros(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
+        return np.zeros(shape, dtype)
+
+    def full(self, shape: int | tuple[int, ...], value: float, dtype: Any = None) -> Array:
+        out = np.empty(shape, dtype)
+        out.fill(value)
+        return out
+
+    def stack(self, vectors: Sequence[Array]) -> Array:
+        return np.array(vectors)
+
+    def nonzero(self, mask: Array) -> Array:
+        return mask.nonzero()[0]
+
+    def widen(self, a: Array) -> Array:
+        return a.astype(complex if a.dtype.kind == "c" else float, copy=False)
+
+    def copy(self, a: Array) -> Array:
+        return np.array(a, order="C", ndmin=1)
 
     def is_complex(self, a: Array) -> bool:
         return a.dtype.kind == "c"
@@ -136,7 +161,7 @@ class CpuBackend(Backend):
 
     def add_diagonal(self, M: Array, values: Array) -> Array:
         out = M.copy()
-        np.einsum("...ii->...i", out)[...] += values
+        out.reshape(*M.shape[:-2], M.shape[-1] ** 2)[..., :: M.shape[-1] + 1] += values
         return out
 
     @property
@@ -169,6 +194,8 @@ class CpuBackend(Backend):
         size = max((1 << 23) // max(bytes_each, 1), 1)
         if not threads or thread_count() == 1 or count <= size:
             return super().map_chunks(solve, count, 8 * bytes_each, threads)
+        rounds = math.ceil(count / (size * thread_count()))
+        size = math.ceil(count / (rounds * thread_count()))
 
         def guarded(start: int) -> Value:
             with self.active():

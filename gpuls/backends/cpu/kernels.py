@@ -31,11 +31,9 @@ def _run(loop: Any, shape: tuple[int, int], outputs: int, *args: Any, merge: Any
 def _terms(penalty: Penalty) -> tuple[Any, ...]:
     """The penalty for a loop: weights and bounds as three numbers, or else three whole vectors."""
     lam, weights, l2, lb, ub = penalty
-    size = max(weights.size, lb.size, ub.size)
-    w, lb, ub = (
-        v if v.size == size > 1 else np.full(size, v) if size > 1 else float(v[0])
-        for v in (weights, lb, ub)
-    )
+    if (size := max(weights.size, lb.size, ub.size)) <= 1:
+        return lam, weights.item(), l2, lb.item(), ub.item()
+    w, lb, ub = (v if v.size == size else np.full(size, v) for v in (weights, lb, ub))
     return lam, w, l2, lb, ub
 
 
@@ -119,7 +117,7 @@ class CpuKernels(Kernels):
         x, pivots = np.array(x, order="C"), np.zeros(k)
         lam, weights, _, lb, ub = penalty
         G, g = np.ascontiguousarray(G), np.ascontiguousarray(g)
-        units = self.backend.ratio(1.0, np.sqrt(np.einsum("kii->ki", G)))
+        units = self.backend.ratio(1.0, np.sqrt(G.diagonal(0, 1, 2), order="C"))
         data = lam, np.zeros(n) + weights, G, units, x, g, noise, limit, pivots
 
         def solve(start: int, stop: int) -> None:
@@ -130,7 +128,7 @@ class CpuKernels(Kernels):
                 capacity = min(n, 2 * capacity)
 
         split(solve, k, k * n >= 2048)
-        return np.clip(x, lb, ub, out=x), pivots
+        return x, pivots
 
     def filter_bank(self, x: Array, taps: Array, first: int, merges: bool) -> Array:
         from gpuls.backends.cpu.filter_loops import filter_bank

@@ -10,24 +10,52 @@ from __future__ import annotations
 import numpy as np
 
 from gpuls.backends.cpu.jit import helper, jit
+from gpuls.backends.cpu.lanes import WIDTH, any_above, if_above, load, spread, store
 from gpuls.backends.state import RIDGE
 from gpuls.typing import Array
 
 # Beyond this many variables, pivots price only a short list of candidates between full passes.
-FULL_PRICING = 192
-CANDIDATES, SHARE = 48, 24  # at most, and one for so many variables
+FULL_PRICING = 96
+# The candidates are the steepest variables of some buckets: at most so many, of so many variables.
+BUCKETS, SHARE = 128, 8
+# A candidate needs this share of the last full pass's steepest descent. Flatter ones soon leave.
+STEEP = 0.2
 
-# Rows of V, which has an entry for each variable. SYNCED is the x at which SLOPE was exact.
-X, SLOPE, LAM, LOW, HIGH, ROW, UNIT, SYNCED, SIGN, OPEN = range(10)
-# Rows of Y, which has an entry for each variable on the face.
-SOLVED, SOLVED_ROW, STEP, PIVOT = range(4)
+# Rows of V, which has an entry for each variable, and the first five of C, for each candidate. A
+# variable would move up at a slope above UP, and down at one below DOWN.
+SLOPE, UP, DOWN, UNIT, ROW, X, LAM, LOW, HIGH = range(9)
+RATE, PLACE = 5, 6  # the other rows of C: a bucket's steepest descent, and where that is
+# Rows of Y, which has an entry for each variable on the face. It is AT a place between FLOOR and
+# CEILING, where its penalty has the slope PULL. V's slopes were exact when it was at SYNCED.
+SOLVED, SOLVED_ROW, STEP, PIVOT, AT, SYNCED, FLOOR, CEILING, PULL = range(9)
+
+
+@helper
+def release(V: Array, j: int) -> None:
+    """Let variable j be priced from where it is."""
+    x, lam = V[X, j], V[LAM, j]
+    up, down = lam if x >= 0 else -lam, -lam if x <= 0 else lam
+    V[UP, j] = up if x < V[HIGH, j] else np.inf
+    V[DOWN, j] = down if x > V[LOW, j] else -np.inf
+
+
+@helper
+def admit(Y: Array, V: Array, j: int, m: int, way: float) -> None:
+    """Make variable j the face's entry m. From zero, it goes this way."""
+    x, lam, low, high = V[X, j], V[LAM, j], V[LOW, j], V[HIGH, j]
+    is_positive = x + way * (x == 0) > 0
+    Y[AT, m] = Y[SYNCED, m] = x
+    Y[PULL, m] = lam if is_positive else -lam
+    Y[FLOOR, m] = 0.0 if (lam > 0) & is_positive & (low < 0) else low
+    Y[CEILING, m] = 0.0 if (lam > 0) & ~is_positive & (high > 0) else high
+    V[UP, j], V[DOWN, j] = np.inf, -np.inf
 
 
 @helper
 def append(L: Array, Y: Array, V: Array, face: Array, m: int, G: Array, slope: float) -> None:
     """Extend the factor by the variable face[m]."""
     j = face[m]
-    square, slope, row = G[j, j], slope - V[LAM, j] * V[SIGN, j], V[ROW, j]
+    square, slope, row = G[j, j], slope - Y[PULL, m], V[ROW, j]
     for i in range(m):
         total = G[j, face[i]]
         for c in range(i):
@@ -40,9 +68,8 @@ def append(L: Array, Y: Array, V: Array, face: Array, m: int, G: Array, slope: f
     root = np.sqrt(square * (square > 0) + RIDGE * G[j, j])
     L[m, m] = root
     Y[PIVOT, m] = 1 / root
-    Y[SOLVED, m] = slope / root
-    Y[SOLVED_ROW, m] = row / root
-    V[OPEN, j] = 0.0
+    Y[SOLVED, m] = slope * Y[PIVOT, m]
+    Y[SOLVED_ROW, m] = row * Y[PIVOT, m]
 
 
 @helper
@@ -50,6 +77,8 @@ def remove(L: Array, Y: Array, face: Array, m: int, out: int) -> None:
     """Drop face[out] from a face of m + 1, and restore the triangle by Givens rotations."""
     for i in range(out, m):
         face[i] = face[i + 1]
+        for c in range(AT, PULL + 1):
+            Y[c, i] = Y[c, i + 1]
         for c in range(i + 2):
             L[i, c] = L[i + 1, c]
     for c in range(out, m):
@@ -86,89 +115,85 @@ def newton(L: Array, Y: Array, m: int) -> float:
 
 
 @helper
-def advance(Y: Array, V: Array, face: Array, m: int, nu: float) -> tuple[float, int]:
-    """Step as far as the nearest bound or kink; return the length, and the variable that blocks."""
-    alpha, out, stop = 1.0, m, 0.0
-    for i in range(m):
-        e, j = Y[STEP, i], face[i]
-        wall = V[HIGH if e > 0 else LOW, j]
-        if (V[LAM, j] > 0) & (e * V[SIGN, j] < 0) & (wall * V[SIGN, j] < 0):
-            wall = 0.0
-        room = (wall - V[X, j]) / e
+def advance(Y: Array, m: int, nu: float) -> tuple[float, int]:
+    """Step as far as the nearest bound or kink; return the length, and the entry that blocks."""
+    alpha, out, stop, is_blocked = 1.0, m, 0.0, False
+    store(Y, STEP, m, spread(0.0))
+    for i in range(0, m, WIDTH):
+        end = load(Y, AT, i) + load(Y, STEP, i)
+        is_blocked |= any_above(end, load(Y, CEILING, i)) | any_above(load(Y, FLOOR, i), end)
+    for i in range(m * is_blocked):
+        e = Y[STEP, i]
+        wall = Y[CEILING if e > 0 else FLOOR, i]
+        room = (wall - Y[AT, i]) / e
         if (e != 0) & (room < alpha):
             alpha, out, stop = room * (room > 0), i, wall
-    for i in range(m):
-        V[X, face[i]] += alpha * Y[STEP, i]
-        Y[SOLVED, i] -= alpha * (Y[SOLVED, i] - nu * Y[SOLVED_ROW, i])
+    length = spread(alpha)
+    for i in range(0, m, WIDTH):
+        solved = load(Y, SOLVED, i)
+        store(Y, AT, i, load(Y, AT, i) + length * load(Y, STEP, i))
+        store(Y, SOLVED, i, solved - length * (solved - spread(nu) * load(Y, SOLVED_ROW, i)))
     if out < m:
-        V[X, face[out]] = stop
-        # A variable that is thrown out as it enters was let in by rounding, and stays out.
-        V[OPEN, face[out]] = (alpha > 0) | (out < m - 1)
+        Y[AT, out] = stop
     return alpha, out
 
 
 @helper
-def gain(V: Array, j: int, slope: float) -> float:
-    """The rate of descent from freeing variable j, negative if it should move down."""
-    x, lam = V[X, j], V[LAM, j]
-    up, down = slope - (lam if x >= 0 else -lam), slope + (lam if x <= 0 else -lam)
-    rate = up * ((up > 0) & (x < V[HIGH, j])) + down * ((down < 0) & (x > V[LOW, j]))
-    return rate * V[UNIT, j] * V[OPEN, j]
+def refresh(V: Array, Y: Array, face: Array, first: int, stop: int, G: Array) -> None:
+    """Put the moves of these entries of the face into all the slopes, four rows of G at a time."""
+    n = G.shape[0]
+    for i in range(first, stop, 4):
+        last = stop - 1
+        a, b, c, d = face[i], face[min(i + 1, last)], face[min(i + 2, last)], face[min(i + 3, last)]
+        p, q = Y[AT, i] - Y[SYNCED, i], (Y[AT, i + 1] - Y[SYNCED, i + 1]) * (i + 1 < stop)
+        r = (Y[AT, i + 2] - Y[SYNCED, i + 2]) * (i + 2 < stop)
+        s = (Y[AT, i + 3] - Y[SYNCED, i + 3]) * (i + 3 < stop)
+        for j in range(0, n - WIDTH + 1, WIDTH):
+            slope = load(V, SLOPE, j) - spread(p) * load(G, a, j) - spread(q) * load(G, b, j)
+            store(V, SLOPE, j, slope - spread(r) * load(G, c, j) - spread(s) * load(G, d, j))
+        for j in range(np.uint64(n - n % WIDTH), np.uint64(n)):
+            V[SLOPE, j] -= p * G[a, j] + q * G[b, j] + r * G[c, j] + s * G[d, j]
+    for i in range(np.uint64(first), np.uint64(stop)):
+        V[X, face[i]] = Y[SYNCED, i] = Y[AT, i]
 
 
 @helper
-def refresh(V: Array, G: Array) -> None:
-    """Bring all slopes up to date."""
-    for j in range(G.shape[0]):
-        e = V[X, j] - V[SYNCED, j]
-        if e != 0:
-            V[SYNCED, j] = V[X, j]
-            for c in range(G.shape[0]):
-                V[SLOPE, c] -= e * G[j, c]
+def price(V: Array, count: int, C: Array, buckets: int, nu: float, noise: float) -> int:
+    """Find the steepest of every `buckets`th variable of V, and return the best such bucket."""
+    for c in range(0, buckets, WIDTH):
+        best, place = spread(noise), spread(float(c))
+        for j in range(c, count, buckets):
+            slope = load(V, SLOPE, j) - spread(nu) * load(V, ROW, j)
+            up, down = slope - load(V, UP, j), load(V, DOWN, j) - slope
+            rate = if_above(up, down, up, down) * load(V, UNIT, j)
+            place = if_above(rate, best, spread(float(j)), place)
+            best = if_above(rate, best, rate, best)
+        store(C, RATE, c, best)
+        store(C, PLACE, c, place)
+    winner = -1
+    for c in range(buckets):
+        winner, noise = (c, C[RATE, c]) if C[RATE, c] > noise else (winner, noise)
+    return winner
 
 
 @helper
-def shortlist(V: Array, listed: Array, C: Array, size: int, nu: float, noise: float) -> int:
-    """List the `size` steepest violators, with their slopes in C[0]; return how many there are."""
+def shortlist(V: Array, listed: Array, C: Array, buckets: int, least: float) -> int:
+    """Copy to C the best of each bucket that is steep enough, and return how many those are."""
     count = 0
-    for j in range(V.shape[1]):
-        C[1, j] = abs(gain(V, j, V[SLOPE, j] - nu * V[ROW, j]))
-    for j in range(V.shape[1]):
-        rate = C[1, j]
-        if rate > noise:
-            count += count < size
-            c = count - 1
-            while c > 0 and C[2, c - 1] < rate:
-                C[2, c] = C[2, c - 1]
-                listed[c] = listed[c - 1]
-                c -= 1
-            C[2, c] = rate
-            listed[c] = j
-            if count == size:
-                noise = C[2, size - 1]
+    for c in range(buckets):
+        listed[count] = int(C[PLACE, c]) + c % WIDTH
+        count += C[RATE, c] > least
     for c in range(count):
-        C[0, c] = V[SLOPE, listed[c]]
+        for i in range(ROW + 1):
+            C[i, c] = V[i, listed[c]]
+    store(C, UNIT, count, spread(0.0))
     return count
-
-
-@helper
-def steepest(V: Array, listed: Array, C: Array, count: int, nu: float, noise: float) -> int:
-    """The place in the list of the variable to free, with its sign set; or `count`."""
-    best, way = count, noise
-    for c in range(count):
-        rate = gain(V, listed[c], C[0, c] - nu * V[ROW, listed[c]])
-        if abs(rate) > abs(way):
-            best, way = c, rate
-    if best < count:
-        x = V[X, listed[best]]
-        V[SIGN, listed[best]] = 1 - 2 * (x + way * (x == 0) < 0)
-    return best
 
 
 @helper
 def gather(K: Array, listed: Array, count: int, face: Array, first: int, m: int, G: Array) -> None:
     """Copy G's entries for the candidates to K, so that no step has to hunt for them in G."""
-    for i in range(first, m):
+    for i in range(np.uint64(first), np.uint64(m * (count > 0))):
         for c in range(count):
             K[i, c] = G[face[i], listed[c]]
 
@@ -176,20 +201,24 @@ def gather(K: Array, listed: Array, count: int, face: Array, first: int, m: int,
 @helper
 def follow(C: Array, count: int, Y: Array, m: int, K: Array, alpha: float) -> None:
     """Update the candidates' slopes after a step."""
-    for i in range(m * (count > 0)):
-        e = alpha * Y[STEP, i]
-        for c in range(count):
-            C[0, c] -= e * K[i, c]
+    for c in range(0, count, 2 * WIDTH):
+        left = right = spread(0.0)
+        for i in range(m):
+            e = spread(Y[STEP, i])
+            left, right = left + e * load(K, i, c), right + e * load(K, i, c + WIDTH)
+        store(C, SLOPE, c, load(C, SLOPE, c) - spread(alpha) * left)
+        store(C, SLOPE, c + WIDTH, load(C, SLOPE, c + WIDTH) - spread(alpha) * right)
 
 
 @helper
 def resolve(L: Array, Y: Array, V: Array, face: Array, m: int, nu: float, noise: float) -> bool:
-    """Take the face's slopes afresh; return whether rounding and the ridge left any."""
+    """Return whether rounding and the ridge left the face any slopes, and then take them afresh."""
     is_left = False
     for i in range(m):
         j = face[i]
-        total = V[SLOPE, j] - V[LAM, j] * V[SIGN, j]
-        is_left |= abs(total - nu * V[ROW, j]) * V[UNIT, j] > noise
+        is_left |= abs(V[SLOPE, j] - Y[PULL, i] - nu * V[ROW, j]) * V[UNIT, j] > noise
+    for i in range(m * is_left):
+        total = V[SLOPE, face[i]] - Y[PULL, i]
         for c in range(i):
             total -= L[i, c] * Y[SOLVED, c]
         Y[SOLVED, i] = total * Y[PIVOT, i]
@@ -197,16 +226,15 @@ def resolve(L: Array, Y: Array, V: Array, face: Array, m: int, nu: float, noise:
 
 
 @helper
-def load(V: Array, face: Array, x: Array, g: Array, lam: float, w: Array) -> int:
+def begin(V: Array, face: Array, x: Array, g: Array, lam: float, w: Array, units: Array) -> int:
     """Set V for one problem, and list the variables that start on the face."""
+    for j in range(x.size):
+        V[X, j], V[SLOPE, j], V[LAM, j], V[UNIT, j] = x[j], g[j], lam * w[j], units[j]
+    for j in range(x.size):
+        release(V, j)
     m = 0
     for j in range(x.size):
-        V[X, j] = V[SYNCED, j] = x[j]
-        V[SLOPE, j] = g[j]
-        V[LAM, j] = lam * w[j]
-        V[OPEN, j] = 1.0
-        if x[j] != 0 and (V[LOW, j] < x[j]) & (x[j] < V[HIGH, j]) & (V[UNIT, j] > 0):
-            V[SIGN, j] = 1 - 2 * (x[j] < 0)
+        if x[j] != 0 and (V[LOW, j] < x[j]) & (x[j] < V[HIGH, j]) & (units[j] > 0):
             face[m] = j
             m += 1
     return m
@@ -216,61 +244,69 @@ def load(V: Array, face: Array, x: Array, g: Array, lam: float, w: Array) -> int
 def pivot(
     start: int, stop: int, lam: Array, w: Array, Gs: Array, units: Array, x: Array, g: Array,
     noise: Array, limit: int, pivots: Array, V: Array, L: Array, Y: Array, C: Array, K: Array,
-    face: Array, listed: Array, size: int,
+    face: Array, listed: Array, buckets: int,
 ) -> int:  # fmt: skip
     """Solve problems start:stop in place; return the first one whose face outgrew L, or stop."""
+    n = x.shape[1]
     for k in range(start, stop):
         G = Gs[k % Gs.shape[0]]
-        for j in range(x.shape[1]):
-            V[UNIT, j] = units[k % Gs.shape[0], j]
-        first = load(V, face, x[k], g[k], lam[k], w)
+        first = begin(V, face, x[k], g[k], lam[k], w, units[k % Gs.shape[0]])
         m = count = known = steps = calm = 0 * k
+        least = 0.0
         while (limit > 0) & (calm < 2):
             if m < first:
                 slope = V[SLOPE, face[m]]
             else:
                 gather(K, listed, count, face, known, m, G)
-                known = m
+                first, known = 0 * k, m
                 nu = newton(L, Y, m)
-                alpha, out = advance(Y, V, face, m, nu)
-                first = 0 * k
+                alpha, out = advance(Y, m, nu)
                 if steps == limit:
                     break
                 follow(C, count, Y, m, K, alpha)
                 if out < m:
+                    refresh(V, Y, face, out, out + 1, G)
                     m -= 1
+                    # One that is thrown out as it enters was let in by rounding, and stays out.
+                    if (alpha > 0) | (out < m):
+                        release(V, face[out])
                     remove(L, Y, face, m, out)
-                    known = min(known, out)
-                    steps += 1
+                    known, steps = min(known, out), steps + 1
                     continue
-                best = steepest(V, listed, C, count, nu, noise[k])
-                if best == count:
-                    refresh(V, G)
-                    known = 0 * k
-                    count = shortlist(V, listed, C, size, nu, noise[k])
-                    best = steepest(V, listed, C, count, nu, noise[k])
-                if best == count:
-                    calm += 2 - resolve(L, Y, V, face, m, nu, noise[k])
-                    continue
-                face[m], slope = listed[best], C[0, best]
-                count *= size > 1
-                steps += 1
-                calm = 0 * k
+                best = price(C, count, C, WIDTH + 0 * k, nu, least)
+                if best >= 0:
+                    best += int(C[PLACE, best])
+                    face[m], slope, C[UNIT, best] = listed[best], C[SLOPE, best], 0.0
+                else:
+                    refresh(V, Y, face, 0 * k, m, G)
+                    best, count, known = price(V, n, C, buckets, nu, noise[k]), 0 * k, 0 * k
+                    if best < 0:
+                        calm += 2 - resolve(L, Y, V, face, m, nu, noise[k])
+                        continue
+                    face[m] = int(C[PLACE, best]) + best % WIDTH
+                    slope, least = V[SLOPE, face[m]], max(noise[k], STEEP * C[RATE, best])
+                    C[RATE, best] = 0.0
+                    count = shortlist(V, listed, C, buckets * (buckets > WIDTH), least)
+                steps, calm = steps + 1, 0 * k
             if m == L.shape[0]:
                 return k
+            admit(Y, V, face[m], m, slope - nu * V[ROW, face[m]])
             append(L, Y, V, face, m, G, slope)
             m += 1
+        for i in range(m):
+            V[X, face[i]] = Y[AT, i]
+        for j in range(n):
+            x[k, j] = min(max(V[X, j], V[LOW, j]), V[HIGH, j])
         pivots[k] = steps
-        for j in range(x.shape[1]):
-            x[k, j] = V[X, j]
     return stop
 
 
 def workspace(lb: Array, ub: Array, row: Array, n: int, capacity: int) -> tuple[Array, ...]:
-    V = np.zeros((10, n))
-    V[LOW], V[HIGH], V[ROW] = lb, ub, row
+    """Rows are padded with zeros, for the lanes that reach past their ends."""
+    V, Y = np.zeros((HIGH + 1, n + WIDTH)), np.zeros((PULL + 1, capacity + WIDTH))
+    V[LOW, :n], V[HIGH, :n], V[ROW, :n] = lb, ub, row
+    buckets = min(-(-n // (SHARE * WIDTH)) * WIDTH, BUCKETS) if n > FULL_PRICING else WIDTH
+    C, K = np.zeros((PLACE + 1, buckets + 2 * WIDTH)), np.zeros((capacity, buckets + WIDTH))
     # An odd row length keeps a column of L out of one cache set.
-    factor = np.empty((capacity, capacity | 1)), np.empty((4, capacity))
-    candidates = np.empty((3, n)), np.empty((capacity, CANDIDATES))
-    lists = *candidates, np.empty(n + 1, np.uint32), np.empty(n, np.uint32)
-    return V, *factor, *lists, min(n // SHARE, CANDIDATES) if n > FULL_PRICING else 1
+    L, lists = np.empty((capacity, capacity | 1)), np.empty((2, n + BUCKETS), np.uint32)
+    return V, L, Y, C, K, lists[0], lists[1], buckets

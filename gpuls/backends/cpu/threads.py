@@ -47,8 +47,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def split(work: Callable[[int, int], Value], size: int, worthwhile: bool) -> list[Value]:
     """work(start, stop) over equal parts of range(size), the first part on this thread."""
-    parts = min(thread_count(), size) if worthwhile else 1
-    if parts <= 1:
+    if not worthwhile or (parts := min(thread_count(), size)) <= 1:
         return [work(0, size)]
     spans = list(itertools.pairwise(size * i // parts for i in range(parts + 1)))
     others = [_pool(os.getpid()).submit(work, *span) for span in spans[1:]]

@@ -168,7 +168,10 @@ def gap_excess(
     for i in range(i0, i1):
         excess, slope = 1.0 - 1e-15, 0.0
         for j in range(np.uint64(j0), np.uint64(j1)):
-            size, level = pull(x[i, j], g[i, j], l2, at(lb, j), at(ub, j)), lam[i] * at(w, j)
+            level = lam[i] * at(w, j)
+            if (l2 == 0) & (magnitude(g[i, j]) <= excess * level):
+                continue
+            size = pull(x[i, j], g[i, j], l2, at(lb, j), at(ub, j))
             if size > excess * level:
                 if level > 0:
                     excess = size / level
@@ -187,7 +190,9 @@ def gap_sums(
         value = scaled = whole = 0.0
         for j in range(np.uint64(j0), np.uint64(j1)):
             level, size = lam[i] * at(w, j), magnitude(x[i, j])
-            if (size == 0) & (magnitude(g[i, j]) <= level):
+            # Once `whole` is infinite, only the scaled point still counts.
+            share = 1.0 if whole < math.inf else alpha[i]
+            if (size == 0) & (share * magnitude(g[i, j]) <= level):
                 continue
             low, high = at(lb, j), at(ub, j)
             value += level * size + l2 / 2 * size * size

@@ -121,6 +121,15 @@ class CudaBackend(Backend):
             module(self.device.id, "scalars.cu").over_rows(name, 1, out.size, out, *args)
         return out
 
+    def stack(self, vectors: Sequence[Array]) -> Array:
+        if len(vectors) <= GATHERED:
+            return super().stack(vectors)
+        # For many, CuPy would upload a table of their addresses.
+        out = cupy.empty((len(vectors), *vectors[0].shape), vectors[0].dtype)
+        for row, vector in zip(out, vectors, strict=True):
+            row[...] = vector
+        return out
+
     def download(self, a: Array) -> np.ndarray:
         return a.get(order="A")
 

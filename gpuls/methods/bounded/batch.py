@@ -4,24 +4,30 @@ from __future__ import annotations
 
 from gpuls.backends.state import Penalty
 from gpuls.certificates.bounded import Bounded, BoundedPoint
+from gpuls.linalg.basis import amplification
 from gpuls.linalg.least_squares import Faces
 from gpuls.methods.ledger import Ledger
-from gpuls.methods.pivoting import pivot_batch, shared_gram
+from gpuls.methods.pivoting import pivot_batch, shared_gram, times
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 # In eps |d|: the slope that counts as zero, on the Gram matrix and then after refining against A.
-FIRST_NOISE, LAST_NOISE = 16, 4
+FIRST_NOISE, LAST_NOISE = 8, 4
+FEW_COLUMNS = 48  # up to this, the unbounded minimizer is a better start than zero
+EXACT = 1e-9  # the relative error in x that a batch may keep from its Gram matrix
 
 
 def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> BoundedPoint:
-    """Solve a batch on its Gram matrix, and refine against A with a second, short run."""
+    """Solve a batch on its Gram matrix. If that leaves doubt, a second run refines against A."""
     backend, xp, P, monitor = problem.backend, problem.backend.xp, problem, ledger.monitor
     k, n, row = P.d.shape[0], P.A.shape[1], P.row
     monitor.uses("pivoting")
     G = backend.add_diagonal(shared_gram(P.A), P.l2)
     g = P.A.adjoint(P.d) - P.c
-    size = backend.norm(P.d)
+    size = P.size
+    is_sound = k > 1 and not P.A.stacked and amplification(P.A, P.l2) * backend.eps <= EXACT
+    if x is None and is_sound and n <= FEW_COLUMNS:
+        x = g @ xp.linalg.inv(G[0, ...])
     if row is not None:
         diagonal = xp.linalg.diagonal(G)
         corner = backend.arange(n) == xp.argmin(
@@ -31,7 +37,7 @@ def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> BoundedPoint
         x = _on_simplex(P, xp.where(backend.dot(x, row)[:, None] > 0, x, backend.as_real(corner)))
     else:
         x = P.clip(backend.zeros((k, n)) if x is None else x)
-    g = g - (x @ G[0, ...] if G.shape[0] == 1 else (G @ x[..., None])[..., 0])
+    g = g - times(G, x)
     if row is not None:
         # This changes nothing on the constraint, but makes G definite wherever the problem is.
         G = (
@@ -43,14 +49,17 @@ def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> BoundedPoint
         )
     penalty, ids = Penalty(backend.zeros(k), backend.zeros(1), 0.0, P.lb, P.ub), backend.arange(k)
     monitor.report("pivoting", x, backend.read(xp.max(size))[0] ** 2 / 2, 1.0)
-    for noise in (FIRST_NOISE, LAST_NOISE):
-        if monitor.stop:
-            break
-        if noise == LAST_NOISE:
-            g = P.A.adjoint(P.d - P.A.forward(x)) - P.c - P.l2 * x
+
+    def run(x: Array, g: Array, noise: float) -> BoundedPoint:
         x = pivot_batch(penalty, G, x, g, noise * backend.eps * size, ids, ledger, 10 * n + 20, row)
-        x = x if row is None else _on_simplex(P, x)
-    return P.point(x)
+        return P.point(x if row is None else _on_simplex(P, x))
+
+    if monitor.stop:
+        return P.point(x)
+    point = run(x, g, FIRST_NOISE)
+    if monitor.stop or (is_sound and not backend.read(xp.any(point.slopes > 0))[0]):
+        return point
+    return run(point.x, point.g, LAST_NOISE)
 
 
 def _on_simplex(problem: Bounded, x: Array) -> Array:
