@@ -7,6 +7,7 @@ import math
 import sys
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -158,3 +159,11 @@ class Monitor:
             if wants_stop:
                 display.halted = Status.STOPPED
         return self.stop
+
+
+watching: ContextVar[Monitor | None] = ContextVar("watching", default=None)
+
+
+def is_interrupted() -> bool:
+    """For a long kernel, which has no monitor of its own: whether its solve is to stop at once."""
+    return (monitor := watching.get()) is not None and monitor.interrupted is not None

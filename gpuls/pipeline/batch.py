@@ -16,7 +16,7 @@ from gpuls.pipeline.constraints import Constraints
 from gpuls.pipeline.gathering import Gathering
 from gpuls.pipeline.report import COUNTS, FIGURES, Sheet, publish, sheet_of
 from gpuls.pipeline.rows import as_rows
-from gpuls.progress import Monitor
+from gpuls.progress import Monitor, watching
 from gpuls.result import Result
 from gpuls.typing import Array, Product
 
@@ -107,7 +107,11 @@ class Batch:
             )
             chunk = Chunk(span, monitor, Ledger(backend, monitor, span.stop - span.start))
             display.in_chunks |= chunk.count < self.count
-            verdict = solve_chunk(chunk)
+            token = watching.set(monitor)
+            try:
+                verdict = solve_chunk(chunk)
+            finally:
+                watching.reset(token)
             point = as_rows(verdict.point)
             vectors = {k: a for k, a in zip(point._fields, point, strict=True) if a is not None}
             if (y := vectors.pop("y", None)) is not None and constraints is not None:

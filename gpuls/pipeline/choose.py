@@ -67,7 +67,6 @@ CALL_COST = 1e5  # multiplications that take as long as the Python around one pr
 SMALL_GRAM, SMALL_ORDER = 3e7, 300  # operations and columns; such a Gram matrix is all but free
 MAX_TALL, MAX_STACKED, MAX_SHARED = 500, 256, 4096  # columns for pivots on the Gram matrix
 PRODUCTS_SAVED = 400  # by pivoting, for each problem of a batch
-OPERATOR_SAVED, MANY = 20, 64  # the same for an operator, in a batch of at least so many
 AMP_CURVATURE = 1.5  # times the largest that random columns would have
 NEWTON_ROWS, NEWTON_ENTRIES = 400, 1_000_000  # real rows and entries, for a second-order finish
 BEFORE_NEWTON = 100  # iterations
@@ -90,7 +89,7 @@ def lasso_stages(
     if isinstance(problem, GroupLasso) or not is_real:
         yield from _curved_stages(stages, amp, fista, problem, point)
         return
-    if backend.compiled and _gram_pays(problem, stages.batch_size):
+    if A.explicit and backend.compiled and _gram_pays(problem, stages.batch_size):
         yield stages.pivots
     if A.explicit and backend.sequential and problem.ids.shape[0] == 1:
         if stages.support == 0 and screening.suits(problem, point) and _columns_are_alike(problem):
@@ -155,8 +154,6 @@ def _gram_pays(problem: Lasso, batch_size: int) -> bool:
     A, (p, n) = problem.A, problem.A.shape
     if A.stacked:
         return n <= MAX_STACKED
-    if not A.explicit:  # its Gram matrix takes two products for each column
-        return n <= MAX_SHARED and 2 * n <= OPERATOR_SAVED * batch_size and batch_size >= MANY
     if (p * n * n <= SMALL_GRAM and n <= SMALL_ORDER) or (
         isinstance(A, Dense) and n <= min(p, MAX_TALL)
     ):

@@ -178,14 +178,14 @@ class CpuBackend(Backend):
         return LapackCholesky(M)
 
     def ldl(self, upper: Compressed, signs: Array) -> SparseFactor:
-        from gpuls.backends.cpu.ldl import QdldlFactor
+        from gpuls.backends.cpu.ldl import CpuLdl
 
-        return QdldlFactor(upper, signs)
+        return CpuLdl(upper, signs)
 
     def ldl_cost(self, rows: Array, columns: Array, size: int) -> float:
-        from gpuls.backends.cpu.fill import ldl_cost
+        from gpuls.backends.cpu.fill import Graph
 
-        return ldl_cost(rows, columns, size)
+        return Graph(rows, columns, size).ordering().cost
 
     def map_chunks(
         self, solve: Callable[[slice], Value], count: int, bytes_each: int, threads: bool

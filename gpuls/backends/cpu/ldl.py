@@ -12,12 +12,15 @@ from gpuls.backends.arithmetic import Compressed
 from gpuls.typing import Array
 
 # From this many operations, and as many for each entry of L, panels beat qdldl's single columns.
-HEAVY = 1e7
+HEAVY = 2e6
 HEAVY_PER_ENTRY = 35
+PANEL_SPEED = 4  # times that of single columns
+# From this order, and as many entries in a row, the fill is looked into before qdldl is let loose.
+SUSPECT, SUSPECT_PER_ROW = 2000, 5
 
 
-class QdldlFactor:
-    """qdldl orders and factors. If the fill is heavy, later factorizations are supernodal."""
+class CpuLdl:
+    """qdldl orders and factors, unless the fill is heavy. Then the factorization is supernodal."""
 
     def __init__(self, upper: Compressed, signs: Array) -> None:
         arrays = np.array(upper.data), upper.indices, upper.indptr
@@ -25,9 +28,39 @@ class QdldlFactor:
         self._signs = signs
         self._solver: Any = None
         self._panels: Any = None
-        self._heavy_pattern: tuple[Any, Array] | None = None
+        self._heavy_order: Array | None = None
         self.cost = self.size = float(upper.data.size)
+        if signs.size > SUSPECT:
+            self._foresee()
         self.refactor(upper.data)
+
+    def _graph(self) -> Any:
+        from gpuls.backends.cpu.fill import Graph
+
+        entries = self._matrix.tocoo()
+        return Graph(entries.row, entries.col, self._signs.size)
+
+    def _foresee(self) -> None:
+        from gpuls.backends.cpu.symbolic import panels_of
+
+        graph = self._graph()
+        if not graph.is_ordered and self.size < SUSPECT_PER_ROW * self._signs.size:
+            return
+        order, cost = graph.ordering()
+        if cost > HEAVY:
+            panels = panels_of(graph.links, order)
+            if self._is_heavy(panels.lengths):
+                self._use(panels)
+
+    def _is_heavy(self, lengths: Array) -> bool:
+        self.cost, self.size = float(np.sum(lengths**2.0)), float(lengths.sum())
+        return self.cost > max(HEAVY, HEAVY_PER_ENTRY * self.size)
+
+    def _use(self, panels: Any) -> None:
+        from gpuls.backends.cpu.supernodal import Supernodal
+
+        self._solver = self._panels = Supernodal(self._matrix, panels, self._signs)
+        self.cost /= PANEL_SPEED
 
     def _analyse(self) -> None:
         try:
@@ -35,20 +68,15 @@ class QdldlFactor:
         except (RuntimeError, ValueError):  # a zero pivot
             return
         L, _, order = self._solver.factors()
-        lengths = np.diff(L.indptr).astype(float)
-        self.cost, self.size = float((lengths * lengths).sum()), float(lengths.sum())
-        if self.cost > max(HEAVY, HEAVY_PER_ENTRY * self.size):
-            self._heavy_pattern = L, order
-            self.cost /= 4
+        if self._is_heavy(np.diff(L.indptr)):
+            self._heavy_order = order.astype(np.int64)
 
     def refactor(self, data: Array) -> None:
-        if self._heavy_pattern is not None:
-            from gpuls.backends.cpu.supernodal import Supernodal
+        if self._heavy_order is not None:
+            from gpuls.backends.cpu.symbolic import panels_of
 
-            self._solver = self._panels = Supernodal(
-                self._matrix, *self._heavy_pattern, self._signs
-            )
-            self._heavy_pattern = None
+            self._use(panels_of(self._graph().links, self._heavy_order))
+            self._heavy_order = None
         if self._panels is not None:
             self._panels.factor(data)
             return

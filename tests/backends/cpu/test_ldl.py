@@ -6,7 +6,7 @@ import scipy.sparse
 import gpuls
 from bench.models import network
 from gpuls import generators
-from gpuls.backends.cpu.fill import ldl_cost
+from gpuls.backends.cpu import supernodal
 from gpuls.backends.placement import CPU
 from gpuls.maps.binding import bind_matrix
 from tests.oracles import lasso_slopes
@@ -29,10 +29,13 @@ def quasi_definite(kind):
 def test_the_estimate_is_near_qdldls_cost(kind):
     K, _ = quasi_definite(kind)
     lengths = np.diff(qdldl.Solver(K.tocsc()).factors()[0].indptr).astype(float)
-    assert 0.5 < ldl_cost(*K.nonzero(), K.shape[0]) / (lengths @ lengths) < 2
+    assert 0.5 < CPU.ldl_cost(*K.nonzero(), K.shape[0]) / (lengths @ lengths) < 2
 
 
-def test_supernodal_refactorization():
+@pytest.mark.parametrize("suspect", [0, 10**6], ids=["our order", "qdldl's order"])
+def test_supernodal_refactorization(monkeypatch, suspect):
+    monkeypatch.setattr("gpuls.backends.cpu.ldl.SUSPECT", suspect)
+    monkeypatch.setattr("gpuls.backends.cpu.ldl.SUSPECT_PER_ROW", 0)
     K, signs = quasi_definite("random")
     lower = bind_matrix(CPU, scipy.sparse.tril(K, format="csr"))
     b = np.arange(K.shape[0], dtype=float)
@@ -40,6 +43,26 @@ def test_supernodal_refactorization():
     factor.refactor(2 * lower.data)
     assert factor._panels is not None
     assert 2 * K @ factor.solve(b) == pytest.approx(b, abs=1e-8)
+
+
+def test_the_clock_is_read_inside_a_factorization(monkeypatch):
+    A, b = network(3000, 20_000)
+    slices, factor, clock = [], supernodal._factor, [0.0]
+
+    def slow(*args):
+        slices.append(args[:2])
+        clock[0] += 1
+        return factor(*args)
+
+    monkeypatch.setattr(supernodal, "SLICE", 1e6)
+    monkeypatch.setattr(supernodal, "_factor", slow)
+    monkeypatch.setattr("gpuls.progress.Display.seconds", property(lambda _: clock[0]))
+    with pytest.warns(gpuls.ConvergenceWarning):
+        result = gpuls.solve_lp(
+            np.arange(20_000.0), A_eq=A, b_eq=b, lb=0, linear_solver="ldl", time_limit=3
+        )
+    assert (result.status, len(slices)) == ("time_limit", 3)
+    assert np.isfinite(result.x).all()
 
 
 def test_ruinous_fill_is_foreseen(rng):
