@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ EXTRA = 4  # iterations past the tolerance, in the hope of a polish that works
 # Users check feasibility in their own units, and a few more steps gain many digits of it. So at a
 # tight tolerance, a point that passes with less than this margin gets up to SPARE more iterations.
 MARGIN, SPARE, TIGHT = 100, 6, 1e-6
+GAIN = 3  # that such an iteration must bring
 DUST = 1e-13  # in scaled units: what a solve leaves where the answer has a zero
 FLAT_DUST = 1e-4  # the same where the curvature vanishes at the answer, as that of x^4 does
 MENDS = 4  # at most; each costs about as much as a few iterations
@@ -41,7 +43,7 @@ class Finish:
         self.passes = self._is_polished = False
         self.best: Verdict
         self._rank: tuple[bool, bool, float] | None = None
-        self._looks, self._mends = 0, MENDS
+        self._looks, self._mends, self._last = 0, MENDS, math.inf
         self._spare = SPARE if newton.system.engine.is_direct and tol < TIGHT else 0
 
     def candidate(self, w: Array, y: Array, dust: float = 0.0) -> Candidate:
@@ -71,7 +73,9 @@ class Finish:
     def is_done(self) -> bool:
         if not (self._is_polished or (self.passes and (not self._polishes or self._looks > EXTRA))):
             return False
-        self._spare -= 1
+        # A polished point gains nothing from a better iterate, unless the active set changes.
+        is_gaining = not self._is_polished or self.best.primal_residual < self._last / GAIN
+        self._spare, self._last = self._spare - 1 if is_gaining else -1, self.best.primal_residual
         return MARGIN * self.best.primal_residual <= self.tol or self._spare < 0
 
     def _polish(self, visit: Visit) -> None:
