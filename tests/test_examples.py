@@ -32,7 +32,7 @@ PUBLIC.remove(generators.check_choice)
 def test_an_example_recovers_its_truth(path, tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(path)
+    runpy.run_path(str(path))
     plt.close("all")
     assert float(capsys.readouterr().out.split()[-1]) < 0.1
     assert (tmp_path / f"{path.stem}.png").exists()

@@ -141,7 +141,7 @@ class Arithmetic:
 
     def power(self, a: Array, exponent: int) -> Array:
         """abs(a)^exponent for a power of two, by squaring."""
-        a = self.xp.abs(a)
+        a = self.xp.abs(a) if exponent == 1 or self.is_complex(a) else a
         for _ in range(exponent.bit_length() - 1):
             a = a * a
         return a

@@ -7,6 +7,7 @@ from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut, diagonal_of
 from gpuls.linalg.krylov import conjugate_gradient, lsmr
 from gpuls.linalg.sketch import SLOW, Sketch, sketch, woodbury
 from gpuls.maps.base import LinearMap
+from gpuls.maps.dense import Dense
 from gpuls.progress import Monitor
 from gpuls.typing import Array, Product
 
@@ -14,6 +15,7 @@ FEW_ROWS = 100  # constraints; this few go into the preconditioner exactly
 MAX_FORMED = 2000  # the order of the largest normal matrix that is ever formed
 WORST_REDUCTION = 0.3  # of the residual, however loose the accuracy asked for
 PATIENCE, MAX_STEPS = 10, 5000  # steps for each one that exact arithmetic would need, and in all
+ROUGH_FROM, ROUGH_REDUCTION = 1 << 22, 1e-4  # entries, and the most that float32 is asked to gain
 DAMPING = 100  # in eps times the diagonal of a formed matrix
 
 
@@ -35,6 +37,7 @@ class MatrixFree(Engine):
         self._sketch: Sketch | None = None
         self._may_sketch = not is_dual and constant > 0
         self._steps = self._most_steps = 0
+        self._rough: LinearMap | None = None
 
     def factor(self, K: Kkt) -> None:
         (m, n), self.K = K.C.shape, K
@@ -87,6 +90,27 @@ class MatrixFree(Engine):
         Qv = None if self.K.Q is None else self.K.Q.forward(v)
         return _total(self.B.backend, self.a, v, self.B.adjoint(self.w * self.B.forward(v)), Qv)
 
+    def _rough_normal(self, v: Array) -> Array:
+        """The same in float32, which for a large matrix takes a third of the time, or less."""
+        backend, B, self._steps = self.B.backend, self.B, self._steps + 1
+        assert isinstance(B, Dense)
+        if self._rough is None:
+            self._rough = B.scaled(backend.xp.sqrt(self.w), None).in_single()
+        image = self._rough.normal(
+            backend.xp.astype(v / (size := backend.norm(v)), backend.single(v))
+        )
+        return _total(backend, self.a, v, size * backend.widen(image), None)
+
+    def _may_be_rough(self, r: Array, tol: Array) -> bool:
+        """For a fit alone, while quick convergence shows that rounding is not amplified."""
+        B, is_fit = (
+            self.B,
+            self.constant == self.B.shape[0] and self.K.Q is None and not self.is_dual,
+        )
+        is_large = isinstance(B, Dense) and B.entries >= ROUGH_FROM
+        is_quick = is_fit and is_large and self._most_steps <= SLOW
+        return is_quick and B.backend.read(tol / B.backend.norm(r))[0] >= ROUGH_REDUCTION
+
     def _lsmr(self, B: LinearMap, r: Array, reduction: Array) -> Array:
         """The normal equations are those of |[w^1/2 B; a^1/2] v - [0; r / a^1/2]|."""
         backend, xp, rows = B.backend, B.backend.xp, B.shape[0]
@@ -109,8 +133,9 @@ class MatrixFree(Engine):
         tol = xp.minimum(tol, WORST_REDUCTION * backend.norm(r))
         if self.name == "cg":
             self._steps = 0
+            normal = self._rough_normal if self._may_be_rough(r, tol) else self._normal
             v = conjugate_gradient(
-                backend, self._normal, r, self._precondition, tol, self.limit, self.monitor
+                backend, normal, r, self._precondition, tol, self.limit, self.monitor
             )
             self._most_steps = max(self._most_steps, self._steps)
         else:

@@ -60,7 +60,13 @@ class DualPivoting:
             backend.nonzero(xp.any(xp.isfinite(xp.reshape(v, (-1, n))), axis=0))
             for v in (P.lb, P.ub)
         )
-        self.kinked = backend.arange(0) if P.l1 is None else backend.nonzero(P.l1 > 0)
+        # Multipliers are in units of each problem's largest l1 weight, so that one box serves all.
+        self.gauge, self.l1 = backend.full((1, 1), 1.0), backend.zeros(0) if P.l1 is None else P.l1
+        if self.l1.ndim == 2:
+            top = backend.largest(self.l1)[:, None]
+            self.gauge = xp.where(top > 0, top, 1.0)
+            self.l1 = xp.max(self.l1 / self.gauge, axis=0)
+        self.kinked = backend.nonzero(self.l1 > 0)
         self.variables = xp.concat([self.lower, self.upper, self.kinked])
         self.rows = P.C.shape[0] - self.first
         self.dual = P.C.remember(
@@ -123,7 +129,7 @@ class DualPivoting:
         if P.loss:
             half = xp.reshape(P.loss.high - P.loss.low, (-1, fitted))[0, :] / 2
             self.centre = -(P.loss.high + P.loss.low) / 2
-        l1 = backend.zeros(0) if P.l1 is None else xp.take(P.l1, self.kinked)
+        l1 = xp.take(self.l1, self.kinked)
         endless = backend.full(equalities + P.inequalities + bounds, math.inf)
         self.low = xp.concat(
             [-half, -endless[:equalities], backend.zeros(P.inequalities + bounds), -l1]
@@ -139,36 +145,28 @@ class DualPivoting:
         """
         backend, xp, (H, inverse, B, G, is_definite, _) = self.backend, self.backend.xp, self.dual
         k, monitor = self.ledger.count, self.ledger.monitor
-        x, u, reach = self._start()
-        box = Penalty(backend.zeros(k), backend.zeros(1), 0.0, self.low, self.high)
-        ids = backend.arange(k)
+        (x, u, reach), squares = self._start(), backend.copy(xp.linalg.diagonal(G))
+        box, gauge = (
+            Penalty(backend.zeros(k), backend.zeros(1), 0.0, self.low, self.high),
+            self.gauge,
+        )
+        ids, limit = backend.arange(k), 5 * sum(B.shape[1:]) + 20
+        first = int(k > 1 and self.first > 0)
         for count in range(ROUNDS):
             w = 1.0 if H is not None else reach * min(FIRST_REACH * REACH_GROWTH**count, LAST_REACH)
-            gradient = self.c + times(B.mT, u + self.centre) + (0.0 if H is None else times(H, x))
-            free = -w * times(inverse, gradient)
-            slope = (times(B, x + free) - self.b) / w
-            size = xp.sqrt(
-                xp.abs(backend.dot(times(inverse, gradient), gradient))
-                + backend.dot(u * u, xp.linalg.diagonal(G))
+            y = gauge * u + self.centre
+            gradient = self.c + times(B.mT, y) + (0.0 if H is None else times(H, x))
+            free = -times(inverse, gradient)
+            slope = xp.maximum(
+                (times(B, x + w * free) - self.b) / (w * gauge), -(backend.tiny**-0.5)
             )
-            args = (
-                xp.maximum(slope, -1 / backend.tiny**0.5),
-                NOISE * backend.eps * size,
-                ids,
-                self.ledger,
-            )
-            new = pivot_batch(box, G, u, *args, 5 * sum(B.shape[1:]) + 20) if B.shape[1] else u
-            step = free - w * times(inverse, times(B.mT, new - u))
+            own = xp.abs(backend.dot(free, gradient)) / gauge[:, 0] ** 2
+            noise = NOISE * backend.eps * xp.sqrt(own + backend.dot(u * u, squares))
+            new = pivot_batch(box, G, u, slope, noise, ids, self.ledger, limit) if B.shape[1] else u
+            step = w * (free - times(inverse, times(B.mT, gauge * (new - u))))
             x, u = x + step, new
-            is_settled = (
-                (is_definite and count >= (k > 1 and self.first > 0))
-                or count + 2 >= ROUNDS
-                or monitor.stop
-            )
-            if (
-                is_settled
-                or backend.read(xp.all(backend.norm(step) <= SETTLED * backend.norm(x)))[0]
-            ):
+            is_due = (is_definite and count >= first) or count + 2 >= ROUNDS or monitor.stop
+            if is_due or backend.read(xp.all(backend.norm(step) <= SETTLED * backend.norm(x)))[0]:
                 if k == 1 and B.shape[0] == 1:
                     self.program.C.remember("last duals", dict)[u.shape] = u
                 yield self._candidate(x, u)
@@ -181,7 +179,9 @@ class DualPivoting:
         H, inverse, B, G, _, _ = self.dual
         x, u = xp.zeros_like(self.c), xp.zeros_like(self.b)
         if H is not None:
-            return x, (P.C.recall("last duals") or {}).get(u.shape, u), backend.zeros(())
+            if (last := (P.C.recall("last duals") or {}).get(u.shape)) is not None:
+                u = backend.clip(last, self.low, self.high)
+            return x, u, backend.zeros(())
         sizes, slope = xp.abs(self.b) / xp.sqrt(xp.linalg.diagonal(G)), self.c
         if P.loss:
             A = B[:, : P.fitted, :]
@@ -204,7 +204,12 @@ class DualPivoting:
 
     def _candidate(self, x: Array, u: Array) -> Candidate:
         """A variable whose multiplier is off its box's edge is put exactly on its bound or kink."""
-        backend, xp, P, y = self.backend, self.backend.xp, self.program, u + self.centre
+        backend, xp, P, y = (
+            self.backend,
+            self.backend.xp,
+            self.program,
+            self.gauge * u + self.centre,
+        )
         is_held, start = (u > self.low) & (u < self.high), self.rows
         for index, wall in ((self.lower, P.lb), (self.upper, P.ub), (self.kinked, 0.0)):
             if count := index.shape[0]:

@@ -25,7 +25,7 @@ from gpuls.methods.bounded.working_set import MAX_SET
 from gpuls.methods.ipm.newton import LINEAR_SOLVERS
 from gpuls.methods.ipm.path import Settings
 from gpuls.methods.ipm.steps import STEP_RULES
-from gpuls.methods.lasso import screening
+from gpuls.methods.lasso import screening, shared_set
 from gpuls.methods.lasso.first_order import Fista, MessagePassing
 from gpuls.methods.lasso.grouped import GroupFista
 from gpuls.methods.lasso.stages import LONG, Stage, Stages
@@ -70,6 +70,7 @@ PRODUCTS_SAVED = 400  # by pivoting, for each problem of a batch
 AMP_CURVATURE = 1.5  # times the largest that random columns would have
 NEWTON_ROWS, NEWTON_ENTRIES = 400, 1_000_000  # real rows and entries, for a second-order finish
 BEFORE_NEWTON = 100  # iterations
+PATH_SUPPORT, PATH_CELLS = 150, 4_000_000  # the most for a whole path as one batch
 ALIKE = 3  # the most that a squared column norm may exceed the mean, for message passing
 
 
@@ -132,6 +133,20 @@ def _curved_stages(
     yield from [partial(fista, LONG)] * 2
 
 
+def path_shares_a_set(method: str, problem: Lasso, count: int) -> bool:
+    """With few rows the supports are small, and the time of a path would go to its Python."""
+    A, (p, n) = problem.A, problem.A.shape
+    is_plain = type(problem) is Lasso and not problem.backend.is_complex(problem.d)
+    is_small = isinstance(A, Dense) and 0 < min(p, n) <= PATH_SUPPORT and count * n <= PATH_CELLS
+    return (
+        method == "auto"
+        and is_plain
+        and is_small
+        and A.backend.compiled
+        and count > shared_set.STRIDE
+    )
+
+
 def _suits_amp(problem: Lasso, point: LassoPoint) -> bool:
     """Message passing needs an A that acts as a random one would. Wavelets never do."""
     backend, A, (p, n) = problem.backend, problem.A, problem.A.shape
@@ -180,15 +195,13 @@ def pivots_on_dual(
     options: Options, constraints: Constraints, count: int, terms: dict[str, Any]
 ) -> bool:
     """A lone problem with no Hessian is left to methods that are made for it."""
-    A, Q, l1, n = terms.get("A"), terms.get("Q"), terms.get("l1"), constraints.A_eq.shape[1]
+    A, Q, n = terms.get("A"), terms.get("Q"), constraints.A_eq.shape[1]
     backend, p = constraints.A_eq.backend, 0 if A is None else A.shape[0]
     is_auto = implied(options.method, Settings(options.step_rule, options.linear_solver)) == "auto"
     is_explicit = all(M is None or M.explicit for M in (A, Q, constraints.A_eq, constraints.A_ub))
     order = constraints.rows + 2 * n + (p if "loss" in terms else 0)
     is_small = 0 < n <= DUAL_COLUMNS and order <= DUAL_ORDER and (p + order) * n <= DUAL_CELLS
-    if not (is_auto and is_explicit and is_small and backend.compiled) or (
-        l1 is not None and l1.ndim > 1
-    ):
+    if not (is_auto and is_explicit and is_small and backend.compiled):
         return False
     if "loss" in terms:
         return count > 1 and p >= n

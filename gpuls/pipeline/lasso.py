@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from gpuls.methods.ipm.path import Settings
 from gpuls.methods.ipm.solver import solve_program
 from gpuls.methods.lasso import dual_point
 from gpuls.methods.lasso.first_order import SLOW, support_sizes
+from gpuls.methods.lasso.shared_set import on_shared_set
 from gpuls.methods.lasso.stages import Stage, Stages
 from gpuls.methods.ledger import Ledger, partition
 from gpuls.pipeline import choose, rows
@@ -78,6 +80,19 @@ class LassoRunner:
             return found._replace(point=found.point._replace(y=None), worst_gap=1.0)
 
         return point, rows.retry(self.ledger, verdict, ~(verdict.error <= tol), again, problem.ids)
+
+    def solve_path(self, one: Lasso, x: Array, lams: Array, tol: float, eps: float) -> Verdict:
+        """All the lams at once, from x, and then by themselves any that are not proved."""
+        backend, xp, every = one.backend, one.backend.xp, one.backend.arange(lams.shape[0])
+        problem = replace(one.take(xp.zeros_like(every)).with_lam(lams), ids=every)
+        point = on_shared_set(problem, x, self.ledger)
+        verdict = problem.conclude(point, problem.judge(point), eps)
+
+        def again(i: int) -> Verdict:
+            own = every[i : i + 1]
+            return self.solve(problem.take(own), rows.take(backend, point, own), tol, eps)[1]
+
+        return rows.retry(self.ledger, verdict, ~(verdict.error <= tol), again)
 
     def descend(
         self, problem: Lasso, point: LassoPoint, tol: float, must_move: bool = False

@@ -72,6 +72,18 @@ def test_fits_with_limits_for_each_column(backend, rng, lam, p):
     assert np.all((result.x == 0) | (np.abs(result.x) > 1e-9))
 
 
+def test_a_lam_for_each_problem_under_constraints(backend, rng):
+    A, D, lams = (
+        rng.standard_normal((12, 6)),
+        rng.standard_normal((12, K)),
+        np.geomspace(0.01, 9, K),
+    )
+    result = backend(solve_l1, A, D, lams, A_ub=-np.eye(6), b_ub=np.full(6, 0.1))
+    least = [conic.least(A, D[:, i], list(lams[i] * np.eye(6)), lb=-0.1) for i in range(K)]
+    assert result.objective == pytest.approx(least, rel=1e-7)
+    assert result.method == "dual-pivoting" or not backend.inner.compiled
+
+
 def test_shares_that_sum_to_at_most_one(backend, rng):
     A, D = rng.random((20, 5)), rng.random((20, K)) * np.linspace(0.3, 2, K)
     result = backend(solve_lsq, A, D, A_ub=np.ones((1, 5)), b_ub=np.ones(1), lb=0)
@@ -114,7 +126,7 @@ def test_a_prepared_program_keeps_its_factor(rng):
     assert (first.iterations > 0, again.iterations, again.factorizations) == (True, 0, 1)
 
 
-@pytest.mark.parametrize(("kind", "most"), [("lasso", 1100), ("nnls", 1400), ("qp", 1900)])
+@pytest.mark.parametrize(("kind", "most"), [("lasso", 900), ("nnls", 1000), ("qp", 1500)])
 def test_a_small_call_makes_few_python_calls(rng, kind, most):
     A, d = rng.standard_normal((40, 10)), rng.standard_normal(40)
     solve = {

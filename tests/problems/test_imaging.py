@@ -8,7 +8,16 @@ from hypothesis import strategies as st
 
 import gpuls
 from gpuls import l1_path, solve_bp, solve_l1, solve_lsq, solve_tv
-from gpuls.operators import DCT, FFT, Convolution, Gradient, Sampling, Wavelet, as_operator
+from gpuls.operators import (
+    DCT,
+    FFT,
+    Convolution,
+    Gradient,
+    Sampling,
+    Wavelet,
+    as_operator,
+    from_functions,
+)
 from tests import conic
 
 FORMS = [np.asarray, scipy.sparse.csr_array, as_operator]
@@ -199,7 +208,37 @@ def test_a_steering_matrix(backend, rng, share):
     result = backend(solve_bp, A, d, sigma := share * np.linalg.norm(d))
     least = conic.least(A, d, list(np.eye(120)), sigma=sigma)
     assert (result.status, result.objective) == ("optimal", pytest.approx(least, rel=1e-6))
-    assert result.iterations < 2000
+    assert result.iterations < 300
+
+
+@pytest.mark.parametrize("seed", [3, 5, 7])
+@pytest.mark.parametrize(("l2", "free"), [(0, 0), (1e-6, 0), (0, 3), (1e-6, 3)])
+def test_a_lasso_on_steering_vectors_that_nearly_coincide(seed, l2, free):
+    rng = np.random.default_rng(seed)
+    A = np.exp(1j * np.pi * np.outer(np.arange(16), np.sin(np.deg2rad(np.arange(-90, 90)))))
+    d, weights = A[:, rng.choice(180, 4)] @ rng.standard_normal(4), np.ones(180)
+    weights[40 : 40 + 30 * free : 30] = 0
+    result = solve_l1(A, d, lam := 1e-4 * np.abs(d.conj() @ A).max(), weights=weights, l2=l2)
+    least = conic.least(A, d, list(lam * weights * np.eye(180)), l2=l2)
+    assert result.objective == pytest.approx(least, rel=1e-5)
+    assert result.iterations < 300
+
+
+def test_auto_leaves_message_passing_when_it_crawls(rng):
+    picture = rng.standard_normal((64, 64)).cumsum(0).cumsum(1).ravel() / 100
+    W, seen = Wavelet((64, 64), "db4", 3), Sampling((64, 64), rng.random(4096) < 0.5)
+    hidden = seen @ from_functions(W.shape, W.T.__matmul__, W.__matmul__)
+    auto, fista = (solve_l1(hidden, seen @ picture, 0.02, method=m) for m in ("auto", "fista"))
+    assert auto.products <= 1.5 * fista.products
+
+
+def test_a_lasso_returns_the_dual_point_that_proves_it(backend, rng):
+    A = Convolution(800, np.hanning(9) / 4, mode="circular") @ Wavelet(800, "db2", 3).T
+    d, lam = A @ rng.standard_normal(800), 1e-3
+    result = backend(solve_l1, A, d, lam, tol=1e-2)
+    y = result.dual * min(1, lam / np.abs(A.T @ result.dual).max())
+    value = np.sum((A @ result.x - d) ** 2) / 2 + lam * np.abs(result.x).sum()
+    assert value - y @ (d - y / 2) <= 1e-2 * value
 
 
 @quietly

@@ -201,3 +201,10 @@ def test_gene_references(row):
     result = solve_l1(*datasets.genes(row["name"]), float(row["parameter"]))
     assert result.status == "optimal"
     assert result.objective == pytest.approx(float(row["reference_objective"]), rel=2e-8)
+
+
+def test_the_interior_point_method_may_multiply_in_float32(backend, monkeypatch):
+    monkeypatch.setattr("gpuls.linalg.matrix_free.ROUGH_FROM", 0)
+    A, d, lam, _ = generators.spikes(256, kind="gaussian")
+    result = backend(solve_l1, A, d, lam, linear_solver="cg")
+    assert lasso_gap(A, d, lam, result.x) < 1.1e-8

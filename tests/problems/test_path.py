@@ -4,6 +4,7 @@ from sklearn.linear_model import lasso_path
 
 from bench.accuracy import lasso_gap
 from gpuls import generators, l1_path, solve_l1
+from tests import conic
 
 
 def test_agrees_with_scikit_learn(backend):
@@ -28,7 +29,23 @@ def test_starts_where_only_unpenalised_variables_move(backend, rng):
 
 
 def test_warm_starts_save_work():
-    A, d, _, _ = generators.correlated(100, 2000, count=10)
+    A, d, _, _ = generators.correlated(200, 2000, count=10)
     path = l1_path(A, d, n_lams=30, lam_ratio=0.01)
     assert lasso_gap(A, d[:, None], path.lams, path.x) < 1.1e-8
     assert path.products.sum() < sum(solve_l1(A, d, lam).products for lam in path.lams) / 2
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [{}, {"lb": 0}, {"lb": 0.01, "ub": 0.3}, {"l2": 0.5}, {"weights": np.r_[0, 0, np.ones(148)]}],
+    ids=["plain", "positive", "off zero", "ridge", "unpenalised"],
+)
+def test_a_path_with_few_rows_runs_as_one_batch(backend, rng, terms):
+    A, d, _, _ = generators.correlated(15, 150, rho=0.5, count=4)
+    lams = rng.permutation(np.geomspace(1.1, 0.01, 10)) * np.abs(A.T @ d).max()
+    result = backend(l1_path, A, d, lams, **terms)
+    others = {name: value for name, value in terms.items() if name != "weights"}
+    for lam, objective in zip(lams[:4], result.objective, strict=False):
+        blocks = list(lam * terms.get("weights", 1) * np.eye(150))
+        assert objective == pytest.approx(conic.least(A, d, blocks, **others), rel=1e-6)
+    assert result.method == "pivoting" or not backend.inner.compiled

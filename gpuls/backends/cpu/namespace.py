@@ -14,7 +14,7 @@ from gpuls.typing import Array
 
 
 def _reduction(ufunc: np.ufunc, dtype: Any = None) -> Any:
-    reduce = ufunc.reduce
+    reduce: Any = ufunc.reduce
     return lambda a, axis=None, keepdims=False: reduce(a, axis, dtype, None, keepdims)
 
 

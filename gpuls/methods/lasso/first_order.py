@@ -102,7 +102,7 @@ def step_metric(problem: Lasso, age: float) -> Array:
     if problem.A.explicit or m.shape[-1] == 1:
         return m
     power = min(age, 4 * METRIC_AGE) // METRIC_AGE / 8
-    kept = problem.A.remember("step metric", dict)
+    kept: dict[float, Array] = problem.A.remember("step metric", dict)
     if (metric := kept.get(power)) is None:
         metric = m**power * (backend.dot(m, m) / xp.sum(m)) ** (1 - power)
         kept.clear()
