@@ -294,19 +294,18 @@ class Scaling(LinearMap):
         super().__init__(backend, (v.shape[0], v.shape[0]), backend.is_complex(v))
         self._v = v
 
-    def _times(self, x: Array, conjugates: bool) -> Array:
+    def factors(self, dtype: Any, conjugates: bool = False) -> Array:
         backend, v = self.backend, self._v
-
-        def factors() -> Array:
-            return backend.xp.astype(backend.conj(v) if conjugates else v, x.dtype)
-
-        return x * self.remember((x.dtype, conjugates), factors)
+        return self.remember(
+            (dtype, conjugates),
+            lambda: backend.xp.astype(backend.conj(v) if conjugates else v, dtype),
+        )
 
     def _forward(self, x: Array) -> Array:
-        return self._times(x, False)
+        return x * self.factors(x.dtype)
 
     def _adjoint(self, y: Array) -> Array:
-        return self._times(y, self.is_complex)
+        return y * self.factors(y.dtype, self.is_complex)
 
     def _column_squares(self) -> Array:
         return self.backend.xp.abs(self._v) ** 2

@@ -41,6 +41,27 @@ class Diagonal(Planned):
         return Scaling(backend, backend.widen(backend.upload(self._v)))
 
 
+class _Diagonals(Planned):
+    """Diagonal blocks, such as a scanner's coils, as one product with no copies to join."""
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        self._V = np.stack([part._v for part in parts])
+        super().__init__((self._V.size, self._V.shape[1]), arrays.is_complex(self._V))
+
+    def _plan(self, backend: Backend) -> LinearMap:
+        xp, (m, n), V = backend.xp, self._V.shape, backend.widen(backend.upload(self._V))
+        whole = Scaling(backend, xp.reshape(V, (-1,)))
+
+        def forward(x: Array) -> Array:
+            rows = xp.reshape(whole.factors(x.dtype), (m, n)) * x[..., None, :]
+            return xp.reshape(rows, (*x.shape[:-1], m * n))
+
+        def adjoint(y: Array) -> Array:
+            return xp.sum(xp.reshape(whole.adjoint(y), (*y.shape[:-1], m, n)), axis=-2)
+
+        return combined(self.shape, [whole], forward, adjoint)
+
+
 class _Rows(Operator):
     def __init__(self, parts: Sequence[Operator]) -> None:
         shape = sum(part.shape[0] for part in parts), parts[0].shape[1]
@@ -88,7 +109,8 @@ def vstack(blocks: Sequence[Any]) -> Operator:
     >>> (vstack([Diagonal([2, 3]), [[1, 1]]]) @ [1, 10]).tolist()
     [2.0, 30.0, 11.0]
     """
-    return _Rows(_blocks(blocks, 1))
+    parts = _blocks(blocks, 1)
+    return (_Diagonals if all(isinstance(part, Diagonal) for part in parts) else _Rows)(parts)
 
 
 def hstack(blocks: Sequence[Any]) -> Operator:

@@ -18,6 +18,7 @@ from gpuls.operators.base import adjoint_of, product
 from gpuls.options import Options
 from gpuls.pipeline.batch import Batch, Chunk
 from gpuls.pipeline.call import Call, as_map_source, load_of
+from gpuls.progress import Tally
 from gpuls.typing import Array
 
 
@@ -96,7 +97,7 @@ class Fit(Batch):
 
     def change_basis(self, W: LinearMap) -> None:
         """Solve for W x, where W is unitary."""
-        self._wrappers.append(lambda A: product(A, adjoint_of(W)).counted(A.tally))
+        self._wrappers.append(lambda A: product(A, adjoint_of(W)))
         present, absorb = self.present, self.absorb
         self.present, self.absorb = lambda c: present(W.adjoint(c)), lambda x: W.forward(absorb(x))
 
@@ -114,7 +115,7 @@ class Fit(Batch):
         self._joins, self.layout, self.count, self.p = k, "single", 1, k * self.p
         self.n = self.given_n = k * self.n
         self.call.layout, self.call.count = "single", 1
-        self._wrappers.append(lambda A: Joint(A, k).counted(A.tally))
+        self._wrappers.append(lambda A: Joint(A, k))
         self.present = lambda x: xp.matrix_transpose(xp.reshape(x, (x.shape[0], k, -1)))
         self.present_dual = self.present
         return k
@@ -122,7 +123,7 @@ class Fit(Batch):
     def _matrix(self, source: Any) -> LinearMap:
         A = self.call.matrix("A", source, complex_ok=self.complex_ok)
         for wrap in self._wrappers:
-            A = wrap(A)
+            A = wrap(A.counted(Tally())).counted(A.tally)
         return A
 
     def bind(self) -> LinearMap | None:

@@ -148,11 +148,16 @@ class LassoRunner:
         is_slow = self.monitor.tally.iterations >= SLOW
         if not (dual_point.suits(problem, stages.tol) and is_slow) or self.monitor.stop:
             return verdict
-        if not stages.tol < extent(backend, verdict.error).high <= stages.slack * stages.tol:
+        if (
+            not stages.tol
+            < (plain := extent(backend, verdict.error).high)
+            <= dual_point.GAIN * stages.tol
+        ):
             return verdict
         sharp = problem.judge_with(point, dual_point.residual_correction(problem, point))
         verdict = rows.where(backend, sharp.error < verdict.error, sharp, verdict)
-        stages.slack = stages.slack if extent(backend, verdict.error).high <= stages.tol else 1.0
+        if (left := extent(backend, verdict.error).high) > stages.tol:
+            stages.slack = max(dual_point.TRUST * plain / left, 1.0)
         return verdict
 
     def _interior_point(self, problem: Lasso, point: LassoPoint) -> LassoPoint:

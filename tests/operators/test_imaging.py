@@ -76,3 +76,11 @@ def test_complex_coefficients_to_real_samples(rng):
     A = as_operator(pylops.Restriction(128, np.sort(seen)) @ F.H)
     result = gpuls.solve_l1(A, signal[np.sort(seen)], 1e-3)
     assert F.H @ result.x == pytest.approx(signal, abs=1e-2)
+
+
+def test_stacked_diagonals(backend, rng):
+    V = rng.standard_normal((3, 5)) + 1j * rng.standard_normal((3, 5))
+    A, M = vstack([Diagonal(v) for v in V]), np.vstack([np.diag(v) for v in V])
+    X, Y = rng.standard_normal((5, 2)), rng.standard_normal((15, 2))
+    assert backend.inner.download(A @ backend.array(X)) == pytest.approx(M @ X)
+    assert backend.inner.download(A.H @ backend.array(Y)) == pytest.approx(M.conj().T @ Y)

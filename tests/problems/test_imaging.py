@@ -234,11 +234,13 @@ def test_auto_leaves_message_passing_when_it_crawls(rng):
 
 def test_a_lasso_returns_the_dual_point_that_proves_it(backend, rng):
     A = Convolution(800, np.hanning(9) / 4, mode="circular") @ Wavelet(800, "db2", 3).T
-    d, lam = A @ rng.standard_normal(800), 1e-3
-    result = backend(solve_l1, A, d, lam, tol=1e-2)
-    y = result.dual * min(1, lam / np.abs(A.T @ result.dual).max())
-    value = np.sum((A @ result.x - d) ** 2) / 2 + lam * np.abs(result.x).sum()
-    assert value - y @ (d - y / 2) <= 1e-2 * value
+    D, lam = A @ rng.standard_normal((800, 4)), 1e-3
+    result = backend(solve_l1, A, D, lam, tol=1e-2)
+    R = D - A @ result.x
+    Y = np.where(result.dual.any(axis=0), result.dual, R)
+    Y = Y * np.minimum(1, lam / np.abs(A.T @ Y).max(axis=0))
+    values = np.sum(R * R, axis=0) / 2 + lam * np.abs(result.x).sum(axis=0)
+    assert np.all(values - np.sum(Y * (D - Y / 2), axis=0) <= 1e-2 * values)
 
 
 @quietly

@@ -79,7 +79,7 @@ def nested_fista(problem: Analysis, x: Array, tol: float, monitor: Monitor) -> I
             )
             state.step = xp.astype(state.trial - state.x, state.step.dtype, copy=False)
             backend.kernels.fista_commit(metric, state, A.normal(state.step))
-            count, v = count + 1, None
+            count, v, state.trial = count + 1, None, state.x  # which frees two vectors
 
 
 def _prox(steps: Steps, v: Array, step: Array, u: Parts, count: int) -> tuple[Array, Parts]:

@@ -14,7 +14,8 @@ from gpuls.methods.lasso.first_order import Fista, start
 from gpuls.typing import Array
 
 ITERATIONS = 20
-GAIN = 4.0  # the factor by which the gap falls, as a rule
+# The factor that the gap is hoped to fall by, and the share of a measured one that is trusted.
+GAIN, TRUST = 4.0, 0.7
 LOOSE = 1e-5  # under this tol, the gain saves few iterations, and x alone is the handier proof
 
 

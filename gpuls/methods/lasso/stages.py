@@ -34,7 +34,7 @@ class Stages:
         self.was_undone = False
         """Whether the last stage improved nothing."""
         self.slack = GAIN
-        """What a better dual point is trusted to gain, until it has once failed to."""
+        """What a better dual point is trusted to gain."""
         self.trusts_amp, self.needs_newton = True, False
         self._set: WorkingSet | None = None
 
