@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import tempfile
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -90,10 +91,14 @@ def programs(device):
     yield Row("1,000 QPs, 20 x 30", mine, {"DAQP loop": seconds}, 1)
 
 
-def fits(device):
+def random_fits(k):
     rng = np.random.default_rng(0)
-    A = rng.standard_normal((1000, 200, 5))
-    d = A.sum(axis=-1) + rng.standard_t(2, (1000, 200))
+    A = rng.standard_normal((k, 200, 5))
+    return A, A.sum(axis=-1) + rng.standard_t(2, (k, 200))
+
+
+def fits(device):
+    A, d = random_fits(1000)
     row = Row("1,000 LAD fits, 200 x 5", ours(partial(gpuls.solve_lad, A, d, device=device))[0])
     if shutil.which("Rscript") is None:
         row.note = "quantreg is skipped, as R is absent"
@@ -134,8 +139,37 @@ def small(device):
     yield Row("the same, prepared", each(lambda i: problem.solve(c=costs[i])), peers, 3)
 
 
+def growth(name, problem):
+    """problem(k) makes the call for a batch of k."""
+    seconds, peaks = [], []
+    for solve in map(problem, (2000, 20_000)):
+        seconds.append(ours(solve)[0])
+        tracemalloc.start()
+        solve()
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    factors = seconds[1] / seconds[0], peaks[1] / peaks[0]
+    note = "{:.1f} times the time and {:.1f} times the memory of 2,000 (at most 12)"
+    return Row(f"20,000 {name}", seconds[1], note=note.format(*factors), holds=max(factors) <= 12)
+
+
+def growths(device):
+    def many_lassos(k):
+        return partial(gpuls.solve_l1, *generators.batch(256, 1024, k)[:3], device=device)
+
+    def many_qps(k):
+        Q, c, G, h = random_qps(k, 20, 30)
+        return partial(gpuls.solve_qp, Q, c, A_ub=G, b_ub=h, device=device)
+
+    def many_fits(k):
+        return partial(gpuls.solve_lad, *random_fits(k), device=device)
+
+    yield from map(growth, ("lassos", "QPs", "LAD fits"), (many_lassos, many_qps, many_fits))
+
+
 def run(device):
     yield from lassos(device)
     yield from programs(device)
     yield fits(device)
     yield from small(device)
+    yield from growths(device)

@@ -44,7 +44,7 @@ def _add_data(command: ArgumentParser) -> None:
     group.add_argument("--delimiter", type=_delimiter, help="between a CSV file's cells")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     group.add_argument("--header-row", type=int, metavar="N", help="the row of names; 0 for none")
-    group.add_argument("--sheet", metavar="NAME", help="of a spreadsheet (the first)")
+    group.add_argument("--sheet", metavar="NAME", help="of a spreadsheet (the first with numbers)")
     group.add_argument(
         "--drop-incomplete", action="store_true", help="skip rows with missing values"
     )

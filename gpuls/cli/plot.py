@@ -68,7 +68,9 @@ def draw(
         return figure.subplots(1, count + 1)
 
     if data and data.A is None:
-        _pictures(row := panels(2), {"given": _sizes(data.d), "denoised": x}, cmap="gray")
+        given = _sizes(data.d)
+        style = {"cmap": "gray", "vmin": given.min(), "vmax": given.max()}
+        _pictures(row := panels(2), {"given": given, "denoised": x}, **style)
     elif data and data.cube:
         maps = np.moveaxis(x, data.cube[0], 0)
         largest = sorted(np.argsort(-np.abs(maps).sum(axis=(1, 2)))[:MAX_MAPS])
@@ -86,6 +88,7 @@ def draw(
     last = np.max(result.iterations, initial=0), np.max(result.gap, initial=0)
     iterations, values = np.array([*gaps, last]).T
     right.semilogy(iterations, np.clip(values, 1e-17, 1e17), ".-" if x.ndim == 1 else ".")
+    right.locator_params(axis="x", integer=True, min_n_ticks=1)
     right.set(xlabel="iteration", ylabel="relative gap")
     figure.suptitle(f"{result.method} on {result.device}, {result.seconds:.3g} s")
     with replacing(path) as file:

@@ -51,7 +51,10 @@ def to_numbers(
     for index, text in enumerate(texts):
         if not _FORMS[mark or "."].fullmatch(text):
             clash = f" with the decimal mark {mark!r} of other cells" if _marks(text) else ""
-            raise refuse(index, f"{text!r} is not a number{clash}" if text else "the cell is empty")
+            cause = f"{text!r} is not a number{clash}" if text else "the cell is empty"
+            column = texts[index % cells.shape[1] :: cells.shape[1]]
+            is_text = cells.shape[1] > 2 and not any(map(_marks, column))
+            raise refuse(index, cause + "; --columns picks the columns to use" * is_text)
         if not mark and ("," in text or (doubts_points and "." in text)):
             raise refuse(index, f"{text!r} may have decimals or thousands; give --decimal")
         values[index] = float(text.translate(_PLAIN[mark or "."]))

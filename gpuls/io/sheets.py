@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from gpuls.io.files import InputError, blaming, check_unpacked, need
+from gpuls.io.numerals import is_numeral
 
 KINDS = (".xlsx", ".xlsm", ".parquet", ".pq")
+FIRST_ROWS = 100  # a sheet with no number in these is a cover
 CELL_BYTES = 20  # of a number as text
 
 
@@ -35,11 +37,18 @@ def _workbook(path: Path, file: Any, sheet: str | None, notes: list[str]) -> Any
     pages = {page.title: page for page in book.worksheets}
     if sheet is not None and sheet not in pages:
         raise InputError(f"{path}: has no sheet {sheet!r}, only {', '.join(map(repr, pages))}")
-    page = pages[sheet or next(name for name in pages if pages[name].sheet_state == "visible")]
+    for page in pages.values():
+        page.reset_dimensions()  # some writers declare them wrongly
+    visible = [page for page in pages.values() if page.sheet_state == "visible"]
+    page = pages[sheet] if sheet else next(filter(_has_numbers, visible), visible[0])
     if sheet is None and len(pages) > 1:
         notes.append(f"{path}: read sheet {page.title!r} of {len(pages)}; --sheet picks another")
-    page.reset_dimensions()  # some writers declare them wrongly
     return page.iter_rows(values_only=True)
+
+
+def _has_numbers(page: Any) -> bool:
+    rows = page.iter_rows(max_row=FIRST_ROWS, values_only=True)
+    return any(is_numeral(str(cell)) for row in rows for cell in row)
 
 
 def _parquet(path: Path, file: Any) -> Any:

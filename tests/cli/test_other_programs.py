@@ -32,6 +32,7 @@ def test_a_workbook(gpuls, data):
         page.append(row)
     book.save("lab.xlsx")
     assert_fits(gpuls, "lab.xlsx --sheet runs --response yield", A, d)
+    assert_fits(gpuls, "lab.xlsx --response yield", A, d)
     assert "'runs'" in gpuls("lsq lab.xlsx --sheet Run --response yield", 2)
 
 

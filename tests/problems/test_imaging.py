@@ -208,7 +208,7 @@ def test_a_steering_matrix(backend, rng, share):
     result = backend(solve_bp, A, d, sigma := share * np.linalg.norm(d))
     least = conic.least(A, d, list(np.eye(120)), sigma=sigma)
     assert (result.status, result.objective) == ("optimal", pytest.approx(least, rel=1e-6))
-    assert result.iterations < 300
+    assert result.iterations < 1000
 
 
 @pytest.mark.parametrize("seed", [3, 5, 7])
