@@ -29,7 +29,10 @@ class Row:
 
     @property
     def verdict(self):
-        checks = [self.holds, self.speedup and self.ratio >= self.speedup]
+        checks = [
+            self.seconds != math.inf and self.holds,
+            self.speedup and self.ratio >= self.speedup,
+        ]
         checks = [check for check in checks if check is not None]
         return "" if not checks else "met" if all(checks) else "MISSED"
 

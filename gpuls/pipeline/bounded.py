@@ -23,6 +23,7 @@ from gpuls.typing import Array
 
 # Block steps end at the rounding level. If they are not this far under tol, they have stalled.
 STALLED = 0.01
+DUST = 1e3  # in eps |d|: a residual, or a variable's effect, that may be only rounding
 
 
 @dataclass(frozen=True)
@@ -54,17 +55,36 @@ class BoundedRunner:
         x, verdict = point.x, problem.judge(point, self.tol)
         if kind == "direct" and not backend.read(xp.all(verdict.error <= self.tol))[0]:
             verdict = problem.judge_on_face(point)
+        verdict, is_cleaned = self._without_dust(problem, point, verdict)
         if problem.row is not None:
             y = verdict.point.y / self.constraints.b_eq
             verdict = verdict._replace(point=verdict.point._replace(y=y))
         # Slopes above the rounding level mean that the Gram matrix was too ill-conditioned.
         is_open = ~(verdict.error <= self.tol) | (
-            (backend.largest(point.slopes) > 0) & (kind != "direct")
+            (backend.largest(point.slopes) > 0) & ~is_cleaned & (kind != "direct")
         )
         if self.min_norm:
             is_open = xp.ones_like(is_open)
             verdict = verdict._replace(error=verdict.error + math.inf)
         return rows.retry(self.ledger, verdict, is_open, one)
+
+    def _without_dust(
+        self, problem: Bounded, point: BoundedPoint, verdict: Verdict
+    ) -> tuple[Verdict, Array]:
+        """An exact fit leaves rounding where x has zeros, and that is all the residual of a row
+        with d = 0. Returns the verdict without it where that passes, and where that is."""
+        backend, xp = problem.backend, problem.backend.xp
+        is_exact = backend.norm(point.r) <= DUST * backend.eps * problem.size
+        if not backend.read(xp.any(is_exact))[0]:
+            return verdict, is_exact
+        some = backend.nonzero(is_exact)
+        part = replace(problem, A=problem.A.select(some), d=xp.take(problem.d, some, axis=0))
+        x = xp.take(point.x, some, axis=0)
+        is_dust = xp.abs(x) * part.norms <= DUST * backend.eps * part.size[:, None]
+        clean = part.judge(part.point(part.clip(xp.where(is_dust, 0.0, x))), self.tol)
+        passes = clean.error <= self.tol
+        clean = rows.where(backend, passes, clean, rows.take(backend, verdict, some))
+        return rows.put(backend, verdict, some, clean), backend.put(is_exact, some, passes)
 
     def _program(self, problem: Bounded) -> Program:
         A, monitor = problem.A, self.ledger.monitor
@@ -117,7 +137,7 @@ class BoundedRunner:
         batch = replace(problem, d=problem.d[None, :])
         point = BoundedPoint(*(None if a is None else a[None, ...] for a in point))
         verdict = batch.judge_on_face(point) if on_face else batch.judge(point, self.tol)
-        return rows.only(problem.backend, verdict)
+        return rows.only(problem.backend, self._without_dust(batch, point, verdict)[0])
 
     def _recentred(self, problem: Bounded, point: BoundedPoint) -> Verdict:
         """A solve for the correction has no large x to blur its residual, which is a dual point."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 from gpuls.certificates.program import Program
 from gpuls.certificates.quantile import Quantile
@@ -33,6 +33,7 @@ ROUNDS = 5
 # trust, and from the second after.
 FIRST_REACH, LATER_REACH = 1e5, 1e3
 MARGIN = 10  # the methods' estimates are held this far under tol
+LARGE, CLOSE = 1_000_000, 1e-4  # entries, and residuals over the largest response
 SMALL = 100  # entries: a fit that may be checked by hand is put exactly on its vertex
 WELL_CONDITIONED = 1e4  # amplification; beyond this the methods get orthonormal columns
 
@@ -103,10 +104,13 @@ def _improve_free(
         for _ in range(1 if B is A else 2):
             e = to_x(solve(B.adjoint(r)))
             x, r = x + e, r - A.forward(e)
-    start = problem.judge(Candidate(x, dual=problem.slope(r)))
-    if start.error <= tol or B.shape[1] == 0:
-        return start
-    rest, shown, best = replace(problem, A=B, d=r), monitor.through(lambda e: x + to_x(e)), start
+    start = cache(lambda: problem.judge(Candidate(x, dual=problem.slope(r))))
+    # A cold start on a large fit is worth judging only if it may be exact.
+    [is_close] = backend.read(xp.all(xp.abs(r) <= CLOSE * backend.largest(xp.abs(problem.d))))
+    is_promising = is_close or is_warm or count or A.entries < LARGE
+    if B.shape[1] == 0 or (is_promising and start().error <= tol):
+        return start()
+    rest, shown, best = replace(problem, A=B, d=r), monitor.through(lambda e: x + to_x(e)), None
     for run in choose.quantile_methods(
         "ipm" if count > 1 else method, rest, is_warm or count > 0, shown, settings
     ):
@@ -122,10 +126,11 @@ def _improve_free(
             point = Candidate(verdict.point.x, -u, xp.zeros_like(x))
             mended = mend(problem.as_program(), verdict._replace(point=point), tol, monitor).point
             verdict = problem.judge(Candidate(mended.x, dual=-mended.y))
-        best = verdict if verdict.error <= best.error or found.error <= tol else best
+        if found.error <= tol or verdict.error <= (best or start()).error:
+            best = verdict
         if found.error <= tol or monitor.stop:
             break
-    return best
+    return best or start()
 
 
 def _at_vertex(problem: Quantile, point: Candidate, tol: float) -> Verdict:

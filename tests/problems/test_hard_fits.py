@@ -205,3 +205,12 @@ def test_a_saturating_model_is_not_left_on_its_plateau(name, seed, has_jac):
     )
     assert result.status == "optimal"
     assert result.objective <= peer.fun * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "block3"])
+def test_a_pixel_that_is_a_library_spectrum_with_empty_bands(backend, rng, method):
+    A = 1 + 0.05 * np.cumsum(rng.standard_normal((40, 20)), axis=0)
+    A[rng.integers(40, size=20), np.arange(20)] = 0
+    result = backend(gpuls.solve_nnls, A, A, method=method)
+    assert np.array_equal(result.x != 0, np.eye(20))
+    assert result.x == pytest.approx(np.eye(20))

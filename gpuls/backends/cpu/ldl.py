@@ -14,6 +14,7 @@ from gpuls.typing import Array
 # From this many operations, and as many for each entry of L, panels beat qdldl's single columns.
 HEAVY = 2e6
 HEAVY_PER_ENTRY = 35
+DEAR = 3e7  # from this many, they repay their set-up in the first factorization
 PANEL_SPEED = 4  # times that of single columns
 # From this order, and as many entries in a row, the fill is looked into before qdldl is let loose.
 SUSPECT, SUSPECT_PER_ROW = 2000, 5
@@ -47,7 +48,7 @@ class CpuLdl:
         if not graph.is_ordered and self.size < SUSPECT_PER_ROW * self._signs.size:
             return
         order, cost = graph.ordering()
-        if cost > HEAVY:
+        if cost > DEAR:
             panels = panels_of(graph.links, order)
             if self._is_heavy(panels.lengths):
                 self._use(panels)

@@ -57,7 +57,9 @@ def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> BoundedPoint
     if monitor.stop:
         return P.point(x)
     point = run(x, g, FIRST_NOISE)
-    if monitor.stop or (is_sound and not backend.read(xp.any(point.slopes > 0))[0]):
+    # In an exact fit, that error in x is all that its zeros hold.
+    in_doubt = (backend.largest(point.slopes) > 0) | (backend.norm(point.r) <= EXACT * size)
+    if monitor.stop or (is_sound and not backend.read(xp.any(in_doubt))[0]):
         return point
     return run(point.x, point.g, LAST_NOISE)
 

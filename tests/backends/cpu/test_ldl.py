@@ -36,6 +36,7 @@ def test_the_estimate_is_near_qdldls_cost(kind):
 def test_supernodal_refactorization(monkeypatch, suspect):
     monkeypatch.setattr("gpuls.backends.cpu.ldl.SUSPECT", suspect)
     monkeypatch.setattr("gpuls.backends.cpu.ldl.SUSPECT_PER_ROW", 0)
+    monkeypatch.setattr("gpuls.backends.cpu.ldl.DEAR", 0)
     K, signs = quasi_definite("random")
     lower = bind_matrix(CPU, scipy.sparse.tril(K, format="csr"))
     b = np.arange(K.shape[0], dtype=float)
