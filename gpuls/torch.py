@@ -20,6 +20,7 @@ __all__ = ["solve_l1", "solve_lsq", "solve_nnls", "solve_qp"]
 
 ACTIVE = 1e-7  # of a row's terms: a slack that is zero
 MAX_CELLS = 1 << 25  # in the dense systems of a batch; beyond this, or for an operator, CG is used
+GROUPS, SMALL_GROUP = 6, 100
 CG_TOL, SOLVED = 1e-12, 1e-8
 
 
@@ -136,22 +137,32 @@ class _Conditions:
             return _conjugate_gradient(lambda v: free * self.bend(v), free * g), g[:, :0]
         M = M if torch.is_tensor(M) else M @ torch.eye(n).to(g)
         H = (M + M.mT) / 2 if self.A is None else M.mT @ M + torch.diag(self.l2.expand(n))
-        # Only the rows that bind in some problem are kept, each problem's first.
-        order = C.any(-1).sort(dim=-1, descending=True, stable=True)[1][
-            :, : int(C.any(-1).sum(-1).max())
-        ]
-        C = C.gather(1, order[..., None].expand(-1, -1, n)) * free[:, None]
-        K = g.new_zeros(k, *[n + order.shape[1]] * 2)
-        K[:, :n, :n], K[:, n:, :n], K[:, :n, n:] = H * free[:, None] * free[..., None], C, C.mT
-        K.diagonal(dim1=1, dim2=2).add_(~K.any(-1))
-        b = torch.cat([free * g, g.new_zeros(order.shape)], 1)
-        both = torch.linalg.solve_ex(K, b)[0]
-        blur = torch.finfo(K.dtype).eps * _times(K.abs(), both.abs()).norm(dim=1)
-        if (is_singular := ~(blur <= SOLVED * b.norm(dim=1))).any():
-            both[is_singular] = _times(
-                torch.linalg.pinv(K[is_singular], hermitian=True), b[is_singular]
+        # Only the rows that bind are kept, and problems with about as many go together.
+        binds, H = C.any(-1), H.expand(k, n, n)
+        counts, order = binds.sum(-1), binds.sort(dim=-1, descending=True, stable=True)[1]
+        u, v = torch.empty_like(g), g.new_zeros(k, m)
+        for some in counts.argsort().split(max(k // GROUPS, SMALL_GROUP)):
+            rows, own = order[some, : int(counts[some[-1]])], free[some]
+            system = (
+                H[some] * (own[:, None] & own[..., None]),
+                C[some[:, None], rows] * own[:, None],
             )
-        return both[:, :n], g.new_zeros(k, m).scatter(1, order, both[:, n:])
+            u[some], v[some[:, None], rows] = _saddle_point(*system, own * g[some])
+        return u, v
+
+
+def _saddle_point(H: Any, C: Any, g: Any) -> tuple[Any, Any]:
+    k, m, n = C.shape
+    K = g.new_zeros(k, n + m, n + m)
+    K[:, :n, :n], K[:, n:, :n], K[:, :n, n:] = H, C, C.mT
+    K.diagonal(dim1=1, dim2=2).add_(~K.any(-1))
+    b = torch.cat([g, g.new_zeros(k, m)], 1)
+    both = torch.linalg.solve_ex(K, b)[0]
+    blur = torch.finfo(K.dtype).eps * _times(K.abs(), both.abs()).norm(dim=1)
+    if (is_singular := ~(blur <= SOLVED * b.norm(dim=1))).any():
+        inverse = torch.linalg.pinv(K[is_singular], hermitian=True)
+        both[is_singular] = _times(inverse, b[is_singular])
+    return both[:, :n], both[:, n:]
 
 
 def _conjugate_gradient(H: Callable[[Any], Any], r: Any) -> Any:

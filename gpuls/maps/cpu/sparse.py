@@ -37,8 +37,9 @@ class ScipySparse(Sparse):
 
     def _pair(self, dtype: np.dtype) -> tuple[Any, Any]:
         def convert() -> tuple[Any, Any]:
-            matrix = self._matrix.astype(dtype, copy=False)
-            return matrix, matrix.T.conj(copy=False)
+            matrix = _holding(self._matrix, self._matrix.data.astype(dtype, copy=False))
+            transpose = self._of_pattern(f"{matrix.format} transposed", lambda: matrix.T)
+            return matrix, _holding(transpose, self.backend.conj(matrix.data))
 
         return self.remember(dtype, convert)
 
@@ -66,9 +67,24 @@ class ScipySparse(Sparse):
         return ScipySparse(self.backend, gram)
 
     def entrywise(self, function: Product) -> ScipySparse:
-        matrix = self._matrix
-        arrays = function(self.backend.widen(matrix.data)), matrix.indices, matrix.indptr
-        return ScipySparse(self.backend, type(matrix)(arrays, shape=self.shape))
+        return self._twin(self._matrix, function(self.backend.widen(self._matrix.data)))
+
+    def with_data(self, data: Array) -> ScipySparse:
+        twin = self._twin(self._csr, data)
+        twin.tally = self.tally
+        return twin
+
+    def _twin(self, like: Any, data: Array) -> ScipySparse:
+        twin = ScipySparse(self.backend, _holding(like, np.ascontiguousarray(data)))
+        twin._pattern = self._pattern
+        return twin
+
+
+def _holding(matrix: Any, data: Array) -> Any:
+    """The matrix with other values. SciPy's constructor takes longer than a small product."""
+    twin = object.__new__(type(matrix))
+    vars(twin).update(vars(matrix), data=data)
+    return twin
 
 
 def _product(matrix: Any, v: Array) -> Array:
