@@ -80,7 +80,8 @@ def _hessian(call: Call, source: Any, n: int) -> LinearMap:
     Q = call.matrix("Q", source, columns=n)
     if Q.shape[0] != n:
         raise ValueError(f"Q must have shape ({n}, {n}) to match c, not {Q.shape}")
-    return Q.remember("hessian", lambda: _checked(call, Q)).counted(Tally())
+    # A stack is checked a chunk at a time, on the chunk's thread and in its cache.
+    return Q if Q.stacked else Q.remember("hessian", lambda: _checked(call, Q)).counted(Tally())
 
 
 def _checked(call: Call, Q: LinearMap) -> LinearMap:
@@ -120,7 +121,9 @@ def _solve(Q: Any, c: Any, options: Options) -> Result:
         def solve(chunk: Chunk) -> Verdict:
             start(chunk)  # checked, though these methods gain nothing from it
             own, costs = constraints.some(chunk.span), c[chunk.span, :] if c.ndim == 2 else c
-            hessians = Q and some(Q, chunk.span)
+            hessians = (
+                _checked(call, some(Q, chunk.span).counted(Tally())) if Q and Q.stacked else Q
+            )
 
             def one(i: int) -> Verdict:
                 terms = {"c": costs[i, :] if c.ndim == 2 else c, "Q": Q and alone(hessians, i)}
