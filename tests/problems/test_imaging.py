@@ -224,6 +224,14 @@ def test_a_lasso_on_steering_vectors_that_nearly_coincide(seed, l2, free):
     assert result.iterations < 300
 
 
+def test_newton_on_a_lone_group(backend, rng, monkeypatch):
+    monkeypatch.setattr("gpuls.pipeline.choose.BEFORE_NEWTON", 1)
+    A, d = np.cumsum(draw(rng, 8, 3), axis=1), draw(rng, 8)
+    result = backend(solve_l1, A, d, 0.01, groups=[0, 0, 0])
+    assert result.method == "fista+newton"
+    assert result.objective == pytest.approx(conic.least(A, d, [0.01 * np.eye(3)]))
+
+
 def test_auto_leaves_message_passing_when_it_crawls(rng):
     picture = rng.standard_normal((64, 64)).cumsum(0).cumsum(1).ravel() / 100
     W, seen = Wavelet((64, 64), "db4", 3), Sampling((64, 64), rng.random(4096) < 0.5)

@@ -16,8 +16,9 @@ HEAVY = 2e6
 HEAVY_PER_ENTRY = 35
 DEAR = 3e7  # from this many, they repay their set-up in the first factorization
 PANEL_SPEED = 4  # times that of single columns
-# From this order, and as many entries in a row, the fill is looked into before qdldl is let loose.
+# From this order the fill is looked into before qdldl is let loose, but for thin bands.
 SUSPECT, SUSPECT_PER_ROW = 2000, 5
+BEARABLE = 1e9  # operations that may go uninterrupted
 
 
 class CpuLdl:
@@ -45,13 +46,19 @@ class CpuLdl:
         from gpuls.backends.cpu.symbolic import panels_of
 
         graph = self._graph()
-        if not graph.is_ordered and self.size < SUSPECT_PER_ROW * self._signs.size:
+        if not graph.is_ordered and self._is_narrow():
             return
         order, cost = graph.ordering()
         if cost > DEAR:
             panels = panels_of(graph.links, order)
             if self._is_heavy(panels.lengths):
                 self._use(panels)
+
+    def _is_narrow(self) -> bool:
+        """Whether it is sparse, and so near its diagonal that even its own order would be cheap."""
+        n, indptr = self._signs.size, self._matrix.indptr
+        heights = np.arange(n, dtype=float) - np.minimum.reduceat(self._matrix.indices, indptr[:-1])
+        return self.size < SUSPECT_PER_ROW * n and np.sum(heights**2) < BEARABLE
 
     def _is_heavy(self, lengths: Array) -> bool:
         self.cost, self.size = float(np.sum(lengths**2.0)), float(lengths.sum())

@@ -55,6 +55,7 @@ def test_the_clock_is_read_inside_a_factorization(monkeypatch):
         clock[0] += 1
         return factor(*args)
 
+    monkeypatch.setattr(qdldl, "Solver", None)  # which could not be interrupted
     monkeypatch.setattr(supernodal, "SLICE", 1e6)
     monkeypatch.setattr(supernodal, "_factor", slow)
     monkeypatch.setattr("gpuls.progress.Display.seconds", property(lambda _: clock[0]))
