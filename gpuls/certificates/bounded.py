@@ -147,9 +147,25 @@ class Bounded:
     def judge(self, point: BoundedPoint, tol: float) -> Verdict:
         """The verdict on a batch. Conditioning is looked into only if it could be worth tol."""
         verdict, xp = self.judge_slopes(point), self.backend.xp
-        hidden = self._hidden_descent(point, tol * xp.abs(verdict.objective))
+        allowed = tol * xp.abs(verdict.objective)
+        hidden = self._hidden_descent(point, allowed) + self._drowned_descent(point, allowed)
         gap = relative(self.backend, hidden, xp.abs(verdict.objective))
         return self._conclude(point, verdict, verdict.gap + gap, verdict.dual_residual)
+
+    def _drowned_descent(self, point: BoundedPoint, allowed: Array) -> Array:
+        """A heavy row raises the noise of every slope. Where that could be worth more than is
+        allowed, each slope is measured against the rounding of its own column's rows."""
+        backend, xp, A, x = self.backend, self.backend.xp, self.A, point.x
+        is_drowned = x.shape[-1] * point.noise**2 > allowed
+        if not (A.explicit and backend.read(xp.any(is_drowned))[0]):
+            return xp.zeros_like(allowed)
+        terms = A.column_terms(xp.abs(self.d) + A.row_terms(x)) + xp.abs(self.c)
+        terms = terms + self.l2 * xp.abs(x)
+        if point.nu is not None:
+            terms = terms + xp.abs(point.nu[..., None] * self.row)
+        pull = beyond(backend, point.g, 2 * ROUNDING * backend.eps * terms) / self.norms
+        pull = xp.where(xp.where(point.g > 0, x < self.ub, x > self.lb), pull, 0.0)
+        return xp.where(is_drowned & ~self._is_least(point), backend.dot(pull, pull) / 2, 0.0)
 
     def _hidden_descent(self, point: BoundedPoint, allowed: Array) -> Array:
         """The most that the slopes, and those under the noise, could be worth together."""

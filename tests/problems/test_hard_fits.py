@@ -214,3 +214,12 @@ def test_a_pixel_that_is_a_library_spectrum_with_empty_bands(backend, rng, metho
     result = backend(gpuls.solve_nnls, A, A, method=method)
     assert np.array_equal(result.x != 0, np.eye(20))
     assert result.x == pytest.approx(np.eye(20))
+
+
+@pytest.mark.parametrize("weight", [1e15, 1e18])
+@pytest.mark.parametrize("options", [{}, {"lb": 0}, {"lb": 0, "method": "block3"}], ids=str)
+@pytest.mark.parametrize("columns", [(), (2,)], ids=["one", "batch"])
+def test_a_row_heavy_enough_to_drown_the_others(backend, weight, options, columns):
+    A = np.array([[weight, 0], [0, 1], [1, 1]])
+    x = np.ones((2, *columns))
+    assert backend(gpuls.solve_lsq, A, A @ x, **options).x == pytest.approx(x)
