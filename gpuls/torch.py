@@ -15,6 +15,7 @@ import torch
 
 import gpuls
 from gpuls.operators import as_operator
+from gpuls.operators.base import is_operator
 
 __all__ = ["solve_l1", "solve_lsq", "solve_nnls", "solve_qp"]
 
@@ -52,9 +53,7 @@ class _Constant(torch.autograd.Function):
 
 
 def _is_dense(M: Any) -> bool:
-    return torch.is_tensor(M) or not (
-        hasattr(M, "matvec") or hasattr(M, "tocsr") or hasattr(M, "ishape")
-    )
+    return not (is_operator(M) or hasattr(M, "tocsr"))
 
 
 def _times(M: Any, v: Any, transposed: bool = False) -> Any:

@@ -85,11 +85,9 @@ class Backend(Arithmetic):
     def _portable(self) -> Portable:
         return Portable(self)
 
-    @contextlib.contextmanager
-    def active(self) -> Iterator[None]:
+    def active(self) -> contextlib.AbstractContextManager[Any]:
         """The context of a solve. Methods test for overflow and NaN where they matter."""
-        with np.errstate(all="ignore"):
-            yield
+        return np.errstate(all="ignore")
 
     # Matrices
 

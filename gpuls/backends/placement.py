@@ -76,8 +76,8 @@ class Home:
     def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
         return np.zeros(shape, like.dtype)
 
-    def concat(self, pieces: list[Array], axis: int) -> Array:
-        return self.xp.concat(pieces, axis=axis)
+    def concat(self, pieces: list[Array]) -> Array:
+        return self.xp.concat(pieces)
 
 
 class NamespaceHome(Home):
@@ -132,9 +132,9 @@ class CupyHome(NamespaceHome):
         with self.backend().active():
             return self.backend().zeros(shape, like.dtype)
 
-    def concat(self, pieces: list[Array], axis: int) -> Array:
+    def concat(self, pieces: list[Array]) -> Array:
         with self.backend().active():
-            return super().concat(pieces, axis)
+            return super().concat(pieces)
 
 
 class TorchHome(NamespaceHome):

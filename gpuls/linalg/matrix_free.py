@@ -103,10 +103,8 @@ class MatrixFree(Engine):
 
     def _may_be_rough(self, r: Array, tol: Array) -> bool:
         """For a fit alone, while quick convergence shows that rounding is not amplified."""
-        B, is_fit = (
-            self.B,
-            self.constant == self.B.shape[0] and self.K.Q is None and not self.is_dual,
-        )
+        B = self.B
+        is_fit = self.constant == self.B.shape[0] and self.K.Q is None and not self.is_dual
         is_large = isinstance(B, Dense) and B.entries >= ROUGH_FROM
         is_quick = is_fit and is_large and self._most_steps <= SLOW
         return is_quick and B.backend.read(tol / B.backend.norm(r))[0] >= ROUGH_REDUCTION

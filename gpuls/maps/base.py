@@ -15,6 +15,13 @@ SINGLE_RANGE = 1e15  # a product in float32 that strays less than this from 1 ha
 Bands = Callable[[], tuple[Array, int]]
 
 
+def altered(original: Value, **changes: Any) -> Value:
+    """A shallow copy with some attributes changed. `copy.copy` costs more than a small product."""
+    twin = object.__new__(type(original))
+    vars(twin).update(vars(original), **changes)
+    return twin
+
+
 class LinearMap:
     """A p x n map known by its products. Explicit maps override the estimates made here."""
 
@@ -66,9 +73,7 @@ class LinearMap:
 
     def counted(self, tally: Tally) -> Self:
         """This map, with its products counted in `tally`."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), tally=tally)
-        return twin
+        return altered(self, tally=tally)
 
     def remember(self, key: Any, compute: Callable[[], Value]) -> Value:
         """A derived value, computed once for this map and all its counted twins."""

@@ -22,9 +22,8 @@ class Groups:
 
     def spread(self, values: Array) -> Array:
         """A value for each group as one for each entry."""
-        return (
-            values if values.shape[-1] == 1 else self.backend.xp.take(values, self.labels, axis=-1)
-        )
+        is_shared = values.shape[-1] == 1 != self.count
+        return values if is_shared else self.backend.xp.take(values, self.labels, axis=-1)
 
     def norms(self, v: Array) -> Array:
         return self.backend.xp.sqrt(self.sums(self.backend.xp.abs(v) ** 2))

@@ -146,10 +146,8 @@ class DualPivoting:
         backend, xp, (H, inverse, B, G, is_definite, _) = self.backend, self.backend.xp, self.dual
         k, monitor = self.ledger.count, self.ledger.monitor
         (x, u, reach), squares = self._start(), backend.copy(xp.linalg.diagonal(G))
-        box, gauge = (
-            Penalty(backend.zeros(k), backend.zeros(1), 0.0, self.low, self.high),
-            self.gauge,
-        )
+        box = Penalty(backend.zeros(k), backend.zeros(1), 0.0, self.low, self.high)
+        gauge = self.gauge
         ids, limit = backend.arange(k), 5 * sum(B.shape[1:]) + 20
         first = int(k > 1 and self.first > 0)
         for count in range(ROUNDS):
@@ -204,12 +202,10 @@ class DualPivoting:
 
     def _candidate(self, x: Array, u: Array) -> Candidate:
         """A variable whose multiplier is off its box's edge is put exactly on its bound or kink."""
-        backend, xp, P, y = (
-            self.backend,
-            self.backend.xp,
-            self.program,
-            self.gauge * u + self.centre,
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        P = self.program
+        y = self.gauge * u + self.centre
         is_held, start = (u > self.low) & (u < self.high), self.rows
         for index, wall in ((self.lower, P.lb), (self.upper, P.ub), (self.kinked, 0.0)):
             if count := index.shape[0]:

@@ -133,18 +133,14 @@ def _curved_stages(
     yield from [partial(fista, LONG)] * 2
 
 
-def path_shares_a_set(method: str, problem: Lasso, count: int) -> bool:
+def path_shares_a_set(options: Options, problem: Lasso, count: int) -> bool:
     """With few rows the supports are small, and the time of a path would go to its Python."""
     A, (p, n) = problem.A, problem.A.shape
     is_plain = type(problem) is Lasso and not problem.backend.is_complex(problem.d)
     is_small = isinstance(A, Dense) and 0 < min(p, n) <= PATH_SUPPORT and count * n <= PATH_CELLS
-    return (
-        method == "auto"
-        and is_plain
-        and is_small
-        and A.backend.compiled
-        and count > shared_set.STRIDE
-    )
+    # A callback and a log see the lams one after another.
+    is_free = options.method == "auto" and options.callback is None and not options.verbose
+    return is_free and is_plain and is_small and A.backend.compiled and count > shared_set.STRIDE
 
 
 def _suits_amp(problem: Lasso, point: LassoPoint) -> bool:

@@ -31,7 +31,7 @@ class Gathering:
                 parts += [self._zeros(span.start - done, rows), rows]
                 done = span.stop
             parts.append(self._zeros(self._count - done, parts[-1]))
-            self._whole[name] = self._home.concat(parts, 0)
+            self._whole[name] = self._home.concat(parts)
         return self._whole
 
     def _zeros(self, count: int, like: Array) -> Array:

@@ -148,11 +148,8 @@ class LassoRunner:
         is_slow = self.monitor.tally.iterations >= SLOW
         if not (dual_point.suits(problem, stages.tol) and is_slow) or self.monitor.stop:
             return verdict
-        if (
-            not stages.tol
-            < (plain := extent(backend, verdict.error).high)
-            <= dual_point.GAIN * stages.tol
-        ):
+        plain = extent(backend, verdict.error).high
+        if not stages.tol < plain <= dual_point.GAIN * stages.tol:
             return verdict
         sharp = problem.judge_with(point, dual_point.residual_correction(problem, point))
         verdict = rows.where(backend, sharp.error < verdict.error, sharp, verdict)

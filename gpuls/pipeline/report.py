@@ -42,11 +42,10 @@ def sheet_of(call: Call, verdict: Verdict, ledger: Ledger) -> Sheet:
     if own:
         table[list(own)] = backend.download(backend.stack(list(own.values())))
     shown, counts = Verdict(verdict.point, *table), _work(ledger)
-    is_optimal = (shown.error <= call.tol) & np.isfinite(shown.objective) & (shown.finding == 0)
-    if is_optimal.all():  # whose code is 0
-        return Sheet(table[: len(FIGURES)], counts, np.zeros(ledger.count, int))
-    shown.gap[:] = honest_gap(np, shown, call.tol)
-    return Sheet(table[: len(FIGURES)], counts, _codes(call, shown, counts[0]))
+    codes = _codes(call, shown, counts[0])
+    if (codes != CODES[Status.OPTIMAL]).any():
+        shown.gap[:] = honest_gap(np, shown, call.tol)
+    return Sheet(table[: len(FIGURES)], counts, codes)
 
 
 def _codes(call: Call, verdict: Verdict, iterations: np.ndarray) -> np.ndarray:

@@ -95,8 +95,7 @@ def l1_path(
             if lams is None:
                 point, top = _all_zero(problem, point, runner, call.tol)
                 levels = top * levels
-            is_watched = options.callback is not None or options.verbose
-            if not is_watched and choose.path_shares_a_set(options.method, problem, chunk.count):
+            if choose.path_shares_a_set(options, problem, chunk.count):
                 return runner.solve_path(problem, point.x, levels, call.tol, call.eps)
             order = xp.argsort(-levels, stable=True)
             call.display.in_chunks = True

@@ -73,11 +73,9 @@ def test_fits_with_limits_for_each_column(backend, rng, lam, p):
 
 
 def test_a_lam_for_each_problem_under_constraints(backend, rng):
-    A, D, lams = (
-        rng.standard_normal((12, 6)),
-        rng.standard_normal((12, K)),
-        np.geomspace(0.01, 9, K),
-    )
+    A = rng.standard_normal((12, 6))
+    D = rng.standard_normal((12, K))
+    lams = np.geomspace(0.01, 9, K)
     result = backend(solve_l1, A, D, lams, A_ub=-np.eye(6), b_ub=np.full(6, 0.1))
     least = [conic.least(A, D[:, i], list(lams[i] * np.eye(6)), lb=-0.1) for i in range(K)]
     assert result.objective == pytest.approx(least, rel=1e-7)

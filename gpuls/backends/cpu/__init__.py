@@ -83,9 +83,6 @@ class CpuBackend(Backend):
         # Older NumPy counts with a plain int.
         return [float(a.item() if type(a) is np.ndarray else a) for a in scalars]
 
-    def active(self) -> Any:
-        return np.errstate(all="ignore")
-
     def zeros(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
         return np.zeros(shape, dtype)
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from gpuls.backends.generic import Backend
+from gpuls.maps.base import altered
 from gpuls.maps.sparse import Sparse
 from gpuls.typing import Array, Product
 
@@ -37,9 +38,9 @@ class ScipySparse(Sparse):
 
     def _pair(self, dtype: np.dtype) -> tuple[Any, Any]:
         def convert() -> tuple[Any, Any]:
-            matrix = _holding(self._matrix, self._matrix.data.astype(dtype, copy=False))
+            matrix = altered(self._matrix, data=self._matrix.data.astype(dtype, copy=False))
             transpose = self._of_pattern(f"{matrix.format} transposed", lambda: matrix.T)
-            return matrix, _holding(transpose, self.backend.conj(matrix.data))
+            return matrix, altered(transpose, data=self.backend.conj(matrix.data))
 
         return self.remember(dtype, convert)
 
@@ -75,16 +76,9 @@ class ScipySparse(Sparse):
         return twin
 
     def _twin(self, like: Any, data: Array) -> ScipySparse:
-        twin = ScipySparse(self.backend, _holding(like, np.ascontiguousarray(data)))
+        twin = ScipySparse(self.backend, altered(like, data=np.ascontiguousarray(data)))
         twin._pattern = self._pattern
         return twin
-
-
-def _holding(matrix: Any, data: Array) -> Any:
-    """The matrix with other values. SciPy's constructor takes longer than a small product."""
-    twin = object.__new__(type(matrix))
-    vars(twin).update(vars(matrix), data=data)
-    return twin
 
 
 def _product(matrix: Any, v: Array) -> Array:

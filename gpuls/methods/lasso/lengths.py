@@ -52,11 +52,7 @@ class LengthsNewton:
             labels = xp.concat([labels, labels])
         self.lam, self.l2 = problem.penalty.lam * weights, problem.penalty.l2
         self.groups = Groups(backend, labels, weights.shape[0])
-        self._eliminate(A.dense(), d, backend.nonzero(self._spread(self.lam) == 0))
-
-    def _spread(self, values: Array) -> Array:
-        """In full even for a lone group, as the result picks columns."""
-        return self.backend.xp.take(values, self.groups.labels)
+        self._eliminate(A.dense(), d, backend.nonzero(self.groups.spread(self.lam) == 0))
 
     def _eliminate(self, B: Array, d: Array, free: Array) -> None:
         """Unpenalised variables have no eta. They take their part out of B and d."""
@@ -77,7 +73,7 @@ class LengthsNewton:
         at, best, idle = self._at(self._first_lengths(x)), (math.inf, math.inf), 0
         for count in range(STEPS):
             at = self._search(at, self._model_minimizer(at, is_first=count == 0))
-            x = self.completed(self._spread(at.theta) * at.v)
+            x = self.completed(self.groups.spread(at.theta) * at.v)
             point = problem.point((parts.joined(backend, x) if self.is_complex else x)[None, :])
             verdict = problem.judge(point)
             objective, error = backend.read(verdict.objective, verdict.error)
@@ -98,7 +94,7 @@ class LengthsNewton:
         return backend.put(xp.zeros_like(eta), kept, xp.take(eta, kept))
 
     def _at(self, eta: Array) -> Trial:
-        backend, xp, lam, spread = self.backend, self.backend.xp, self.lam, self._spread
+        backend, xp, lam, spread = self.backend, self.backend.xp, self.lam, self.groups.spread
         theta = backend.ratio(eta, lam + self.l2 * eta)
         used = backend.nonzero(spread(theta) > 0)
         B = xp.take(self.B, used, axis=1)
