@@ -57,25 +57,36 @@ def flags():
 
 
 def objects():
+    """Add to the end of a list: an earlier release pickled its first entries."""
     blur = operators.Convolution((4, 4), np.arange(9.0).reshape(3, 3))
     sparse = operators.as_operator(scipy.sparse.csr_array(A))
+    ramp = operators.Diagonal([1.0, 2, 3, 4])
     return {
         "results": [
             gpuls.solve_lad(A, D[:, 0]),
             gpuls.solve_nnls(A, D),
             gpuls.l1_path(A, D[:, 0], n_lams=3),
+            gpuls.solve_bp(A.T, D[:3]),
         ],
         "operators": [
             operators.Sampling((4, 4), [1, 5, 7]) @ (2 * blur) @ operators.DCT((4, 4)).T,
             operators.FFT(8, [0, 3]).H,
             operators.Kron(sparse, A.T),
             operators.from_functions((4, 4), np.flip, np.flip),
+            operators.Wavelet((6, 5), "db2", 2),
+            operators.Gradient((3, 4)),
+            operators.FFT((2, 4), [1, 2, 7], axes=1) @ operators.vstack([ramp, 1j * ramp]),
+            operators.vstack([ramp, ramp]) - operators.DCT((2, 4), axes=0) @ np.ones((8, 4)),
+            operators.hstack([ramp, np.ones((4, 1))]),
         ],
         "estimators": [
             estimators.Lasso(0.1).fit(A, D),
             estimators.ElasticNet(0.1).fit(A, D[:, 0]),
             estimators.QuantileRegressor(alpha=0).fit(A, D[:, 0]),
             estimators.ConstrainedLinearRegression(lb=0).fit(A, D[:, 0]),
+            estimators.MultiTaskLasso(0.1).fit(A, D),
+            estimators.LassoCV(cv=2).fit(A, D[:, 0]),
+            estimators.ElasticNetCV(cv=2).fit(A, D[:, 0]),
         ],
     }
 
