@@ -114,6 +114,13 @@ class Monitor:
         inner.present = lambda x: self.present(convert(x))
         return inner
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether a callback or a log would see the start, or a limit may end the solve there."""
+        options = self.display.options
+        has_limit = options.max_iter is not None or options.time_limit is not None
+        return options.callback is not None or options.verbose or has_limit
+
     def uses(self, method: str) -> None:
         """Record a method, for `Result.method`."""
         if method not in self.display.methods:

@@ -79,6 +79,8 @@ class Result:
         Recomputed from x. It is optimal if none of the last three is over `tol`.
     y_eq, y_ub, z, dual, ray
         The multipliers, the dual vector of an l1 fit, and the direction of an unbounded problem.
+    dual_penalty, lams
+        The dual vector of a transform, and the lams of a path or of a noise level.
     iterations, factorizations, products, method, device, seconds
         What the solve took.
 
@@ -111,7 +113,9 @@ class Result:
     ray: Array = None
     """The direction that proves a problem unbounded."""
     lams: Array = None
-    """The penalties of a path."""
+    """The penalties of a path, or those that match a noise level."""
+    dual_penalty: Array = None
+    """The dual vector of W x, if `dual=True` asked for it."""
 
     @property
     def success(self) -> bool:

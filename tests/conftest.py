@@ -11,7 +11,7 @@ from gpuls.backends.placement import cuda_backend, home_of
 from tests import rig
 from tests.rig import machine
 
-VECTORS = ("x", "y_eq", "y_ub", "z", "dual", "ray", "lams")
+VECTORS = ("x", "y_eq", "y_ub", "z", "dual", "ray", "lams", "dual_penalty")
 
 
 def pytest_addoption(parser):

@@ -10,7 +10,7 @@ def _real(M, is_complex):
     return np.block([[M.real, -M.imag], [M.imag, M.real]]) if is_complex else M
 
 
-def least(A, d, blocks, *, sigma=None, l2=0.0, lb=None, ub=None):
+def least(A, d, blocks, *, sigma=None, l2=0.0, lb=None, ub=None, **rows_given):
     """The least sum of |B x| over blocks, plus the squared fit or subject to |A x - d| <= sigma."""
     is_complex = any(map(np.iscomplexobj, [A, d, *blocks]))
     A, blocks = _real(A, is_complex), [_real(B, is_complex) for B in blocks]
@@ -27,6 +27,9 @@ def least(A, d, blocks, *, sigma=None, l2=0.0, lb=None, ub=None):
     for sign, bound in ((-1, lb), (1, ub)):
         if bound is not None:
             constrain(sign * eye[:n], sign * bound, clarabel.NonnegativeConeT)
+    for kind, cone in (("eq", clarabel.ZeroConeT), ("ub", clarabel.NonnegativeConeT)):
+        if f"A_{kind}" in rows_given:
+            constrain(rows_given[f"A_{kind}"], np.asarray(rows_given[f"b_{kind}"]), cone)
     Q, c = np.zeros((n + m, n + m)), np.r_[np.zeros(n), np.ones(m)]
     if sigma is None:
         Q[:n, :n], c[:n] = A.T @ A + l2 * np.eye(n), -A.T @ d

@@ -77,6 +77,12 @@ class Arithmetic:
     def signs(self, n: int, seed: int) -> Array:
         return 1 - 2 * self.as_real(self.uniform(n, seed) < 0.5)
 
+    def gaussian(self, n: int, seed: int) -> Array:
+        """Repeatable standard normal numbers, by Box and Muller's method."""
+        xp = self.xp
+        radius = xp.sqrt(-2 * xp.log(1 - self.uniform(n, 2 * seed + 1000)))
+        return radius * xp.cos(2 * math.pi * self.uniform(n, 2 * seed + 1001))
+
     def is_complex(self, a: Array) -> bool:
         return a.dtype == self.xp.complex64 or a.dtype == self.complex
 
@@ -187,7 +193,7 @@ class Arithmetic:
         xp = self.xp
         masks = (self.as_real(labels == label) for label in range(count))
         means = [self.ratio(self.dot(mask, values), xp.sum(mask)) for mask in masks]
-        return xp.take(xp.stack(means), labels)
+        return xp.take(xp.stack(means, axis=-1), labels, axis=-1)
 
     def take_columns(self, matrix: Array, index: Array) -> Array:
         return self.xp.take(matrix, index, axis=-1)

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from gpuls.backends.records import rebuild
 from gpuls.backends.tracing import BATCH, REDUCTIONS, VECTOR, Node, Pair, Trace, parts_of
 
 # Both languages define these functions.
@@ -140,7 +141,7 @@ class Writer:
         trace, lines = self.trace, []
         for i, kind in trace.arrays.items():
             lines += [f"n{i} = a{i}.shape[-1]"] * (kind.layout in (VECTOR, BATCH))
-            lines.append(f"a{i} = contiguous(a{i})")
+            lines.append(f"a{i} = a{i} if a{i}.flags.c_contiguous else contiguous(a{i})")
         rows = ", ".join(f"a{i}.shape[0]" for i in trace.batches)
         lines.append(f"k = max(1, {rows})" if rows else "k = 1")
         for name, _, length, code in self.outputs:
@@ -152,10 +153,13 @@ class Writer:
         return "\n    ".join([head, *lines])
 
     def pack(self) -> Callable[..., Any]:
-        answer = self.trace.answer
-        if not isinstance(answer, tuple):
+        """What gives the outputs the layout in which the function returned them."""
+        layout = self.trace.layout
+        if layout is None:
             return lambda output: output
-        return type(answer) if hasattr(answer, "_fields") else lambda *outputs: outputs
+        if layout[0] in (tuple, list) and not any(layout[1:]):
+            return (lambda *outputs: outputs) if layout[0] is tuple else lambda *outputs: [*outputs]
+        return lambda *outputs: rebuild(layout, iter(outputs))
 
 
 def _equal_lengths(nodes: list[Node]) -> Callable[[str], str]:

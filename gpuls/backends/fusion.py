@@ -1,12 +1,13 @@
 """Vector work that is written once, as array code, and runs as one kernel.
 
-A function marked `@fused` takes a `Vocabulary` and flat arguments, and is called with a backend in
+A function marked `@fused` takes a `Vocabulary` and its arguments, and is called with a backend in
 the vocabulary's place. On any namespace it runs as it stands, which is its definition. The CPU and
 CUDA backends trace it instead, and compile the trace.
 
 Its arguments are numbers, scalars, vectors (n,), batches (k or 1, n) and scalars for each row
 (k, 1). None, booleans and strings are constants: each value gets a kernel of its own. Sums run
 along the last axis. Arithmetic is in the working precision, and no argument is changed.
+Arguments and results may be grouped in named tuples and lists, to any depth.
 """
 
 from __future__ import annotations
@@ -17,15 +18,40 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from gpuls.backends.arithmetic import Arithmetic
+from gpuls.backends.records import Layout, flatten, rebuild
 from gpuls.typing import Array
 
 
 def fused(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(backend: Any, *args: Any) -> Any:
-        return backend.run_fused(function, args)
+        leaves: list[Any] = []
+        layout = flatten(args, leaves)
+        return backend.run_fused(_on_leaves(function, layout), leaves)
 
     return call
+
+
+def unfused(function: Any, backend: Arithmetic, *args: Any) -> Any:
+    """Run a fused function as it stands, for arguments that no kernel can take."""
+    leaves: list[Any] = []
+    layout = flatten(args, leaves)
+    return Portable(backend).run(_on_leaves(function.__wrapped__, layout), leaves)
+
+
+@functools.cache
+def _on_leaves(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
+    """The function with flat arguments. There is one for each layout, as kernels are kept by it."""
+
+    assert layout is not None
+    if not any(layout[1:]):
+        return function
+
+    @functools.wraps(function)
+    def flat(xp: Vocabulary, *leaves: Any) -> Any:
+        return function(xp, *rebuild(layout, iter(leaves)))
+
+    return flat
 
 
 class Vocabulary:

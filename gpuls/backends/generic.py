@@ -73,6 +73,10 @@ class Backend(Arithmetic):
     block_entries = 1 << 18
     """Of a matrix that is converted a block at a time: here, what a cache holds."""
 
+    def lanes_for(self, n: int) -> int:
+        """How many problems of n variables the pivoting kernel solves side by side."""
+        return self.lanes
+
     @functools.cached_property
     def kernels(self) -> Kernels:
         return Kernels(self)
@@ -127,9 +131,17 @@ class Backend(Arithmetic):
             colours.append(bit.bit_length() - 1)
         return self.as_index(self.upload(np.array(colours))), max(colours) + 1
 
-    @property
-    def fft(self) -> Any:
-        return self.xp.fft
+    def fft(
+        self,
+        name: str,
+        signals: Array,
+        axes: tuple[int, ...],
+        shape: tuple[int, ...] | None = None,
+        norm: str = "backward",
+        overwrites: bool = False,
+    ) -> Array:
+        """fftn, ifftn, rfftn or irfftn, of signals along a first axis. It may spoil them if told."""
+        return getattr(self.xp.fft, name)(signals, s=shape, axes=axes, norm=norm)
 
     def cholesky(self, M: Array) -> Any:
         return Cholesky(self, M)

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from gpuls.backends import sweeps
 from gpuls.backends.arithmetic import Arithmetic
 from gpuls.backends.state import (
     ASTRAY,
@@ -15,6 +19,7 @@ from gpuls.backends.state import (
     TIGHTEN,
     AmpIterate,
     FistaIterate,
+    Gram,
     Penalty,
     Sums,
     Watch,
@@ -32,7 +37,7 @@ class Kernels:
     def prox(self, penalty: Penalty, v: Array, step: Array) -> Array:
         """The minimizer of |x - v|^2 / 2 + step * penalty(x). Complex entries keep their phase."""
         backend, xp = self.backend, self.xp
-        threshold = step * penalty.lam[:, None] * penalty.weights
+        threshold = step * penalty.levels
         if backend.is_complex(v):
             kept = xp.maximum(1 - backend.ratio(threshold, xp.abs(v)), 0.0)
             return v * (kept / (1 + step * penalty.l2))
@@ -48,7 +53,7 @@ class Kernels:
         if p is None:
             return
         s.t = 1 + s.beta * s.t
-        divergence = self._amp_move(penalty, s) / (1 + s.t / s.L * penalty.l2)
+        divergence = self._amp_move(penalty, s)
         s.beta = self.xp.minimum(divergence / p, MAX_ONSAGER)
 
     def _amp_move(self, penalty: Penalty, s: AmpIterate) -> Array:
@@ -58,9 +63,11 @@ class Kernels:
         x = self.prox(penalty, v, step)
         s.x, s.step = x, xp.astype(x - s.x, s.step.dtype)
         if backend.is_complex(v):
-            cut = backend.ratio(step * penalty.lam[:, None] * penalty.weights, xp.abs(v))
-            return xp.sum(xp.where(x != 0, 1 - cut / 2, 0.0), axis=-1)
-        return xp.sum(backend.as_real((x != 0) & (x > penalty.lb) & (x < penalty.ub)), axis=-1)
+            cut = backend.ratio(step * penalty.levels, xp.abs(v))
+            shares = xp.where(x != 0, 1 - cut / 2, 0.0)
+        else:
+            shares = backend.as_real((x != 0) & (x > penalty.lb) & (x < penalty.ub))
+        return xp.sum(shares / (1 + step * penalty.l2), axis=-1)
 
     def _descend(self, s: AmpIterate, image: Array) -> tuple[Array, ...]:
         backend = self.backend
@@ -114,7 +121,9 @@ class Kernels:
         rounding level `noise` is returned apart.
         """
         backend, xp, l2 = self.backend, self.xp, penalty.l2
-        lam, size, pull = penalty.lam[:, None] * penalty.weights, xp.abs(x), g - l2 * x
+        lam = penalty.levels
+        size = xp.abs(x)
+        pull = g - l2 * x
         if not backend.is_complex(x):
             held = ((x >= penalty.ub) & (pull > 0)) | ((x <= penalty.lb) & (pull < 0))
             pull = xp.where(held, 0.0, pull)
@@ -138,10 +147,10 @@ class Kernels:
         """h(x) + h*(v) - v x for each variable's penalty h."""
         backend, xp, l2 = self.backend, self.xp, penalty.l2
         over = xp.maximum(xp.abs(v) - lam, 0.0)
-        reach = over / l2 if l2 else xp.where(over > 0, math.inf, over)
+        reach = xp.where(over > 0, over / l2, 0.0)  # infinite where there is no ridge
         size = xp.abs(x)
         if backend.is_complex(x):
-            conjugate = over * over / (2 * l2) if l2 else reach
+            conjugate = over * reach / 2
             return lam * size + l2 / 2 * size * size - xp.real(xp.conj(v) * x) + conjugate
         t = backend.clip(xp.where(v > 0, reach, -reach), penalty.lb, penalty.ub)
         finite = xp.isfinite(t)
@@ -176,7 +185,7 @@ class Kernels:
         return backend.read(xp.sum(w.leaves), is_stale, xp.max(objective), xp.max(error))
 
     def gram_sweeps(
-        self, penalty: Penalty, G: Array, x: Array, g: Array, sweeps: int, tol: float
+        self, penalty: Penalty, G: Array, x: Array, g: Array, count: int, tol: float
     ) -> tuple[Array, Array, bool]:
         """Cyclic coordinate descent on one problem, from x with g = A'(d - A x) and G = A'A.
 
@@ -184,7 +193,7 @@ class Kernels:
         """
         backend, xp, m = self.backend, self.xp, x.shape[0]
         every, G = backend.arange(m), backend.widen(G)
-        for _ in range(sweeps):
+        for _ in range(count):
             largest = 0.0
             for j in range(m):
                 step = 1 / G[j, j] if float(G[j, j]) > 0 else G[j, j]
@@ -196,31 +205,32 @@ class Kernels:
         return x, g, False
 
     def column_sweeps(
-        self, penalty: Penalty, At: Any, x: Array, r: Array, sweeps: int, tol: float
+        self, penalty: Penalty, At: Any, x: Array, r: Array, count: int, tol: float
     ) -> tuple[Array, Array, bool]:
         """`gram_sweeps` for the sparse columns in the rows of At, keeping r = d - A x instead."""
-        new, _, settled = self.gram_sweeps(penalty, At.T.gram(), x, At.forward(r), sweeps, tol)
+        new, _, settled = self.gram_sweeps(penalty, At.T.gram(), x, At.forward(r), count, tol)
         return new, r - At.adjoint(new - x), settled
 
     def pivot(
         self,
         penalty: Penalty,
-        G: Array,
+        gram: Gram,
         x: Array,
         g: Array,
         noise: Array,
         limit: int,
         row: Array | None = None,
     ) -> tuple[Array, Array]:
-        """Minimize e'Ge / 2 - g'e + penalty(x + e) exactly, by single pivots on a face.
+        """Minimize e'(G + diag(l2))e / 2 - g'e + sum(levels |x + e|) in the box, by single pivots.
 
-        G is (1 or k, n, n) and, like g, already holds the l2 term. With `row`, row'e = 0. A slope
-        under `noise` times the column's norm counts as zero. Returns x + e and the number of
-        pivots, at most `limit`, of each problem. The last pivot still gets its step.
+        So g already holds the slope of the l2 term. With `row`, row'e = 0. A slope under `noise`
+        times the column's norm counts as zero. Returns x + e and the number of pivots, at most
+        `limit`, of each problem. The last pivot still gets its step.
         """
         backend, xp, (k, n) = self.backend, self.xp, x.shape
         every, eye = backend.arange(n), backend.eye(n)
-        lam, lb, ub = penalty.lam[:, None] * penalty.weights, penalty.lb, penalty.ub
+        lam, lb, ub = penalty.levels, penalty.lb, penalty.ub
+        G = gram.whole() + eye * penalty.l2[:, None, :]
         diagonal = xp.sum(G * eye, axis=-1)
         H = G + eye * (max(RIDGE, 8 * backend.eps) * diagonal[:, None, :])
         free = (x != 0) & (x > lb) & (x < ub) & (diagonal > 0)
@@ -266,13 +276,38 @@ class Kernels:
 
         Output a at place i is the sum of taps[t, a, b] times input b at i + first + t. The inputs
         are the even and the odd entries and the outputs the two halves; if `merges`, the reverse.
+        If n is odd, the last of the interleaved entries is the one between the halves.
         """
         xp, (lines, n, inner) = self.xp, x.shape
         half, taps = n // 2, xp.astype(taps, x.dtype)
-        p, q = (x[:, :half, :], x[:, half:, :]) if merges else (x[:, ::2, :], x[:, 1::2, :])
+        if merges:
+            p, q = x[:, :half, :], x[:, n - half :, :]
+        else:
+            p, q = x[:, : 2 * half : 2, :], x[:, 1::2, :]
         u = v = xp.zeros_like(p)
         for t in range(taps.shape[0]):
             a, b = (xp.roll(part, -(first + t), axis=1) for part in (p, q))
             u = u + taps[t, 0, 0] * a + taps[t, 0, 1] * b
             v = v + taps[t, 1, 0] * a + taps[t, 1, 1] * b
-        return xp.reshape(xp.stack([u, v], axis=2 if merges else 1), (lines, n, inner))
+        if merges:
+            interleaved = xp.reshape(xp.stack([u, v], axis=2), (lines, 2 * half, inner))
+            return xp.concat([interleaved, x[:, half : n - half, :]], axis=1)
+        return xp.concat([u, x[:, n - 1 : n - 1 + n % 2, :], v], axis=1)
+
+    def denoise_lines(
+        self, centre: Array, curvature: Array, levels: Array, lb: Array, ub: Array
+    ) -> tuple[Array, Array]:
+        """x and u, as in `sweeps.denoise_lines`."""
+        x, u = self._sweep(sweeps.denoise_lines, [centre, curvature, levels, lb, ub], outputs=2)
+        return x, u
+
+    def pool_decays(self, pull: Array, curvature: Array, rates: Array) -> Array:
+        """x, as in `sweeps.pool_decays`."""
+        return self._sweep(sweeps.pool_decays, [pull, curvature, rates], outputs=1)[0]
+
+    def _sweep(self, loop: Callable[..., None], tables: list[Array], outputs: int) -> list[Array]:
+        k, n = tables[0].shape
+        answers = np.empty((outputs, k, n))
+        on_host = (self.backend.download(table).astype(float) for table in tables)
+        loop(0, k, *on_host, *answers, np.empty((sweeps.WORK_ROWS, 2 * n + 2)))
+        return [self.backend.upload(answer) for answer in answers]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from gpuls.backends.fusion import Vocabulary
+from gpuls.backends.records import flatten
 
 SCALAR, VECTOR, BATCH, EACH = range(4)  # the layouts of an array: (), (n,), (k, n) and (k, 1)
 REDUCTIONS = ("sum", "largest")
@@ -168,7 +169,12 @@ class Tracer(Vocabulary):
         return head, Node("from", a, text=str(like.length), length=rest)
 
     def take(self, a: Any, index: Node) -> Any:
-        return _partwise(lambda a: Node("take", a, index, length=index.length), a)
+        def taken(a: Node) -> Node:
+            if not a.length:  # a row with one entry
+                return Node("where", index < 1, a, 0.0)
+            return Node("take", a, index, length=index.length)
+
+        return _partwise(taken, a)
 
     def shifted(self, a: Any, offset: Node) -> Any:
         return _partwise(lambda a: Node("shifted", a, offset) if a.length else 0.0 * a, a)
@@ -195,8 +201,9 @@ class Trace:
         self.arrays = {i: kind for i, kind in enumerate(self.kinds) if isinstance(kind, Kind)}
         self.numbers = {i: kind for i, kind in enumerate(self.kinds) if kind in (int, float)}
         self.batches = [i for i, kind in self.arrays.items() if kind.layout >= BATCH]
-        self.answer = function(Tracer(), *map(_argument, range(len(kinds)), self.kinds))
-        self.outputs = list(self.answer) if isinstance(self.answer, tuple) else [self.answer]
+        self.outputs: list[Any] = []
+        answer = function(Tracer(), *map(_argument, range(len(kinds)), self.kinds))
+        self.layout = flatten(answer, self.outputs)
 
     def nodes(self) -> list[Node]:
         """Each once, after its arguments."""

@@ -1,4 +1,4 @@
-"""Bounded least squares and its proof:
+"""The proof for a statement with no l1 term, where no duality gap can be closed:
 
 minimize  c'x + |A x - d|^2 / 2 + sum(l2 x^2) / 2  over  lb <= x <= ub.
 
@@ -12,9 +12,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
+from gpuls.backends.state import times
+from gpuls.certificates.as_program import vector_of
+from gpuls.certificates.statement import Statement
 from gpuls.certificates.tolerances import ROUNDING
 from gpuls.certificates.verdict import (
     Candidate,
@@ -34,12 +38,13 @@ from gpuls.linalg.basis import (
     can_factor_cheaply,
     orthonormal_basis,
 )
+from gpuls.linalg.span import span_of_columns
 from gpuls.maps.base import LinearMap
-from gpuls.maps.dense import alone
 from gpuls.typing import Array
 
 # Up to this amplification, a condition number of 100, what the noise hides is itself rounding.
 WELL_CONDITIONED = 1e4
+FEW_COLUMNS = 48  # up to this, the conditioning of all the columns is cheap to learn
 # The norm given to a zero column, relative to its cost, so that any slope along it is seen.
 EMPTY_COLUMN = 1e-15
 
@@ -73,7 +78,10 @@ class Face(NamedTuple):
 
 @dataclass(frozen=True)
 class Bounded:
-    """d is one problem's vector, or has a row for each problem."""
+    """A view of a statement, in which whatever the problems share is a vector.
+
+    d is one problem's vector, or has a row for each problem.
+    """
 
     A: LinearMap
     d: Array
@@ -86,7 +94,15 @@ class Bounded:
     eps: float = 0.0
     """The precision in which x is returned, if that is less than the backend's."""
 
-    @property
+    @classmethod
+    def of(cls, problem: Statement, row: Array | None = None) -> Bounded:
+        penalty, zeros = problem.penalty, problem.backend.zeros(problem.A.shape[1])
+        c = zeros if problem.c is None else vector_of(problem.c)
+        c, l2 = (v + zeros if v.ndim == 1 else v for v in (c, vector_of(penalty.l2)))
+        lb, ub = vector_of(penalty.lb), vector_of(penalty.ub)
+        return cls(problem.A, problem.d, c, l2, lb, ub, row, problem.eps)
+
+    @cached_property
     def backend(self) -> Backend:
         return self.A.backend
 
@@ -100,13 +116,31 @@ class Bounded:
         empty = xp.where(self.c != 0, (EMPTY_COLUMN * self.c) ** 2, 1.0)
         return xp.sqrt(xp.where(squares > 0, squares, empty))
 
+    @cached_property
+    def _box(self) -> list[Array]:
+        """The bounds as a fused function takes them, in which a vector cannot stand for a number."""
+        return [bound[0] if bound.shape == (1,) else bound for bound in (self.lb, self.ub)]
+
     def is_free(self) -> bool:
         """Whether there are no bounds."""
         xp = self.backend.xp
         return bool(self.backend.read(xp.all(xp.isinf(self.lb) & xp.isinf(self.ub)))[0])
 
-    def one(self, i: int) -> Bounded:
-        return replace(self, A=alone(self.A, i), d=self.d[i, :])
+    def _own_vectors(self) -> dict[str, Any]:
+        vectors = {"d": self.d, "c": self.c, "l2": self.l2, "lb": self.lb, "ub": self.ub}
+        return {name: v for name, v in vectors.items() if v.ndim == 2}
+
+    def take(self, problems: Array) -> Bounded:
+        take = self.backend.xp.take
+        vectors = {name: take(v, problems, axis=0) for name, v in self._own_vectors().items()}
+        return replace(self, A=self.A.select(problems), **vectors)
+
+    @property
+    def least_ridge(self) -> Array:
+        """For each variable, over the batch."""
+        if self.l2.ndim == 1:
+            return self.l2
+        return self.backend.xp.min(self.l2, axis=0) + self.backend.zeros(self.A.shape[1])
 
     def clip(self, x: Array) -> Array:
         return self.backend.clip(x, self.lb, self.ub)
@@ -114,16 +148,24 @@ class Bounded:
     def point(self, x: Array, eps: float = 0.0) -> BoundedPoint:
         backend, xp, norms, nu = self.backend, self.backend.xp, self.norms, None
         r = self.A.forward(-x) + self.d  # in this order, NumPy reuses the product's memory
-        g = self.A.adjoint(r) - self.c - self.l2 * x
+        g = self.A.adjoint(r) - (self.c + self.l2 * x)
         if self.row is not None:
             weights = xp.where(x > self.lb, self.row / (norms * norms), 0.0)
             nu = backend.ratio(backend.dot(weights, g), backend.dot(weights, self.row))
             g = g - nu[..., None] * self.row
-        size = backend.norm(r) + backend.norm(norms * x) + self.size
-        noise = 2 * ROUNDING * (eps or backend.eps) * size
-        movable = xp.where(g > 0, x < self.ub, x > self.lb)
-        pull = (xp.abs(g) - 2 * ROUNDING * backend.eps * xp.abs(self.c)) / norms - noise[..., None]
-        return BoundedPoint(x, r, g, noise, xp.where(movable & ~(pull <= 0), pull, 0.0), nu)
+        limits = self.c, *self._box
+        sizes = (backend.norm(r) + self.size)[..., None]
+        noise, slopes = _slopes(
+            backend,
+            x,
+            g,
+            norms,
+            *limits,
+            sizes if x.ndim == 2 else sizes[0],
+            eps or backend.eps,
+            backend.eps,
+        )
+        return BoundedPoint(x, r, g, noise[:, 0] if x.ndim == 2 else noise, slopes, nu)
 
     def objective(self, point: BoundedPoint) -> Array:
         dot, x = self.backend.dot, point.x
@@ -131,16 +173,13 @@ class Bounded:
 
     def judge_slopes(self, point: BoundedPoint) -> Verdict:
         """The verdict if the free columns were well conditioned. Methods stop by it."""
-        backend, xp, x, norms = self.backend, self.backend.xp, point.x, self.norms
-        objective = self.objective(point)
-        scale = xp.abs(objective) + point.noise**2
-        gap = backend.ratio(backend.dot(point.slopes, norms * xp.abs(x)), scale)
-        # A huge x raises the noise until any slope passes, so the rounding of A x counts as gap.
-        blur = (backend.eps * backend.norm(norms * x)) ** 2
-        gap = gap + backend.ratio(blur, scale + backend.eps**0.5 * self.size**2)
-        length = xp.sqrt(2 * xp.abs(objective - backend.dot(self.c, x))) + point.noise
-        reach = length[..., None] + xp.abs(self.c) / norms
-        dual = backend.largest(backend.ratio(point.slopes, reach))
+        backend, xp, x = self.backend, self.backend.xp, point.x
+        scalars = [backend.dot(point.r, point.r), self.size, point.noise]
+        scalars = [v[:, None] for v in scalars] if x.ndim == 2 else scalars
+        figures = _figures(
+            backend, x, point.slopes, self.norms, self.c, self.l2, *scalars, backend.eps
+        )
+        objective, gap, dual = (v[:, 0] for v in figures) if x.ndim == 2 else figures
         primal = xp.zeros_like(gap) if self.row is None else xp.abs(backend.dot(x, self.row) - 1)
         return of_batch(backend, Candidate(x), objective, gap, primal, dual)
 
@@ -170,6 +209,9 @@ class Bounded:
     def _hidden_descent(self, point: BoundedPoint, allowed: Array) -> Array:
         """The most that the slopes, and those under the noise, could be worth together."""
         backend, xp, A, (p, n) = self.backend, self.backend.xp, self.A, self.A.shape
+        is_small = n <= FEW_COLUMNS and can_factor_cheaply(A)
+        if is_small and amplification(A, self.least_ridge) <= WELL_CONDITIONED:
+            return xp.zeros_like(allowed)  # No face is worse conditioned than the whole.
         unseen = (backend.eps * backend.norm(self.norms * point.x)) ** 2
         unseen = unseen + backend.dot(point.slopes, point.slopes)
         is_cheap = point.x.shape[0] == 1 and can_factor_cheaply(A)
@@ -179,14 +221,50 @@ class Bounded:
         if is_cheap:
             near = xp.abs(point.g) <= WELL_CONDITIONED * point.noise[:, None] * self.norms
             face = ((point.x > self.lb) & (point.x < self.ub)) | (near & (self.lb < self.ub))
-            growth = amplification(A, self.l2, backend.nonzero(face[0, :]))
+            growth = amplification(A, self.least_ridge, backend.nonzero(face[0, :]))
             growth = growth if growth < ILL_CONDITIONED else 1 / backend.eps**2
             unseen = unseen + point.noise**2 if growth >= ILL_CONDITIONED else unseen
         elif can_factor(A) and n <= 2 * p:
-            growth = min(amplification(A, self.l2), growth)
+            growth = min(amplification(A, self.least_ridge), growth)
         if growth <= WELL_CONDITIONED or backend.read(xp.all(growth * unseen <= allowed))[0]:
             return xp.zeros_like(unseen)
-        return xp.where(self._is_least(point), 0.0, growth * unseen)
+        hidden = xp.where(self._is_least(point), 0.0, growth * unseen)
+        is_doubtful = (hidden > allowed) & (backend.largest(point.slopes) == 0)
+        # One matrix is looked into further by `judge_on_face`.
+        if is_cheap or self.row is not None or not backend.read(xp.any(is_doubtful))[0]:
+            return hidden
+        some = backend.nonzero(is_doubtful)
+        measured = self.take(some)._descent_on_face(xp.take(point.x, some, axis=0))
+        return backend.put(hidden, some, xp.minimum(measured, xp.take(hidden, some)))
+
+    def _descent_on_face(self, x: Array) -> Array:
+        """What the variables between their bounds could gain together, from their own columns."""
+        backend, xp, A = self.backend, self.backend.xp, self.A
+        is_inside = (x > self.lb) & (x < self.ub)
+        has_ridge, has_cost = backend.read(xp.any(self.l2 > 0), xp.any(self.c != 0))
+        l2 = xp.reshape(self.l2, (-1, self.l2.shape[-1])) if has_ridge else None
+        span = span_of_columns(A, is_inside, l2, x.dtype)
+        if span is None:
+            return backend.full(x.shape[0], math.inf)
+        r = span.extended(backend, self.d - A.forward(x), x)
+        along = span.along(backend, r)
+        is_proved = backend.full(x.shape[0], True, xp.bool)
+        if has_cost:
+            along = along - times(span.T, span.gather(backend, self.c + xp.zeros_like(x)))
+            # A cost may fall without limit along dependent columns.
+            rank = xp.sum(backend.as_real(backend.norm(span.Q) > 0), axis=-1)
+            is_proved = rank == xp.sum(backend.as_real(is_inside), axis=-1)
+
+        # At the face's minimizer, no other variable may be pulled off its bound.
+        y = (r - times(span.Q.mT, along))[:, : A.shape[0]]
+        g = A.adjoint(y) - self.c - self.l2 * x
+        noise = (
+            2 * ROUNDING * backend.eps * (self.norms * backend.norm(y)[:, None] + xp.abs(self.c))
+        )
+        is_pulled = ~is_inside & xp.where(g > 0, x < self.ub, x > self.lb) & (xp.abs(g) > noise)
+        is_proved = is_proved & ~xp.any(is_pulled, axis=-1)
+        blur = backend.eps * backend.norm(self.norms * x)
+        return xp.where(is_proved, (backend.dot(along, along) + blur**2) / 2, math.inf)
 
     def _is_least(self, point: BoundedPoint) -> Array:
         """Whether the objective is zero, and cannot be negative."""
@@ -200,8 +278,9 @@ class Bounded:
         if backend.read(xp.any(self.l2 > 0))[0]:
             A = xp.concat([A, backend.eye(A.shape[1]) * xp.sqrt(self.l2)])
             d = xp.concat([d, xp.zeros_like(x)], axis=-1)
+        c = self.c + backend.zeros(A.shape[1])
         basis = orthonormal_basis(backend, backend.take_columns(A, free))
-        Q, pull, r = basis.Q, xp.take(self.c, free) @ basis.T, d - x @ A.T
+        Q, pull, r = basis.Q, xp.take(c, free, axis=-1) @ basis.T, d - x @ A.T
         along = r @ Q - pull
         e, blur = along @ Q.T, backend.eps * (xp.abs(x) @ xp.abs(A).T)
         if free.shape[0] == A.shape[1]:
@@ -246,3 +325,48 @@ class Bounded:
         found = Candidate(x, None if point.nu is None else point.nu[:, None], z)
         worst = xp.where(xp.all(self.c == 0), xp.ones_like(gap), math.inf)
         return of_batch(backend, found, objective, gap, primal, dual)._replace(worst_gap=worst)
+
+
+@fused
+def _slopes(
+    xp: Vocabulary,
+    x: Array,
+    g: Array,
+    norms: Array,
+    c: Array,
+    lb: Array,
+    ub: Array,
+    sizes: Array,
+    eps_of_x: float,
+    eps: float,
+) -> tuple[Array, Array]:
+    """The noise and the slopes of a `BoundedPoint`, where `sizes` is |r| + |d|."""
+    noise = 2 * ROUNDING * eps_of_x * (sizes + xp.norm(norms * x))
+    is_movable = ((g > 0) & (x < ub)) | (~(g > 0) & (x > lb))
+    pull = (xp.abs(g) - 2 * ROUNDING * eps * xp.abs(c)) / norms - noise
+    return noise, xp.where(is_movable & ~(pull <= 0), pull, 0.0)
+
+
+@fused
+def _figures(
+    xp: Vocabulary,
+    x: Array,
+    slopes: Array,
+    norms: Array,
+    c: Array,
+    l2: Array,
+    rr: Array,
+    size: Array,
+    noise: Array,
+    eps: float,
+) -> tuple[Array, Array, Array]:
+    """The objective, the gap and the dual residual."""
+    squares = rr + xp.dot(x, l2 * x)
+    objective = squares / 2 + xp.dot(c, x)
+    scale = xp.abs(objective) + noise**2
+    gap = xp.ratio(xp.dot(slopes, norms * xp.abs(x)), scale)
+    # A huge x raises the noise until any slope passes, so the rounding of A x counts as gap.
+    blur = (eps * xp.norm(norms * x)) ** 2
+    gap = gap + xp.ratio(blur, scale + xp.sqrt(eps) * size**2)
+    reach = xp.sqrt(squares) + noise + xp.abs(c) / norms
+    return objective, gap, xp.largest(xp.ratio(slopes, reach))

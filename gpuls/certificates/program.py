@@ -69,8 +69,18 @@ def _column(figures: Array) -> Array:
 
 
 @fused
-def _hard(xp: Vocabulary, excess: Array, y: Array, terms: Array, *data: Array) -> Any:
-    b, e, is_inequality, rounding, cancelling = data
+def hard_row_sums(
+    xp: Vocabulary,
+    excess: Array,
+    y: Array,
+    terms: Array,
+    b: Array,
+    e: Array,
+    is_inequality: Array,
+    rounding: float,
+    cancelling: float,
+) -> tuple[Array, Array, Array, Array]:
+    """The primal residual, the gap, the gap that rounding has excused, and |y|'|b|."""
     miss = xp.where(e == 0, xp.maximum(xp.abs(excess) - rounding * terms, 0.0), 0.0)
     violation = xp.where(is_inequality & (excess < 0), 0.0, miss)
     primal = violation / xp.where(violation == 0, 1.0, xp.abs(b) + cancelling * terms)
@@ -92,8 +102,9 @@ def _squares(xp: Vocabulary, excess: Array, y: Array, terms: Array, b: Array, e:
 
 
 @fused
-def _quadratic(xp: Vocabulary, x: Array, Qx: Array, *data: Array) -> tuple[Array, Array]:
-    q, c, constant = data
+def _quadratic(
+    xp: Vocabulary, x: Array, Qx: Array | None, q: Array, c: Array, constant: float
+) -> tuple[Array, Array]:
     bend = q * x if Qx is None else q * x + Qx
     return xp.dot(x, c + bend / 2) + constant, c + bend
 
@@ -296,9 +307,8 @@ class Program:
         return xp.where(is_on_wall, z, xp.where(is_held, slopes.pull, 0.0))
 
     def _hard_rows(self, excess: Array, y: Array, terms: Array) -> tuple[Array, ...]:
-        """The primal residual, the gap, the gap that rounding has excused, and |y|'|b|."""
         data = self.b, self.e, self.is_inequality, ROUNDING * self._eps, self._cancelling
-        return _hard(self.backend, excess, y, terms, *data)
+        return hard_row_sums(self.backend, excess, y, terms, *data)
 
     def _soft_sums(self, excess: Array, y: Array, terms: Array) -> RowSums:
         backend, xp, eps = self.backend, self.backend.xp, self._eps

@@ -12,6 +12,7 @@ import math
 from dataclasses import dataclass, replace
 
 from gpuls.backends.generic import Backend
+from gpuls.backends.state import span_of
 from gpuls.certificates.tolerances import CLASH, OPERATOR_ROUNDING, ROUNDING
 from gpuls.certificates.verdict import (
     INFEASIBLE,
@@ -22,8 +23,8 @@ from gpuls.certificates.verdict import (
     of_batch,
     relative,
 )
+from gpuls.linalg.span import span_of_columns
 from gpuls.maps.base import LinearMap
-from gpuls.maps.dense import alone
 from gpuls.maps.groups import Groups
 from gpuls.typing import Array
 
@@ -34,6 +35,7 @@ class Pursuit:
     d: Array
     sigma: Array
     weights: Array
+    """Like the bounds, it has a first axis of 1 or k."""
     box: tuple[Array, Array] | None = None
     groups: Groups | None = None
     eps: float = 0.0
@@ -44,8 +46,14 @@ class Pursuit:
         return self.A.backend
 
     def one(self, i: int) -> Pursuit:
+        own = slice(i, i + 1)
         return replace(
-            self, A=alone(self.A, i), d=self.d[i : i + 1, :], sigma=self.sigma[i : i + 1]
+            self,
+            A=self.A.member(i),
+            d=self.d[own, :],
+            sigma=self.sigma[own],
+            weights=span_of(self.weights, own),
+            box=self.box and (span_of(self.box[0], own), span_of(self.box[1], own)),
         )
 
     def judge(self, point: Candidate) -> Verdict:
@@ -57,21 +65,22 @@ class Pursuit:
     def judge_products(self, x: Array, r: Array, y: Array, g: Array) -> Verdict:
         """`judge`, given r = d - A x and g = A'y."""
         backend, xp = self.backend, self.backend.xp
-        pull, size, w = self.sizes(g), self.sizes(x), self.weights
-        free = (
-            pull if self.box is None else xp.where(x == xp.where(g > 0, *self.box[::-1]), 0.0, pull)
-        )
+        size, w = self.sizes(x), self.weights
+        is_held = None if self.box is None else x == xp.where(g > 0, *self.box[::-1])
+        free = self.sizes(g if is_held is None else xp.where(is_held, 0.0, g))
         scale = backend.largest(backend.ratio(free, w))[:, None]
         scale = backend.ratio(xp.ones_like(scale), xp.where(scale > 0, scale, 1.0))
         y, objective = y * scale, xp.sum(w * size, axis=-1)
-        bound, primal = backend.dot(self.d, y) - self.sigma * backend.norm(y), self._excess(x, r)
+        bound, primal = backend.dot(self.d, y) - self.sigma * backend.norm(y), self.excess(x, r)
         if self.box is not None:
             low, high = self.box
-            ends = backend.clip(xp.zeros_like(x), low, high), xp.where(free < pull, x, math.nan)
+            primal = xp.where(xp.all((x >= low) & (x <= high), axis=-1), primal, math.inf)
+        if self.box is not None and self.groups is None:
+            # With groups every finite bound is zero, and takes nothing off.
+            ends = backend.clip(xp.zeros_like(x), *self.box), xp.where(is_held, x, math.nan)
             rest, end = (scale * g * t - w * xp.abs(t) for t in ends)
             bound = bound - xp.sum(xp.where(end > rest, end, rest), axis=-1)
-            primal = xp.where(xp.all((x >= low) & (x <= high), axis=-1), primal, math.inf)
-        dual, worth = self._unpenalised(y, scale * free, size)
+        dual, worth = self._unpenalised(x, y, scale * free, size)
         gap = backend.ratio(xp.abs(objective - bound) + worth, objective)
         dual = xp.where(objective == 0, 0.0, dual)
         return of_batch(backend, Candidate(x, dual=y), objective, gap, primal, dual)
@@ -80,16 +89,27 @@ class Pursuit:
         """For each entry or group."""
         return self.backend.xp.abs(v) if self.groups is None else self.groups.norms(v)
 
-    def _unpenalised(self, y: Array, pull: Array, size: Array) -> tuple[Array, Array]:
+    def _unpenalised(self, x: Array, y: Array, pull: Array, size: Array) -> tuple[Array, Array]:
         """No scaling of y helps these: their slopes must vanish, and what is left counts as gap."""
         backend, xp = self.backend, self.backend.xp
         if backend.read(xp.all(self.weights > 0))[0]:
             return backend.zeros(y.shape[0]), backend.zeros(y.shape[0])
         pull, terms = xp.where(self.weights > 0, 0.0, pull), self.sizes(self.A.column_terms(y))
         pull = beyond(backend, pull, ROUNDING * backend.eps * terms)
-        return backend.largest(relative(backend, pull, terms)), backend.dot(pull, size)
+        dual = backend.largest(relative(backend, pull, terms))
 
-    def _excess(self, x: Array, r: Array) -> Array:
+        # Columns that are nearly dependent span directions to which each alone is blind.
+        is_free = (self.weights == 0) & (size >= 0)
+        is_free = is_free if self.groups is None else self.groups.spread(is_free)
+        if self.box is not None:
+            is_free = is_free & (x > self.box[0]) & (x < self.box[1])
+        if (span := span_of_columns(self.A, is_free, None, y.dtype)) is not None:
+            dual = xp.maximum(
+                dual, backend.ratio(backend.norm(span.along(backend, y)), backend.norm(y))
+            )
+        return dual, backend.dot(pull, size)
+
+    def excess(self, x: Array, r: Array) -> Array:
         """With sigma = 0 the rows are equations, each in units of its own. No x that closes the
         gap is far out, as its size is the objective, so their terms count in full."""
         backend, xp, eps = self.backend, self.backend.xp, max(self.eps, self.backend.eps)

@@ -22,8 +22,12 @@ class Candidate(NamedTuple):
     z: Array = None
     """The multipliers of the bounds. A certificate derives them."""
     dual: Array = None
-    """The dual vector of an l1 fit or of basis pursuit."""
+    """The dual vector of the fitted rows."""
     ray: Array = None
+    dual_penalty: Array = None
+    """The dual vector of W x."""
+    lams: Array = None
+    """(k, 1): the lam that matches a noise level."""
 
 
 class Verdict(NamedTuple):

@@ -123,9 +123,8 @@ def amplification(A: LinearMap, l2: Array | None = None, columns: Array | None =
         return math.inf if count else 1.0
     if count == n:
         G = A.remember("gram", A.gram)
-        return A.remember(
-            ("amplification", ridge), lambda: normal_solver(backend, backend.add_diagonal(G, l2))[1]
-        )
+        key = "amplification", backend.download(l2).tobytes() if ridge else None
+        return A.remember(key, lambda: normal_solver(backend, backend.add_diagonal(G, l2))[1])
     if (G := A.recall("gram")) is None:
         G = A.take_columns(columns).gram()
     else:

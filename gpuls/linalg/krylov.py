@@ -21,30 +21,42 @@ def conjugate_gradient(
     precondition: Product,
     tol: Array,
     limit: int,
-    monitor: Monitor,
+    monitor: Monitor | None = None,
 ) -> Array:
-    """Solve K x = r for a positive semidefinite K, until the residual's norm is under tol."""
-    x = p = backend.xp.zeros_like(r)
-    rho = backend.zeros(())
+    """Solve K x = r for a positive semidefinite K, until the residual's norm is under tol.
+
+    For a batch r has a row for each system, and tol is a column.
+    """
+    xp, is_batch = backend.xp, r.ndim == 2
+    x = p = xp.zeros_like(r)
+    rho = backend.zeros((r.shape[0], 1) if is_batch else ())
     for k in range(1, limit + 1):
-        p, rho = _conjugate(backend, r, precondition(r), p, rho)
-        x, r, is_open = _descend(backend, x, r, p, K(p), rho, tol)
-        if k % backend.patience == 0 and (not backend.read(is_open)[0] or monitor.interrupted):
-            break
+        p, rho = conjugate_direction(backend, r, precondition(r), p, rho)
+        x, r, is_open = _descend(backend, x, r, p, K(p), rho, tol, is_batch)
+        if k % backend.patience == 0 or (is_batch and k < backend.patience):
+            is_done = not backend.read(xp.max(is_open) if is_batch else is_open)[0]
+            if is_done or (monitor is not None and monitor.interrupted):
+                break
     return x
 
 
 @fused
-def _conjugate(xp: Vocabulary, r: Array, z: Array, p: Array, last: Array) -> tuple[Array, Array]:
+def conjugate_direction(
+    xp: Vocabulary, r: Array, z: Array, p: Array, last: Array
+) -> tuple[Array, Array]:
     rho = xp.dot(r, z)
     return z + xp.ratio(rho, last) * p, rho
 
 
 @fused
-def _descend(xp: Vocabulary, *values: Array) -> tuple[Array, Array, Array]:
-    x, r, p, q, rho, tol = values
-    alpha = xp.ratio(rho, xp.dot(p, q))
-    r = r - alpha * q
+def _descend(
+    xp: Vocabulary, x: Array, r: Array, p: Array, Kp: Array, rho: Array, tol: Array, is_batch: bool
+) -> tuple[Array, Array, Array]:
+    alpha = xp.ratio(rho, xp.dot(p, Kp))
+    if is_batch:
+        # A system that is solved waits for the others, and must not chase its rounding meanwhile.
+        alpha = xp.where(xp.norm(r) > tol, alpha, 0.0)
+    r = r - alpha * Kp
     return x + alpha * p, r, xp.as_real((xp.norm(r) > tol) & (alpha > 0))
 
 

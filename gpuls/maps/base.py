@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from gpuls.backends.generic import Backend
+from gpuls.backends.state import Gram, rows_of
+from gpuls.maps import probing
+from gpuls.maps.structure import Basis, Decay, NormalForm
 from gpuls.progress import Tally
 from gpuls.typing import Array, Product, Value
 
 BLOCK = 1 << 22  # entries handled at once where a whole temporary would be too large
-PROBES = 32
-SINGLE_RANGE = 1e15  # a product in float32 that strays less than this from 1 has lost nothing
 Bands = Callable[[], tuple[Array, int]]
 
 
@@ -26,8 +27,18 @@ class LinearMap:
     """A p x n map known by its products. Explicit maps override the estimates made here."""
 
     explicit = False
-    stacked = False
-    """Whether each problem of the batch has a matrix of its own."""
+    """Whether its entries are stored."""
+    is_dense = False
+    """Whether they are stored in full, zeros and all."""
+    is_banded = False
+    """Whether it has few entries in each row, which `as_sparse` can write out."""
+    has_cheap_columns = False
+    """Whether a product with some of its columns costs only their share."""
+    acts_as_random = False
+    """Whether it is known to be incoherent, as some rows of a DCT are."""
+    decay: Decay | None = None
+    count: int | None = None
+    """For a stack, which has a map for each problem of the batch, how many those are."""
     has_single = False
     """Whether float32 vectors are multiplied in float32, and so faster."""
     takes_complex = False
@@ -38,6 +49,8 @@ class LinearMap:
 
     def __init__(self, backend: Backend, shape: tuple[int, int], is_complex: bool = False) -> None:
         self.backend, self.shape, self.is_complex = backend, shape, is_complex
+        self.rows_in_use: float = shape[0]
+        """How many rows have a weight, on average over the problems."""
         self.tally = Tally()
         self._cache: dict[Any, Any] = {}
 
@@ -46,6 +59,15 @@ class LinearMap:
 
     def _adjoint(self, y: Array) -> Array:
         raise NotImplementedError
+
+    def _normal(self, x: Array) -> Array:
+        return self._adjoint(self._forward(x))
+
+    def _weighted_normal(self, x: Array, weights: LinearMap | None) -> Array:
+        """A' S A x, where `weights` is the diagonal map S."""
+        if weights is None:
+            return self.normal(x)
+        return self.adjoint(weights.forward(self.forward(x)))
 
     def _apply(self, product: Callable[[Array], Array], v: Array, size: int) -> Array:
         backend = self.backend
@@ -69,7 +91,8 @@ class LinearMap:
 
     def normal(self, x: Array) -> Array:
         """A' A x."""
-        return self.adjoint(self.forward(x))
+        self.tally.products += x.shape[0] if x.ndim > 1 else 1
+        return self._apply(self._normal, x, self.shape[1])
 
     def counted(self, tally: Tally) -> Self:
         """This map, with its products counted in `tally`."""
@@ -96,13 +119,102 @@ class LinearMap:
         return 20 * sum(self.shape)
 
     @property
+    def has_exact_entries(self) -> bool:
+        """Whether its entries are the caller's own, and not the results of an operator's products."""
+        return self.explicit
+
+    @property
     def T(self) -> LinearMap:
         """The adjoint as a map."""
         return Functions(self.backend, self.shape[::-1], self.adjoint, self.forward, like=self)
 
+    # Stacks
+
+    @property
+    def stacked(self) -> bool:
+        return self.count is not None
+
     def select(self, problems: Array) -> LinearMap:
         """The map for some problems of the batch."""
-        return self
+        return self._select(problems).counted(self.tally) if self.stacked else self
+
+    def span(self, span: slice) -> LinearMap:
+        """`select` for neighbouring problems."""
+        return self.select(span.start + self.backend.arange(span.stop - span.start))
+
+    def member(self, i: int) -> LinearMap:
+        """The map of problem i, which is no stack."""
+        return self._member(i).counted(self.tally) if self.stacked else self
+
+    def _select(self, problems: Array) -> LinearMap:
+        raise NotImplementedError
+
+    def _member(self, i: int) -> LinearMap:
+        raise NotImplementedError
+
+    def for_each(self, v: Array) -> Array:
+        """One vector as the input of a product: for a stack, with a row for each member."""
+        if self.count is None:
+            return v
+        return self.backend.copy(self.backend.xp.broadcast_to(v, (self.count, v.shape[-1])))
+
+    # Structure
+
+    def normal_form(self) -> NormalForm | None:
+        """A'A, if it is diagonal as it stands, or after an FFT or a DCT."""
+        return self.remember(
+            "normal form", lambda: self._normal_form(self.backend.full((1, 1), 1.0))
+        )
+
+    def _normal_form(self, weights: Array) -> NormalForm | None:
+        """The same for A' diag(weights) A, where `weights` is (1 or k, 1 or p)."""
+        return None
+
+    def normal_diagonal(self, weights: LinearMap | None = None) -> LinearMap | None:
+        """A' S A as a map if it is diagonal, where `weights` is the diagonal map S."""
+
+        def find() -> tuple[LinearMap | None, LinearMap | None]:
+            inner = None if weights is None else weights.remember("entries", weights._entries)
+            form = self.normal_form() if inner is None else self._normal_form(inner)
+            if form is None or not form.is_diagonal:
+                return None, weights
+            is_stack = self.stacked or (weights is not None and weights.stacked)
+            values = form.values if is_stack else form.values[0, :]
+            # The weights are kept too, so that no other map can take their identity.
+            return Scaling(self.backend, values, self.shape[1]), weights
+
+        return self.remember(("normal diagonal", weights and weights.identity), find)[0]
+
+    def _entries(self) -> Array:
+        """The entries of a diagonal map, as (1 or k, 1 or n)."""
+        raise NotImplementedError
+
+    def circulant_bound(self) -> NormalForm | None:
+        """A matrix that the FFT makes diagonal, and that is at least A'A and close to it."""
+        form = self.normal_form()
+        return form if form and (form.is_tight or form.basis is Basis.FOURIER) else None
+
+    @property
+    def gradient(self) -> Any:
+        """The map itself if it is a `GradientMap`, whose stencils a kernel can take in."""
+        return None
+
+    def as_sparse(self) -> LinearMap:
+        """The sparse matrix of a map that is banded."""
+        raise NotImplementedError
+
+    def unweighted(self) -> tuple[LinearMap, Array | None]:
+        """The map without the weights of its rows, and their square roots if it has any."""
+        return self, None
+
+    def grams(self) -> Gram:
+        """Each problem's A'A."""
+        xp = self.backend.xp
+        if self.stacked:
+            return Gram.of(xp, self.backend.gram(self.dense()))
+        return Gram.of(xp, self.remember("gram", self.gram))
+
+    # Parts and copies
 
     def scaled(self, rows: Array | None, columns: Array | None) -> LinearMap:
         """diag(rows) A diag(columns)."""
@@ -148,7 +260,9 @@ class LinearMap:
         return backend.xp.concat(blocks).T if blocks else backend.zeros((size, 0))
 
     def dense(self) -> Array:
-        """The matrix itself."""
+        """The matrix itself, or the stack of them."""
+        if self.count is not None:
+            return self.backend.stack([self.member(i).dense() for i in range(self.count)])
         return self._on_unit_vectors(self.forward, self.shape[0])
 
     def gram(self, weights: Array | None = None) -> Array:
@@ -161,34 +275,43 @@ class LinearMap:
         part, blocks = self.take_columns(index), self._unit_vectors(index.shape[0], first)
         return self.backend.xp.concat([part.normal(units) for units in blocks])
 
+    # The sizes of rows and columns
+
     def column_squares(self) -> Array:
-        """The squared norms of the columns; for an operator an estimate, of size 1 if all alike."""
+        """The squared norms of the columns, with a row for each member of a stack.
+
+        For an operator it is an estimate, in which no column is far from its own norm. The last
+        axis has length 1 if they are all alike.
+        """
         return self.remember("column_squares", self._column_squares)
 
-    def _column_squares(self) -> Array:
-        backend, xp, n = self.backend, self.backend.xp, self.shape[1]
-        if n <= PROBES:
-            return xp.sum(xp.abs(self.dense()) ** 2, axis=0)
-        # For random signs s, the mean of (A's)^2 is the wanted vector. With columns alike A's is
-        # near normal, with kurtosis 3, and one probe is enough.
-        total = self._probe(0)
-        if self.column_bands is not None:
-            return backend.label_means(total, *self.column_bands())
-        mean = xp.mean(total, keepdims=True)
-        [kurtosis] = backend.read(xp.mean(backend.ratio(total, mean) ** 2))
-        if 0 < kurtosis < 4:
-            return mean
-        for seed in range(1, PROBES):
-            total = total + self._probe(seed)
-        return total / PROBES
+    def typical_squares(self) -> Array:
+        """A cheaper estimate, which may overlook a few small columns. No proof may rest on it."""
+        if self.explicit or self.shape[1] <= probing.PROBES:
+            return self.column_squares()
+        return self.remember("typical_squares", self._typical_squares)
 
-    def _probe(self, seed: int) -> Array:
-        backend, xp, signs = self.backend, self.backend.xp, self.backend.signs(self.shape[0], seed)
-        if self.has_single:
-            sizes = backend.widen(xp.abs(self.adjoint(xp.astype(signs, xp.float32))))
-            if 1 / SINGLE_RANGE < backend.read(xp.max(sizes))[0] < SINGLE_RANGE:
-                return sizes**2
-        return xp.abs(self.adjoint(signs)) ** 2
+    def _column_squares(self) -> Array:
+        if (exact := self._squares_from_form()) is not None:
+            return exact
+        if self.shape[1] <= probing.PROBES and not self.stacked:
+            return self.backend.column_squares(self.dense())
+        return probing.checked_squares(
+            self, self.remember("typical_squares", self._typical_squares)
+        )
+
+    def _typical_squares(self) -> Array:
+        if (exact := self._squares_from_form()) is not None:
+            return exact
+        return probing.smooth_squares(self, self.column_bands and self.column_bands())
+
+    def _squares_from_form(self) -> Array | None:
+        xp, form = self.backend.xp, self.normal_form()
+        if form is None or form.basis is Basis.COSINE or len(form.axes) < len(form.signal):
+            return None
+        # Every entry of the Fourier matrix has the same size.
+        squares = form.values if form.is_diagonal else xp.mean(form.values, axis=1, keepdims=True)
+        return self.for_each(squares) if self.stacked else squares[0, :]
 
     def row_squares(self) -> Array:
         """The squared norms of the rows, estimated like those of the columns."""
@@ -211,8 +334,9 @@ class LinearMap:
         if weights.shape[-1] == 0:
             return self.backend.zeros((*weights.shape[:-1], size))
         total = xp.mean(across * weights, axis=-1, keepdims=True)
-        mean = self.backend.ratio(total, xp.mean(across))
-        return xp.broadcast_to(along * mean, (*weights.shape[:-1], size))
+        mean = self.backend.ratio(total, xp.mean(across, axis=-1, keepdims=True))
+        estimate = along * mean
+        return xp.broadcast_to(estimate, (*estimate.shape[:-1], size))
 
     def row_terms(self, x: Array) -> Array:
         """|A| |x|: the size of the terms that each entry of A x sums. For an operator, a guess."""
@@ -247,17 +371,11 @@ class Functions(LinearMap):
         forward: Callable[[Array], Array],
         adjoint: Callable[[Array], Array],
         like: LinearMap | None = None,
-        normal: Product | None = None,
     ) -> None:
         super().__init__(backend, shape, like is not None and like.is_complex)
         self.has_single = like is not None and like.has_single
-        self._functions, self._normal = (forward, adjoint), normal
-
-    def normal(self, x: Array) -> Array:
-        if self._normal is None:
-            return super().normal(x)
-        self.tally.products += x.shape[0] if x.ndim > 1 else 1
-        return self._apply(self._normal, x, self.shape[1])
+        self.count = like and like.count
+        self._functions = forward, adjoint
 
     def _forward(self, x: Array) -> Array:
         return self._functions[0](x)
@@ -267,44 +385,86 @@ class Functions(LinearMap):
 
 
 class Selection(LinearMap):
-    """Keeps the entries in `index`, which has no repeats; the adjoint puts them back in zeros."""
+    """Keeps the entries in `index`, which has no repeats; the adjoint puts them back in zeros.
+
+    For a stack, `index` has a row for each problem.
+    """
 
     has_single = takes_complex = True
 
     def __init__(self, backend: Backend, index: Array, size: int) -> None:
-        super().__init__(backend, (index.shape[0], size))
+        super().__init__(backend, (index.shape[-1], size))
         self.index = index
+        self.count = index.shape[0] if index.ndim == 2 else None
+
+    def _select(self, problems: Array) -> LinearMap:
+        index = self.backend.xp.take(self.index, problems, axis=0)
+        return Selection(self.backend, index, self.shape[1])
+
+    def _member(self, i: int) -> LinearMap:
+        return Selection(self.backend, self.index[i, :], self.shape[1])
+
+    def _places(self) -> Array:
+        """A stack's index into all its rows, laid end to end."""
+        starts = self.backend.arange(self.index.shape[0])[:, None] * self.shape[1]
+        return self.backend.xp.reshape(starts + self.index, (-1,))
 
     def _forward(self, x: Array) -> Array:
-        return self.backend.xp.take(x, self.index, axis=-1)
-
-    def normal(self, x: Array) -> Array:
-        def mask() -> LinearMap:
-            return Scaling(self.backend, self._adjoint(self.backend.full(self.shape[0], 1.0)))
-
-        self.tally.products += 2 * (x.shape[0] if x.ndim > 1 else 1)
-        return self.remember("mask", mask).forward(x)
+        xp = self.backend.xp
+        if not self.stacked:
+            return xp.take(x, self.index, axis=-1)
+        kept = xp.take(xp.reshape(x, (-1,)), self.remember("places", self._places))
+        return xp.reshape(kept, self.index.shape)
 
     def _adjoint(self, y: Array) -> Array:
-        zeros = self.backend.zeros((*y.shape[:-1], self.shape[1]), y.dtype)
-        return self.backend.put(zeros, self.index, y, axis=-1)
+        backend, xp, shape = self.backend, self.backend.xp, (*y.shape[:-1], self.shape[1])
+        zeros = backend.zeros(shape, y.dtype)
+        if not self.stacked:
+            return backend.put(zeros, self.index, y, axis=-1)
+        places = self.remember("places", self._places)
+        return xp.reshape(
+            backend.put(xp.reshape(zeros, (-1,)), places, xp.reshape(y, (-1,))), shape
+        )
+
+    def _normal(self, x: Array) -> Array:
+        mask = self.normal_diagonal()
+        assert mask is not None
+        return mask.forward(x)
+
+    def _normal_form(self, weights: Array) -> NormalForm:
+        shape = (self.count or weights.shape[0], self.shape[0])
+        return NormalForm(self._adjoint(self.backend.xp.broadcast_to(weights, shape)))
+
+    def row_squares(self) -> Array:
+        return self.backend.full(1, 1.0)
 
 
 class Scaling(LinearMap):
-    """The diagonal matrix of v."""
+    """The diagonal matrix of v, or a stack of them. Given the `size`, v may have one column."""
 
     has_single = takes_complex = True
 
-    def __init__(self, backend: Backend, v: Array) -> None:
-        super().__init__(backend, (v.shape[0], v.shape[0]), backend.is_complex(v))
-        self._v = v
+    def __init__(self, backend: Backend, v: Array, size: int | None = None) -> None:
+        size = v.shape[-1] if size is None else size
+        super().__init__(backend, (size, size), backend.is_complex(v))
+        self.v = v
+        self.count = v.shape[0] if v.ndim == 2 else None
+        self.is_banded = not self.stacked
+
+    def _select(self, problems: Array) -> LinearMap:
+        return Scaling(self.backend, rows_of(self.backend.xp, self.v, problems), self.shape[0])
+
+    def _member(self, i: int) -> LinearMap:
+        return Scaling(self.backend, self.v[i, :], self.shape[0])
 
     def factors(self, dtype: Any, conjugates: bool = False) -> Array:
-        backend, v = self.backend, self._v
-        return self.remember(
-            (dtype, conjugates),
-            lambda: backend.xp.astype(backend.conj(v) if conjugates else v, dtype),
-        )
+        """v, ready to multiply a vector of this type."""
+        backend, xp = self.backend, self.backend.xp
+
+        def converted() -> Array:
+            return xp.astype(backend.conj(self.v) if conjugates else self.v, dtype, copy=False)
+
+        return self.remember((dtype, conjugates), converted)
 
     def _forward(self, x: Array) -> Array:
         return x * self.factors(x.dtype)
@@ -312,5 +472,17 @@ class Scaling(LinearMap):
     def _adjoint(self, y: Array) -> Array:
         return y * self.factors(y.dtype, self.is_complex)
 
-    def _column_squares(self) -> Array:
-        return self.backend.xp.abs(self._v) ** 2
+    def _entries(self) -> Array:
+        return self.v if self.stacked else self.v[None, :]
+
+    def _normal_form(self, weights: Array) -> NormalForm:
+        return NormalForm(weights * self.backend.power(self._entries(), 2))
+
+    def row_squares(self) -> Array:
+        return self.column_squares()
+
+    def row_terms(self, x: Array) -> Array:
+        return self.backend.xp.abs(self.v) * self.backend.xp.abs(x)
+
+    def column_terms(self, y: Array) -> Array:
+        return self.row_terms(y)

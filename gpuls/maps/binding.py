@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from gpuls.backends.arrays import as_matrix, is_sparse, to_backend
 from gpuls.backends.generic import Backend
-from gpuls.backends.placement import home_of, is_device_sparse
+from gpuls.backends.placement import HOST, home_of, is_device_sparse
 from gpuls.maps.base import LinearMap
 from gpuls.maps.dense import dense_map
+from gpuls.maps.members import SparseStack
 from gpuls.maps.sparse import Sparse, sparse_map
 
 
@@ -27,6 +31,21 @@ def bind_matrix(backend: Backend, a: Any) -> LinearMap:
     if flags is not None and not (flags.c_contiguous or flags.f_contiguous):
         matrix = backend.contiguous(matrix)
     return dense_map(backend, matrix)
+
+
+def bind_matrices(backend: Backend, matrices: Sequence[Any]) -> LinearMap:
+    """Matrices of one shape, all dense or all sparse, as a stack."""
+    if 0 in matrices[0].shape:
+        return dense_map(backend, backend.zeros((len(matrices), *matrices[0].shape)))
+    if is_sparse(matrices[0]):
+        import scipy.sparse
+
+        on_host = [a.get() if is_device_sparse(a) else a for a in matrices]
+        whole = as_matrix("A", scipy.sparse.block_diag(on_host, format="csr"))
+        return SparseStack(_from_scipy(backend, whole), len(matrices))
+    if all(home_of(a) is HOST for a in matrices):
+        return bind_matrix(backend, np.stack(matrices))
+    return dense_map(backend, backend.stack([to_backend(backend, a) for a in matrices]))
 
 
 def _from_scipy(backend: Backend, matrix: Any) -> Sparse:

@@ -5,21 +5,24 @@ from __future__ import annotations
 from typing import Any
 
 from gpuls.backends.generic import Backend
+from gpuls.backends.state import Gram
 from gpuls.maps.base import BLOCK, LinearMap
 from gpuls.maps.forms import form
+from gpuls.maps.structure import NormalForm
 from gpuls.typing import Array, Product
 
 
 class Dense(LinearMap):
     """A matrix, or a stack (k, p, n) of matrices with one for each row of the batch."""
 
-    explicit = True
-    has_single = True
+    explicit = is_dense = has_cheap_columns = has_single = True
+    origin: LinearMap | None = None
+    """The operator that it was formed from, whose rounding may stand where that has zeros."""
 
     def __init__(self, backend: Backend, matrix: Array) -> None:
         super().__init__(backend, tuple(matrix.shape[-2:]), backend.is_complex(matrix))
         self.matrix = matrix
-        self.stacked = matrix.ndim == 3
+        self.count = matrix.shape[0] if matrix.ndim == 3 else None
 
     def _like(self, matrix: Array) -> Dense:
         other = dense_map(self.backend, matrix)
@@ -73,13 +76,31 @@ class Dense(LinearMap):
         return self.shape[0] * self.shape[1]
 
     @property
+    def has_exact_entries(self) -> bool:
+        return self.origin is None
+
+    @property
     def T(self) -> Dense:
         return self._like(self.backend.conj(self.backend.xp.matrix_transpose(self.matrix)))
 
-    def select(self, problems: Array) -> Dense:
-        if not self.stacked:
-            return self
+    def _select(self, problems: Array) -> Dense:
         return self._like(self.backend.xp.take(self.matrix, problems, axis=0))
+
+    def span(self, span: slice) -> Dense:
+        return self._like(self.matrix[span, ...]) if self.stacked else self
+
+    def _member(self, i: int) -> Dense:
+        return self._like(self.matrix[i, ...])
+
+    def _normal_form(self, weights: Array) -> NormalForm | None:
+        return diagonal_form(self, weights, self.backend.xp.count_nonzero(self.matrix, axis=-1))
+
+    def grams(self) -> Gram:
+        p, n = self.shape
+        if not self.stacked or n <= p:
+            return super().grams()
+        # A face has at most p variables, so most of a wide matrix's Gram matrix is never read.
+        return Gram(self.column_squares(), None, self.dense(), self.backend.full((1, p), 1.0))
 
     def scaled(self, rows: Array | None, columns: Array | None) -> Dense:
         matrix = self.matrix if rows is None else self.matrix * rows[:, None]
@@ -111,6 +132,8 @@ class Dense(LinearMap):
 
     def row_terms(self, x: Array) -> Array:
         xp, widen = self.backend.xp, self.backend.widen
+        if self.origin is not None:
+            return self.origin.row_terms(x)
         if not (blocks := self._size_blocks()):
             return super().row_terms(x)
         return xp.concat([xp.abs(x) @ xp.abs(widen(self.matrix[i, :])).T for i in blocks], axis=-1)
@@ -122,14 +145,24 @@ class Dense(LinearMap):
         return sum(xp.abs(y[..., i]) @ xp.abs(widen(self.matrix[i, :])) for i in blocks)
 
 
-def alone(A: LinearMap, i: int) -> LinearMap:
-    """The matrix of problem i."""
-    return A._like(A.matrix[i, ...]) if isinstance(A, Dense) and A.stacked else A
+def diagonal_form(A: LinearMap, weights: Array, row_lengths: Array) -> NormalForm | None:
+    """The normal form of an explicit map, which is diagonal if no row has two entries."""
+    backend, xp, (p, n) = A.backend, A.backend.xp, A.shape
+    if 0 in A.shape or backend.read(xp.max(row_lengths))[0] > 1:
+        return None
+    weights = xp.broadcast_to(weights, (A.count or weights.shape[0], p))
+    return NormalForm(xp.reshape(A.weighted_squares(weights), (-1, n)))
 
 
-def some(A: LinearMap, span: slice) -> LinearMap:
-    """The matrices of some problems."""
-    return A._like(A.matrix[span, ...]) if isinstance(A, Dense) and A.stacked else A
+def formed(A: LinearMap) -> Dense:
+    """An operator as a dense matrix, which is formed once for all the calls that share it."""
+
+    def matrix() -> Dense:
+        M = dense_map(A.backend, A.backend.contiguous(A.dense()))
+        M.origin = A
+        return M
+
+    return A.remember("formed", matrix).counted(A.tally)
 
 
 def dense_map(backend: Backend, matrix: Array) -> Dense:

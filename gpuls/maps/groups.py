@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+
 from gpuls.backends.generic import Backend
 from gpuls.maps.base import LinearMap
 from gpuls.maps.sparse import sparse_map
+from gpuls.maps.structure import NormalForm
 from gpuls.typing import Array
 
 
@@ -24,6 +27,19 @@ class Groups:
         """A value for each group as one for each entry."""
         is_shared = values.shape[-1] == 1 != self.count
         return values if is_shared else self.backend.xp.take(values, self.labels, axis=-1)
+
+    def firsts(self, v: Array) -> Array:
+        """The reverse of `spread`, for values that are alike within each group."""
+        if v.shape[-1] == 1:
+            return v
+        return self.backend.xp.take(v, self._first_entries, axis=-1)
+
+    @functools.cached_property
+    def _first_entries(self) -> Array:
+        xp = self.backend.xp
+        order = xp.argsort(self.labels, stable=True)
+        starts = xp.searchsorted(xp.take(self.labels, order), self.backend.arange(self.count))
+        return xp.take(order, starts)
 
     def norms(self, v: Array) -> Array:
         return self.backend.xp.sqrt(self.sums(self.backend.xp.abs(v) ** 2))
@@ -49,7 +65,9 @@ class Joint(LinearMap):
 
     def __init__(self, A: LinearMap, k: int) -> None:
         super().__init__(A.backend, (k * A.shape[0], k * A.shape[1]), A.is_complex)
-        self.A, self.k, self.has_single = A, k, A.has_single
+        self.A, self.k = A, k
+        self.has_single = A.has_single
+        self.has_cheap_columns = A.has_cheap_columns
 
     def _forward(self, x: Array) -> Array:
         xp = self.backend.xp
@@ -59,10 +77,33 @@ class Joint(LinearMap):
         xp = self.backend.xp
         return xp.reshape(self.A.adjoint(xp.reshape(y, (-1, self.A.shape[0]))), (*y.shape[:-1], -1))
 
+    def _normal_form(self, weights: Array) -> NormalForm | None:
+        form = self.A.normal_form() if weights.shape[1] == 1 else None
+        if form is None or form.is_tight:
+            return form and form.times(weights)
+        values = self.backend.xp.tile(form.values, (1, self.k)) * weights
+        if form.is_diagonal:
+            return NormalForm(values)
+        axes = tuple(axis + 1 for axis in form.axes)
+        return NormalForm(values, form.basis, (self.k, *form.signal), axes)
+
+    def row_terms(self, x: Array) -> Array:
+        xp = self.backend.xp
+        terms = self.A.row_terms(xp.reshape(x, (-1, self.A.shape[1])))
+        return xp.reshape(terms, (*x.shape[:-1], -1))
+
+    def column_terms(self, y: Array) -> Array:
+        xp = self.backend.xp
+        terms = self.A.column_terms(xp.reshape(y, (-1, self.A.shape[0])))
+        return xp.reshape(terms, (*y.shape[:-1], -1))
+
     def _column_squares(self) -> Array:
         xp, squares = self.backend.xp, self.A.column_squares()
         return xp.reshape(xp.broadcast_to(squares, (self.k, self.A.shape[1])), (-1,))
 
+    def _typical_squares(self) -> Array:
+        return self._column_squares()
+
     def take_columns(self, index: Array) -> LinearMap:
-        """For the same columns of every copy."""
+        """For the same columns of every copy, as whole groups of rows are."""
         return Joint(self.A.take_columns(index[: index.shape[0] // self.k]), self.k)

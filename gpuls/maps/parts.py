@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from gpuls.backends.generic import Backend
-from gpuls.maps.base import Functions, LinearMap
+from gpuls.maps.base import LinearMap
+from gpuls.maps.composite import Composite
 from gpuls.maps.dense import Dense, dense_map
+from gpuls.maps.fourier import mirrored
 from gpuls.maps.sparse import Sparse, stack_sparse
+from gpuls.maps.structure import Basis, NormalForm
 from gpuls.typing import Array
 
 
@@ -22,7 +27,7 @@ def joined(backend: Backend, v: Array) -> Array:
 
 def real_form(A: LinearMap, keeps_phase: bool) -> LinearMap:
     """The map to the parts of A x: from those of x if `keeps_phase`, and else from a real x."""
-    backend, xp, (p, n) = A.backend, A.backend.xp, A.shape
+    backend, xp = A.backend, A.backend.xp
     if isinstance(A, Dense):
         M = backend.as_complex(A.matrix)
         M = xp.concat([M, 1j * M], axis=-1) if keeps_phase else M
@@ -35,19 +40,51 @@ def real_form(A: LinearMap, keeps_phase: bool) -> LinearMap:
 
         whole = stack_sparse([rows(1).T, rows(1j).T]).T if keeps_phase else rows(1)
         return whole.counted(A.tally)
+    return RealForm(A, keeps_phase)
 
-    def up(x: Array) -> Array:
-        return joined(backend, x) if keeps_phase else backend.as_complex(x)
 
-    def down(x: Array) -> Array:
-        return split(backend, x) if keeps_phase else backend.contiguous(xp.real(x))
+class RealForm(Composite):
+    takes_complex = False
 
-    real = Functions(
-        backend,
-        (2 * p, n * (1 + keeps_phase)),
-        lambda x: split(backend, A.forward(up(x))),
-        lambda y: down(A.adjoint(joined(backend, y))),
-        normal=lambda x: down(A.normal(up(x))),
-    )
-    real.has_single, real.column_bands = A.has_single, None if keeps_phase else A.column_bands
-    return real
+    def __init__(self, A: LinearMap, keeps_phase: bool) -> None:
+        p, n = A.shape
+        super().__init__((2 * p, n * (1 + keeps_phase)), [A])
+        self.A, self.keeps_phase = A, keeps_phase
+        self.is_complex = False
+        self.column_bands = None if keeps_phase else A.column_bands
+
+    def _with_parts(self, parts: Sequence[LinearMap]) -> LinearMap:
+        return real_form(parts[0], self.keeps_phase)
+
+    def _up(self, x: Array) -> Array:
+        return joined(self.backend, x) if self.keeps_phase else self.backend.as_complex(x)
+
+    def _down(self, x: Array) -> Array:
+        backend = self.backend
+        return split(backend, x) if self.keeps_phase else backend.contiguous(backend.xp.real(x))
+
+    def _forward(self, x: Array) -> Array:
+        return split(self.backend, self.A.forward(self._up(x)))
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._down(self.A.adjoint(joined(self.backend, y)))
+
+    def _normal(self, x: Array) -> Array:
+        return self._down(self.A.normal(self._up(x)))
+
+    def _normal_form(self, weights: Array) -> NormalForm | None:
+        """For a real x, a weight on the rows must be the same for both parts of an entry."""
+        xp, p = self.backend.xp, self.A.shape[0]
+        if self.keeps_phase:
+            return None
+        if weights.shape[1] > 1:
+            if not self.backend.read(xp.all(weights[:, :p] == weights[:, p:]))[0]:
+                return None
+            weights = weights[:, :p]
+        form = self.A._normal_form(weights)
+        if form is None or form.basis is not Basis.FOURIER:
+            return form
+        # A real signal has the same energy at opposite frequencies.
+        spectra = xp.reshape(form.values, (-1, *form.signal))
+        opposite = mirrored(self.backend, spectra, tuple(axis + 1 for axis in form.axes))
+        return form._replace(values=xp.reshape((spectra + opposite) / 2, form.values.shape))

@@ -6,16 +6,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from gpuls.backends.generic import Backend
-from gpuls.maps.base import BLOCK, LinearMap
+from gpuls.maps.base import BLOCK, LinearMap, Scaling
+from gpuls.maps.dense import diagonal_form
 from gpuls.maps.forms import form
+from gpuls.maps.structure import NormalForm
 from gpuls.typing import Array, Product
 
 
 class Sparse(LinearMap):
     """A matrix in compressed rows, with sorted columns and no repeated entry."""
 
-    explicit = True
-    has_single = True
+    explicit = is_banded = has_cheap_columns = has_single = True
 
     def __init__(
         self, backend: Backend, indptr: Array, indices: Array, data: Array, shape: tuple[int, int]
@@ -174,6 +175,12 @@ class Sparse(LinearMap):
             total = total + backend.gram(self.take_rows(rows).dense(), part)
         return total
 
+    def as_sparse(self) -> Sparse:
+        return self
+
+    def _normal_form(self, weights: Array) -> NormalForm | None:
+        return diagonal_form(self, weights, self.lengths)
+
     def _column_squares(self) -> Array:
         return self.powered(2).adjoint(self.backend.full(self.shape[0], 1.0))
 
@@ -252,13 +259,30 @@ def add_sparse(A: Sparse, B: Sparse) -> Sparse:
 
 
 def as_sparse(A: LinearMap) -> Sparse:
-    """An explicit map in compressed rows."""
-    if isinstance(A, Sparse):
-        return A
+    """A map that is explicit or banded, in compressed rows."""
     backend = A.backend
+    if A.is_banded and isinstance(A, Scaling):
+        return diagonal_matrix(backend, A.v + backend.zeros(A.shape[0])).counted(A.tally)
+    if A.is_banded:
+        matrix = A.as_sparse()
+        assert isinstance(matrix, Sparse)
+        return matrix
     flat = backend.xp.reshape(A.dense(), (-1,))
     keys = backend.nonzero(flat != 0)
     return _from_keys(backend, keys, backend.xp.take(flat, keys), A.shape).counted(A.tally)
+
+
+def diagonal_matrix(backend: Backend, v: Array) -> Sparse:
+    n = v.shape[0]
+    return sparse_map(backend, backend.arange(n + 1), backend.arange(n), v, (n, n))
+
+
+def repeated(A: Sparse, count: int) -> Sparse:
+    """The block-diagonal matrix of `count` copies of A."""
+    backend, xp, (p, n) = A.backend, A.backend.xp, A.shape
+    indptr = backend.offsets(xp.tile(A.lengths, (count,)))
+    indices = xp.reshape(backend.arange(count)[:, None] * n + backend.as_index(A.indices), (-1,))
+    return sparse_map(backend, indptr, indices, xp.tile(A.data, (count,)), (count * p, count * n))
 
 
 def stack_sparse(blocks: Sequence[Sparse]) -> Sparse:

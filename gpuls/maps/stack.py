@@ -2,23 +2,48 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Sequence
 
 from gpuls.maps.base import LinearMap
+from gpuls.maps.composite import Composite
 from gpuls.maps.dense import dense_map
 from gpuls.maps.sparse import Sparse, as_sparse, stack_sparse
+from gpuls.maps.structure import NormalForm, total
 from gpuls.typing import Array
 
 
-class Stack(LinearMap):
+class RowBlocks(Composite):
     """Blocks of which at least one is an operator."""
 
     def __init__(self, blocks: Sequence[LinearMap]) -> None:
         edges = [0, *itertools.accumulate(block.shape[0] for block in blocks)]
-        super().__init__(blocks[0].backend, (edges[-1], blocks[0].shape[1]))
-        self.blocks = list(blocks)
+        super().__init__((edges[-1], blocks[0].shape[1]), blocks)
+        self.blocks = self.parts
         self.spans = [slice(*pair) for pair in itertools.pairwise(edges)]
+
+    def _with_parts(self, parts: Sequence[LinearMap]) -> LinearMap:
+        return RowBlocks(parts)
+
+    def _normal(self, x: Array) -> Array:
+        parts = [block.normal(x) for block in self.blocks]
+        return sum(parts[1:], parts[0])
+
+    def _normal_form(self, weights: Array) -> NormalForm | None:
+        forms = (
+            block._normal_form(weights if weights.shape[1] == 1 else weights[:, rows])
+            for block, rows in zip(self.blocks, self.spans, strict=True)
+        )
+        return functools.reduce(total, forms)
+
+    def circulant_bound(self) -> NormalForm | None:
+        return functools.reduce(total, (block.circulant_bound() for block in self.blocks))
+
+    def row_squares(self) -> Array:
+        xp, lead = self.backend.xp, () if self.count is None else (self.count,)
+        parts = [xp.broadcast_to(B.row_squares(), (*lead, B.shape[0])) for B in self.blocks]
+        return xp.concat(parts, axis=-1)
 
     def _forward(self, x: Array) -> Array:
         parts = [block.forward(x) for block in self.blocks]
@@ -31,11 +56,14 @@ class Stack(LinearMap):
         return sum(parts[1:], parts[0])
 
     def _column_squares(self) -> Array:
-        return self.weighted_squares(self.backend.full(self.shape[0], 1.0))
+        return sum(block.column_squares() for block in self.blocks)
+
+    def _typical_squares(self) -> Array:
+        return sum(block.typical_squares() for block in self.blocks)
 
     def weighted_squares(self, weights: Array) -> Array:
         pairs = zip(self.blocks, self.spans, strict=True)
-        return sum(block.weighted_squares(weights[rows]) for block, rows in pairs)
+        return sum(block.weighted_squares(weights[..., rows]) for block, rows in pairs)
 
     def row_terms(self, x: Array) -> Array:
         return self.backend.xp.concat([block.row_terms(x) for block in self.blocks], axis=-1)
@@ -58,7 +86,7 @@ class Stack(LinearMap):
 
     def weighted_row_squares(self, weights: Array) -> Array:
         return self.backend.xp.concat(
-            [block.weighted_row_squares(weights) for block in self.blocks]
+            [block.weighted_row_squares(weights) for block in self.blocks], axis=-1
         )
 
 
@@ -69,7 +97,7 @@ def stack(blocks: Sequence[LinearMap]) -> LinearMap:
     if not blocks:
         return dense_map(backend, backend.zeros((0, n)))
     if not all(block.explicit for block in blocks):
-        return Stack(blocks)
+        return RowBlocks(blocks)
     if len(blocks) == 1:
         return blocks[0]
     is_sparse = any(isinstance(block, Sparse) for block in blocks)

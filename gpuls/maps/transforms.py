@@ -9,7 +9,11 @@ import numpy as np
 from gpuls.backends.generic import Backend
 from gpuls.maps.base import LinearMap, Selection
 from gpuls.maps.forms import form
-from gpuls.typing import Array
+from gpuls.maps.structure import Basis, NormalForm, in_basis
+from gpuls.typing import Array, Product
+
+# In a transform of up to this many points, a few rows can leave the columns quite unlike.
+SHORT = 256
 
 
 def makhoul_order(n: int) -> np.ndarray:
@@ -25,18 +29,22 @@ def twiddles(n: int, k: np.ndarray) -> np.ndarray:
 class Dct(LinearMap):
     """What all forms of the sampled orthonormal DCT share."""
 
-    has_single = True
+    has_single = acts_as_random = True
 
     def __init__(self, backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> None:
         n = math.prod(shape)
         super().__init__(backend, (n if rows is None else rows.size, n))
-        self.signal = shape
+        self.signal, self.rows = shape, rows
 
-    def _column_squares(self) -> Array:
+    def _typical_squares(self) -> Array:
         p, n = self.shape
-        if n <= 256:
-            return super()._column_squares()
-        return self.backend.full(1, p / n)
+        return self.backend.full(1, p / n) if n > SHORT else super()._typical_squares()
+
+    def _normal_form(self, weights: Array) -> NormalForm | None:
+        if self.rows is not None:
+            sample = Selection(self.backend, self.backend.upload(self.rows), self.shape[1])
+            weights = sample._normal_form(weights).values
+        return in_basis(weights, Basis.COSINE, self.signal, tuple(range(len(self.signal))))
 
 
 class PortableDct(Dct):
@@ -59,9 +67,9 @@ class PortableDct(Dct):
             twiddle = xp.astype(twiddle[:, None], x.dtype)
             x = xp.reshape(x, (-1, n, math.prod(self.signal[axis:])))
             if inverse:
-                x = xp.take(xp.real(backend.fft.fft(twiddle * x, axis=1)), unorder, axis=1)
+                x = xp.take(xp.real(backend.fft("fftn", twiddle * x, (1,))), unorder, axis=1)
             else:
-                x = xp.real(twiddle * backend.fft.fft(xp.take(x, order, axis=1), axis=1))
+                x = xp.real(twiddle * backend.fft("fftn", xp.take(x, order, axis=1), (1,)))
         return x
 
     def _forward(self, x: Array) -> Array:
@@ -76,3 +84,37 @@ class PortableDct(Dct):
 def dct_map(backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> Dct:
     """The orthonormal DCT-II of a flattened signal, keeping `rows`."""
     return form(backend.kind, "dct", PortableDct)(backend, shape, rows)
+
+
+class PartialDct(LinearMap):
+    """The whole DCT of a flattened signal along some of its axes."""
+
+    has_single = True
+
+    def __init__(self, backend: Backend, signal: tuple[int, ...], axes: tuple[int, ...]) -> None:
+        super().__init__(backend, (math.prod(signal),) * 2)
+        self.signal, self.axes = signal, axes
+        self._inner = dct_map(backend, tuple(signal[axis] for axis in axes), None)
+
+    def _along(self, transform: Product, x: Array) -> Array:
+        xp = self.backend.xp
+        there = tuple(axis + 1 for axis in self.axes)
+        last = tuple(range(-len(self.axes), 0))
+        moved = xp.moveaxis(xp.reshape(x, (-1, *self.signal)), there, last)
+        done = xp.reshape(transform(xp.reshape(moved, (-1, self._inner.shape[1]))), moved.shape)
+        return xp.reshape(xp.moveaxis(done, last, there), x.shape)
+
+    def _forward(self, x: Array) -> Array:
+        return self._along(self._inner.forward, x)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._along(self._inner.adjoint, y)
+
+    def _normal_form(self, weights: Array) -> NormalForm:
+        return in_basis(weights, Basis.COSINE, self.signal, self.axes)
+
+
+def whole_dct(backend: Backend, signal: tuple[int, ...], axes: tuple[int, ...]) -> LinearMap:
+    if len(axes) == len(signal):
+        return dct_map(backend, signal, None)
+    return PartialDct(backend, signal, axes)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuls.backends.generic import Backend
 from gpuls.maps.base import LinearMap
+from gpuls.maps.structure import NormalForm
 from gpuls.typing import Array
 
 
@@ -21,15 +22,28 @@ def polyphase(filters: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 class WaveletMap(LinearMap):
+    """The signal is padded with zeros to the shape `padded`, which is then transformed unitarily.
+
+    Where a level's length is odd, its last sample passes through, and joins the coarse part.
+    """
+
     has_single = takes_complex = True
 
     def __init__(
-        self, backend: Backend, signal: tuple[int, ...], padded: tuple[int, ...],
-        filters: np.ndarray, levels: int,
-    ) -> None:  # fmt: skip
+        self,
+        backend: Backend,
+        signal: tuple[int, ...],
+        padded: tuple[int, ...],
+        axes: tuple[int, ...],
+        filters: np.ndarray,
+        levels: int,
+    ) -> None:
         super().__init__(backend, (math.prod(padded), math.prod(signal)))
-        self._signal, self._padded = signal, padded
-        self._corners = [tuple(n >> level for n in padded) for level in range(levels)]
+        self._signal, self._padded, self._axes = signal, padded, axes
+        self._corners = [
+            tuple(math.ceil(n / 2**level) if axis in axes else n for axis, n in enumerate(padded))
+            for level in range(levels)
+        ]
         taps, first = polyphase(filters)
         back = np.ascontiguousarray(taps[::-1].transpose(0, 2, 1))
         self._banks = (backend.upload(taps), first), (backend.upload(back), 1 - first - len(taps))
@@ -39,9 +53,12 @@ class WaveletMap(LinearMap):
         """A label for each subband, and how many there may be."""
         labels = np.zeros(self._padded, np.int64)
         for level, corner in enumerate(self._corners):
-            halves = np.ix_(*((np.arange(n) >= n // 2) << axis for axis, n in enumerate(corner)))
-            labels[tuple(map(slice, corner))] = (level << len(corner)) + sum(halves)
-        count = max(len(self._corners), 1) << len(self._padded)
+            band = np.full(corner, level << len(self._axes))
+            for bit, axis in enumerate(self._axes):
+                is_detail = np.arange(corner[axis]) >= math.ceil(corner[axis] / 2)
+                band += (is_detail << bit).reshape(-1, *[1] * (len(corner) - axis - 1))
+            labels[tuple(map(slice, corner))] = band
+        count = max(len(self._corners), 1) << len(self._axes)
         return self.backend.upload(labels.ravel()), count
 
     def _levels(self, x: Array, merges: bool) -> Array:
@@ -49,9 +66,12 @@ class WaveletMap(LinearMap):
         x = backend.copy(x) if merges or not self._corners else x
         for corner in self._corners[:: -1 if merges else 1]:
             part = x[(..., *map(slice, corner))]
-            for axis, n in enumerate(corner):
-                lines = xp.reshape(part, (-1, n, math.prod(corner[axis + 1 :])))
-                part = backend.kernels.filter_bank(lines, *self._banks[merges], merges)
+            for axis in self._axes:
+                lines = xp.reshape(part, (-1, corner[axis], math.prod(corner[axis + 1 :])))
+                if corner[axis] == 1:
+                    part = backend.copy(lines)
+                else:
+                    part = backend.kernels.filter_bank(lines, *self._banks[merges], merges)
             if corner == self._padded:
                 x = xp.reshape(part, x.shape)
             else:
@@ -59,10 +79,12 @@ class WaveletMap(LinearMap):
         return x
 
     def _forward(self, x: Array) -> Array:
-        xp, signals = self.backend.xp, self.backend.xp.reshape(x, (-1, *self._signal))
+        xp = self.backend.xp
+        signals = xp.reshape(x, (-1, *self._signal))
         if self._signal != self._padded:
-            given, signals = signals, self.backend.zeros((signals.shape[0], *self._padded), x.dtype)
-            signals[(..., *map(slice, self._signal))] = given
+            padded = self.backend.zeros((signals.shape[0], *self._padded), x.dtype)
+            padded[(..., *map(slice, self._signal))] = signals
+            signals = padded
         return xp.reshape(self._levels(signals, merges=False), (*x.shape[:-1], -1))
 
     def _adjoint(self, y: Array) -> Array:
@@ -70,5 +92,5 @@ class WaveletMap(LinearMap):
         signals = self._levels(xp.reshape(y, (-1, *self._padded)), merges=True)
         return xp.reshape(signals[(..., *map(slice, self._signal))], (*y.shape[:-1], -1))
 
-    def _column_squares(self) -> Array:
-        return self.backend.full(1, 1.0)
+    def _normal_form(self, weights: Array) -> NormalForm | None:
+        return NormalForm(weights) if weights.shape[1] == 1 else None

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.state import RIDGE, Penalty
+from gpuls.backends.state import RIDGE, Gram, Penalty
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -19,12 +19,14 @@ MOST_RIDGE = 1e-6
 
 
 def block_pivots(
-    backend: Backend, monitor: Monitor, penalty: Penalty, G: Array, x: Array, g: Array,
+    backend: Backend, monitor: Monitor, penalty: Penalty, gram: Gram, x: Array, g: Array,
     noise: Array, limit: int, row: Array | None,
 ) -> tuple[Array, Array]:  # fmt: skip
     """For a batch of one."""
-    xp, G, x, g, n = backend.xp, G[0, ...], x[0, :], g[0, :], x.shape[1]
-    lam, lb, ub = (backend.zeros(n) + v for v in (penalty.lam * penalty.weights, *penalty[3:]))
+    xp, n = backend.xp, x.shape[1]
+    x, g = x[0, :], g[0, :]
+    lam, l2, lb, ub = (backend.zeros(n) + v[0, :] for v in (penalty.levels, *penalty[2:]))
+    G = backend.add_diagonal(gram.whole()[0, ...], l2)
     norms, sign = xp.sqrt(xp.linalg.diagonal(G)), backend.sign(x)
     is_free, is_open = (x != 0) & (x > lb) & (x < ub) & (norms > 0), norms > 0
     block, calm, steps, blocked = FIRST_BLOCK, 0, 0, 0

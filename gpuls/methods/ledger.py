@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -23,8 +24,8 @@ class Ledger:
     def charge(self, ids: Array | None, iterations: Array | None = None) -> None:
         """Charge the work since the last call to the problems that shared it; None for all."""
         now, count = self.monitor.tally.counts(), self.count if ids is None else ids.shape[0]
-        steps, products, factorizations = (a - b for a, b in zip(now, self._charged, strict=True))
         if now != self._charged or iterations is not None:
+            steps, products, factorizations = map(operator.sub, now, self._charged)
             each = steps * (iterations is None), products / count, factorizations
             self._charges.append((None if count == self.count else ids, iterations, each))
         self._charged = now

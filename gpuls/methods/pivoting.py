@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import Any, NamedTuple
 
 from gpuls.backends.generic import Backend
-from gpuls.backends.state import Penalty
-from gpuls.maps.base import LinearMap
+from gpuls.backends.state import Gram, Penalty
 from gpuls.methods.block_pivots import block_pivots
-from gpuls.methods.ledger import Ledger
+from gpuls.methods.ledger import Ledger, partition
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -18,60 +18,109 @@ ROUND = 128  # pivots between looks at the clock
 MAX_FACE = 512  # a lane rebuilds its factor in each round, at the cube of this
 
 
-def shared_gram(A: LinearMap) -> Array:
-    """A'A as (1 or k, n, n), formed once for all the chunks of a batch."""
-    G = A.remember("gram", A.gram)
-    return G if A.stacked else G[None, ...]
-
-
-def times(M: Array, v: Array) -> Array:
-    """Each row of v by its matrix."""
-    return v @ M[0, ...].T if M.shape[0] == 1 else (M @ v[..., None])[..., 0]
-
-
 def pivot(
-    backend: Backend, monitor: Monitor, penalty: Penalty, G: Array, x: Array, g: Array,
-    noise: Array, limit: int, row: Array | None = None,
-) -> tuple[Array, Array]:  # fmt: skip
-    """`Kernels.pivot`, in pieces that the backend can interrupt."""
-    if backend.lane_work == math.inf:
-        return backend.kernels.pivot(penalty, G, x, g, noise, limit, row)
-    xp, (k, n), pivots = backend.xp, x.shape, backend.zeros(x.shape[0])
+    backend: Backend,
+    monitor: Monitor,
+    penalty: Penalty,
+    gram: Gram,
+    x: Array,
+    g: Array,
+    noise: Array,
+    limit: int,
+    row: Array | None = None,
+) -> tuple[Array, Array]:
+    """`Kernels.pivot`, in rounds that the backend can interrupt."""
+    if backend.lane_work == math.inf or limit == 0:
+        return backend.kernels.pivot(penalty, gram, x, g, noise, limit, row)
+    xp, (k, n) = backend.xp, x.shape
+    batch = _Batch(penalty, gram, x, g, noise)
+    ids = backend.arange(k)
+    pivots = backend.zeros(k)
+
+    def record(ids: Array, ends: Array, steps: Array) -> None:
+        nonlocal x, pivots
+        if ids.shape[0] == k:
+            x, pivots = ends, pivots + steps
+        else:
+            x = backend.put(x, ids, ends)
+            pivots = backend.put(pivots, ids, xp.take(pivots, ids) + steps)
+
     for done in range(0, limit, ROUND):
-        count, [held] = min(ROUND, limit - done), backend.read(_largest_face(backend, penalty, x))
-        face = min(held + count, n)
-        is_large = face > MAX_FACE or (k <= FEW and n > LARGE)
-        work = face**3 + count * face * (4 * face + n)
-        wave = 1 if is_large else backend.lanes * max(int(backend.lane_work / max(work, 1)), 1)
-        ends, steps = [], []
-        for span in (slice(i, min(i + wave, k)) for i in range(0, k, wave)):
-            own = penalty._replace(lam=penalty.lam[span]), G[span, ...] if G.shape[0] > 1 else G
-            args = *own, x[span, :], g[span, :], noise[span]
-            if monitor.interrupted:
-                end = x[span, :], xp.zeros_like(noise[span])
-            elif is_large:
-                end = block_pivots(backend, monitor, *args, limit - done, row)
-            else:
-                end = backend.kernels.pivot(*args, count, row)
-            ends.append(end[0])
-            steps.append(end[1])
-            [most] = backend.read(xp.max(end[1]))  # waits, so that launches do not pile up
-            held = most if span.start == 0 else max(held, most)
-        e, x, pivots = xp.concat(ends) - x, xp.concat(ends), pivots + xp.concat(steps)
-        if is_large or held < count or monitor.interrupted:
+        count = min(ROUND, limit - done)
+
+        # The problems that are too large for a lane leave, and are finished by block steps.
+        is_free = (batch.x != 0) & (batch.x > batch.penalty.lb) & (batch.x < batch.penalty.ub)
+        faces = xp.minimum(xp.sum(backend.as_real(is_free), axis=-1) + count, float(n))
+        is_large = faces > (0 if k <= FEW and n > LARGE else MAX_FACE)
+        large, face = backend.read(xp.count_nonzero(is_large), xp.max(faces))
+        if large:
+            leaving, staying = partition(backend, is_large, int(large))
+            for i in range(int(large)):
+                one = leaving[i : i + 1]
+                found = block_pivots(backend, monitor, *batch.take(xp, one), limit - done, row)
+                record(xp.take(ids, one), *found)
+            if staying.shape[0] == 0:
+                break
+            batch, ids = batch.take(xp, staying), xp.take(ids, staying)
+
+        ends, steps = _in_waves(backend, monitor, batch, min(face, MAX_FACE), count, row)
+        record(ids, ends, steps)
+
+        # A problem that did not use all its pivots is solved.
+        [unfinished] = backend.read(xp.count_nonzero(steps >= count))
+        if not unfinished or monitor.interrupted:
             break
-        g = g - times(G, e)
+        e = ends - batch.x
+        batch = batch._replace(x=ends, g=batch.g - batch.gram.times(e) - batch.penalty.l2 * e)
+        if unfinished < ids.shape[0]:
+            staying, _ = partition(backend, steps >= count, int(unfinished))
+            batch, ids = batch.take(xp, staying), xp.take(ids, staying)
     return x, pivots
 
 
-def _largest_face(backend: Backend, penalty: Penalty, x: Array) -> Array:
-    is_free = (x != 0) & (x > penalty.lb) & (x < penalty.ub)
-    return backend.xp.max(backend.xp.sum(backend.as_real(is_free), axis=-1))
+class _Batch(NamedTuple):
+    """The arguments of `Kernels.pivot` that have a row for each problem."""
+
+    penalty: Penalty
+    gram: Gram
+    x: Array
+    g: Array
+    noise: Array
+
+    def take(self, xp: Any, problems: Array) -> _Batch:
+        vectors = (xp.take(v, problems, axis=0) for v in self[2:])
+        return _Batch(self.penalty.take(xp, problems), self.gram.take(xp, problems), *vectors)
+
+    def span(self, span: slice) -> _Batch:
+        vectors = (v[span, ...] for v in self[2:])
+        return _Batch(self.penalty.span(span), self.gram.span(span), *vectors)
+
+
+def _in_waves(
+    backend: Backend, monitor: Monitor, batch: _Batch, face: float, count: int, row: Array | None
+) -> tuple[Array, Array]:
+    """One round of `count` pivots, in launches that each give a lane a bounded amount of work."""
+    xp, (k, n) = backend.xp, batch.x.shape
+    samples = 0 if batch.gram.A is None else batch.gram.A.shape[1]
+    work = face**3 + count * face * (4 * face + n) + (face + count) * samples * n
+    wave = backend.lanes_for(n) * max(int(backend.lane_work / max(work, 1)), 1)
+    ends, steps = [], []
+    for first in range(0, k, wave):
+        part = batch.span(slice(first, min(first + wave, k)))
+        if first:
+            backend.read(steps[-1][0])  # This waits, so that launches do not pile up.
+        if monitor.interrupted:
+            end, taken = part.x, xp.zeros_like(part.noise)
+        else:
+            end, taken = backend.kernels.pivot(*part, count, row)
+        ends.append(end)
+        steps.append(taken)
+    return (ends[0], steps[0]) if len(ends) == 1 else (xp.concat(ends), xp.concat(steps))
 
 
 def pivot_batch(
     penalty: Penalty,
-    G: Array,
+    gram: Gram,
     x: Array,
     g: Array,
     noise: Array,
@@ -83,7 +132,7 @@ def pivot_batch(
     """`pivot`, charging each problem its pivots as iterations."""
     backend, monitor = ledger.backend, ledger.monitor
     limit = 0 if monitor.interrupted else monitor.allowance(limit)
-    x, pivots = pivot(backend, monitor, penalty, G, x, g, noise, limit, row)
+    x, pivots = pivot(backend, monitor, penalty, gram, x, g, noise, limit, row)
     monitor.tally.iterations += int(backend.read(backend.xp.max(pivots))[0])
     monitor.tally.factorizations += 1
     ledger.charge(ids, pivots)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from numbers import Number
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from gpuls.backends import arrays
 from gpuls.backends.generic import Backend
 from gpuls.backends.placement import HOST, Home, cupy_home, home_of
-from gpuls.maps.base import Functions, LinearMap
-from gpuls.maps.binding import bind_matrix
+from gpuls.maps import composite
+from gpuls.maps.base import Functions, LinearMap, Scaling
+from gpuls.maps.binding import bind_matrices, bind_matrix
+from gpuls.maps.members import Members
 from gpuls.typing import Array, Product
 
 
@@ -36,6 +39,8 @@ class Operator:
     __array_ufunc__ = None  # so that NumPy leaves `matrix @ operator` to us
     _parts: tuple[Operator, ...] = ()
     _is_unitary = False
+    _output: tuple[int, ...] = ()
+    """The natural shape of its output, if it has one."""
 
     def __init__(self, shape: tuple[int, int], is_complex: bool = False) -> None:
         self.shape = (int(shape[0]), int(shape[1]))
@@ -43,7 +48,23 @@ class Operator:
 
     def _bind(self, backend: Backend, home: Home) -> LinearMap:
         """This operator on a backend. The caller's own functions get arrays from `home`."""
+        return self._compose([part._bind(backend, home) for part in self._parts])
+
+    def _compose(self, parts: list[LinearMap]) -> LinearMap:
+        """The map of an operator that is made of others, from the maps of those."""
         raise NotImplementedError
+
+    def _make(self) -> object:
+        """What operators of this class and shape must share to run as one, on stacked arrays."""
+        return [part.shape for part in self._parts]
+
+    @classmethod
+    def _bind_together(cls, members: Sequence[Self], backend: Backend, home: Home) -> LinearMap:
+        """The stack of operators of one make."""
+        if not members[0]._parts:
+            return Members([member._bind(backend, home) for member in members])
+        places = zip(*(member._parts for member in members), strict=True)
+        return members[0]._compose([bind_stack(parts, backend, home) for parts in places])
 
     def _leaves(self) -> list[Operator]:
         return [leaf for part in self._parts for leaf in part._leaves()] or [self]
@@ -126,15 +147,15 @@ class Planned(Operator):
         return {name: value for name, value in self.__dict__.items() if name != "_plans"}
 
 
-def combined(
-    shape: tuple[int, int], parts: list[LinearMap], forward: Any, adjoint: Any, normal: Any = None
-) -> LinearMap:
-    """The map whose products are made of those of `parts`."""
-    A = Functions(parts[0].backend, shape, forward, adjoint, normal=normal)
-    A.takes_complex = True
-    A.is_complex = any(part.is_complex for part in parts)
-    A.has_single = all(part.has_single for part in parts)
-    return A
+def bind_stack(members: Sequence[Operator], backend: Backend, home: Home) -> LinearMap:
+    """One map for operators of one shape, with a member for each. What all share is kept once."""
+    first = members[0]
+    if all(member is first for member in members):
+        return first._bind(backend, home)
+    make = first._make()
+    if all(type(member) is type(first) and member._make() == make for member in members):
+        return first._bind_together(members, backend, home)
+    return Members([member._bind(backend, home) for member in members])
 
 
 class _Product(Operator):
@@ -143,23 +164,12 @@ class _Product(Operator):
             raise ValueError(f"operators of shape {left.shape} and {right.shape} do not compose")
         is_complex = arrays.is_complex(left) or arrays.is_complex(right)
         super().__init__((left.shape[0], right.shape[1]), is_complex)
-        self._parts, self._is_unitary = (left, right), left._is_unitary and right._is_unitary
+        self._parts = left, right
+        self._is_unitary = left._is_unitary and right._is_unitary
+        self._output = left._output
 
-    def _bind(self, backend: Backend, home: Home) -> LinearMap:
-        L, R = (part._bind(backend, home) for part in self._parts)
-        return product(L, R)
-
-
-def product(L: LinearMap, R: LinearMap) -> LinearMap:
-    A = combined(
-        (L.shape[0], R.shape[1]),
-        [L, R],
-        lambda x: L.forward(R.forward(x)),
-        lambda y: R.adjoint(L.adjoint(y)),
-        lambda x: R.adjoint(L.normal(R.forward(x))),
-    )
-    A.row_bands, A.column_bands = L.row_bands, R.column_bands
-    return A
+    def _compose(self, parts: list[LinearMap]) -> LinearMap:
+        return composite.Product(parts[0], parts[1])
 
 
 class _Sum(Operator):
@@ -168,32 +178,32 @@ class _Sum(Operator):
             raise ValueError(f"operators of shape {left.shape} and {right.shape} do not add")
         super().__init__(left.shape, arrays.is_complex(left) or arrays.is_complex(right))
         self._parts = left, right
+        self._output = left._output or right._output
 
-    def _bind(self, backend: Backend, home: Home) -> LinearMap:
-        A, B = (part._bind(backend, home) for part in self._parts)
-        products = lambda x: A.forward(x) + B.forward(x), lambda y: A.adjoint(y) + B.adjoint(y)
-        return combined(self.shape, [A, B], *products)
+    def _compose(self, parts: list[LinearMap]) -> LinearMap:
+        return composite.Sum(*parts)
 
 
 class _Multiple(Operator):
     def __init__(self, inner: Operator, factor: complex) -> None:
         super().__init__(inner.shape, arrays.is_complex(inner) or isinstance(factor, complex))
         self._parts, self._factor = (inner,), factor
+        self._output = inner._output
 
-    def _bind(self, backend: Backend, home: Home) -> LinearMap:
-        A, a = self._parts[0]._bind(backend, home), self._factor
-        multiple = combined(
-            self.shape, [A], lambda x: a * A.forward(x), lambda y: a.conjugate() * A.adjoint(y)
-        )
-        multiple.is_complex = arrays.is_complex(self)
-        multiple.row_bands, multiple.column_bands = A.row_bands, A.column_bands
-        return multiple
+    def _compose(self, parts: list[LinearMap]) -> LinearMap:
+        return _times(np.array([self._factor]), parts[0])
+
+    @classmethod
+    def _bind_together(cls, members: Sequence[Self], backend: Backend, home: Home) -> LinearMap:
+        inner = bind_stack([member._parts[0] for member in members], backend, home)
+        return _times(np.array([[member._factor] for member in members]), inner)
 
 
-def adjoint_of(A: LinearMap) -> LinearMap:
-    H = combined(A.shape[::-1], [A], A.adjoint, A.forward)
-    H.row_bands, H.column_bands = A.column_bands, A.row_bands
-    return H
+def _times(factors: np.ndarray, A: LinearMap) -> LinearMap:
+    scaling = Scaling(A.backend, A.backend.upload(factors), A.shape[0])
+    multiple = composite.Product(scaling, A, A.acts_as_random)
+    multiple.row_bands = A.row_bands
+    return multiple
 
 
 class _Transpose(Operator):
@@ -202,13 +212,13 @@ class _Transpose(Operator):
         self._parts, self._conjugate = (inner,), conjugate
         self._is_unitary = inner._is_unitary
 
-    def _bind(self, backend: Backend, home: Home) -> LinearMap:
-        A, conj = self._parts[0]._bind(backend, home), backend.conj
-        if self._conjugate or not A.is_complex:
-            return adjoint_of(A)
-        return combined(
-            self.shape, [A], lambda x: conj(A.adjoint(conj(x))), lambda y: conj(A.forward(conj(y)))
-        )
+    def _make(self) -> object:
+        return self._conjugate
+
+    def _compose(self, parts: list[LinearMap]) -> LinearMap:
+        adjoint = composite.Adjoint(parts[0])
+        is_adjoint = self._conjugate or not adjoint.is_complex
+        return adjoint if is_adjoint else composite.Conjugate(adjoint)
 
 
 class Matrix(Planned):
@@ -220,6 +230,13 @@ class Matrix(Planned):
 
     def _plan(self, backend: Backend) -> LinearMap:
         return bind_matrix(backend, self._matrix)
+
+    def _make(self) -> object:
+        return arrays.is_sparse(self._matrix)
+
+    @classmethod
+    def _bind_together(cls, members: Sequence[Self], backend: Backend, home: Home) -> LinearMap:
+        return bind_matrices(backend, [member._matrix for member in members])
 
 
 class Foreign(Operator):

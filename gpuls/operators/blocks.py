@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from gpuls.backends import arrays
 from gpuls.backends.arithmetic import to_numpy
 from gpuls.backends.generic import Backend
 from gpuls.backends.placement import Home
+from gpuls.maps import diagonal
 from gpuls.maps.base import LinearMap, Scaling
-from gpuls.operators.base import Operator, Planned, as_operator, combined
-from gpuls.typing import Array
+from gpuls.maps.diagonal import Diagonals
+from gpuls.maps.stack import RowBlocks
+from gpuls.operators.base import Operator, Planned, as_operator
 
 
 class Diagonal(Planned):
@@ -38,7 +40,26 @@ class Diagonal(Planned):
         super().__init__((self._v.size, self._v.size), arrays.is_complex(self._v))
 
     def _plan(self, backend: Backend) -> LinearMap:
-        return Scaling(backend, backend.widen(backend.upload(self._v)))
+        return _scaling(backend, self._v)
+
+    @classmethod
+    def _bind_together(cls, members: Sequence[Self], backend: Backend, home: Home) -> LinearMap:
+        return _scaling(backend, np.stack([member._v for member in members]))
+
+
+def _scaling(backend: Backend, v: np.ndarray) -> Scaling:
+    return Scaling(backend, backend.widen(backend.upload(v)))
+
+
+class Identity(Planned):
+    """Stands for A where there is none. It is not public."""
+
+    def __init__(self, signal: tuple[int, ...]) -> None:
+        super().__init__((math.prod(signal),) * 2)
+        self._output = signal
+
+    def _plan(self, backend: Backend) -> LinearMap:
+        return diagonal.Identity(backend, self.shape[0])
 
 
 class _Diagonals(Planned):
@@ -49,17 +70,12 @@ class _Diagonals(Planned):
         super().__init__((self._V.size, self._V.shape[1]), arrays.is_complex(self._V))
 
     def _plan(self, backend: Backend) -> LinearMap:
-        xp, (m, n), V = backend.xp, self._V.shape, backend.widen(backend.upload(self._V))
-        whole = Scaling(backend, xp.reshape(V, (-1,)))
+        return Diagonals(_scaling(backend, self._V.ravel()), len(self._V))
 
-        def forward(x: Array) -> Array:
-            rows = xp.reshape(whole.factors(x.dtype), (m, n)) * x[..., None, :]
-            return xp.reshape(rows, (*x.shape[:-1], m * n))
-
-        def adjoint(y: Array) -> Array:
-            return xp.sum(xp.reshape(whole.adjoint(y), (*y.shape[:-1], m, n)), axis=-2)
-
-        return combined(self.shape, [whole], forward, adjoint)
+    @classmethod
+    def _bind_together(cls, members: Sequence[Self], backend: Backend, home: Home) -> LinearMap:
+        entries = np.stack([member._V.ravel() for member in members])
+        return Diagonals(_scaling(backend, entries), len(members[0]._V))
 
 
 class _Rows(Operator):
@@ -68,21 +84,8 @@ class _Rows(Operator):
         super().__init__(shape, any(map(arrays.is_complex, parts)))
         self._parts = tuple(parts)
 
-    def _bind(self, backend: Backend, home: Home) -> LinearMap:
-        blocks = [part._bind(backend, home) for part in self._parts]
-        edges = [0, *itertools.accumulate(block.shape[0] for block in blocks)]
-        pairs = [
-            (B, slice(*span)) for B, span in zip(blocks, itertools.pairwise(edges), strict=True)
-        ]
-
-        def forward(x: Array) -> Array:
-            return backend.xp.concat([block.forward(x) for block in blocks], axis=-1)
-
-        def adjoint(y: Array) -> Array:
-            parts = (block.adjoint(y[..., span]) for block, span in pairs)
-            return sum(parts, next(parts))
-
-        return combined(self.shape, blocks, forward, adjoint)
+    def _compose(self, parts: list[LinearMap]) -> LinearMap:
+        return RowBlocks(parts)
 
 
 def _blocks(blocks: Any, axis: int) -> list[Operator]:

@@ -5,9 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from gpuls.backends import arrays
-from gpuls.backends.generic import Backend
-from gpuls.backends.placement import Home
 from gpuls.maps.base import BLOCK, LinearMap
+from gpuls.maps.members import Members
 from gpuls.operators.base import Operator, as_operator
 from gpuls.typing import Array, Product
 
@@ -31,8 +30,11 @@ class Kron(Operator):
         super().__init__(shape, arrays.is_complex(A) or arrays.is_complex(B))
         self._is_unitary = A._is_unitary and B._is_unitary
 
-    def _bind(self, backend: Backend, home: Home) -> LinearMap:
-        return _KronMap(*(part._bind(backend, home) for part in self._parts))
+    def _compose(self, parts: list[LinearMap]) -> LinearMap:
+        A, B = parts
+        if count := A.count or B.count:
+            return Members([_KronMap(A.member(i), B.member(i)) for i in range(count)])
+        return _KronMap(A, B)
 
 
 class _KronMap(LinearMap):
@@ -69,6 +71,9 @@ class _KronMap(LinearMap):
             for M, places in ((self.A, index // width), (self.B, index % width))
         )
         return a * b
+
+    def _typical_squares(self) -> Array:
+        return self._column_squares()
 
     def _column_squares(self) -> Array:
         xp = self.backend.xp

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from gpuls.backends import arrays
 from gpuls.backends.arithmetic import to_numpy
 from gpuls.backends.generic import Backend
-from gpuls.maps.base import Functions, LinearMap, Selection
+from gpuls.backends.placement import Home
+from gpuls.maps.base import LinearMap, Scaling, Selection
+from gpuls.maps.composite import Product
+from gpuls.maps.fourier import Filter, Fourier, Window
+from gpuls.maps.members import Members
 from gpuls.maps.sparse import sparse_map
-from gpuls.maps.transforms import dct_map
-from gpuls.operators.base import Planned, combined, product
+from gpuls.maps.structure import Decay
+from gpuls.maps.transforms import dct_map, whole_dct
+from gpuls.operators.base import Planned
 from gpuls.options import check_choice
-from gpuls.typing import Array, Product
 
 Shape = int | Sequence[int]
+
+# A kernel this near an exponential, beside its height, gets a good start from the exact method.
+NEARLY_EXPONENTIAL = 1e-6
 
 
 def signal_shape(shape: Any) -> tuple[int, ...]:
@@ -44,7 +50,7 @@ def _row_indices(rows: Any, n: int) -> np.ndarray:
     return rows.astype(np.int64)
 
 
-def _chosen_axes(axes: Any, count: int) -> tuple[int, ...] | None:
+def chosen_axes(axes: Any, count: int) -> tuple[int, ...] | None:
     """In rising order, or None for all."""
     if axes is None:
         return None
@@ -57,11 +63,8 @@ def _chosen_axes(axes: Any, count: int) -> tuple[int, ...] | None:
     return None if len(chosen) == count else tuple(chosen)
 
 
-def _sampled(square: LinearMap, rows: np.ndarray | None) -> LinearMap:
-    backend = square.backend
-    if rows is None:
-        return square
-    return product(Selection(backend, backend.upload(rows), square.shape[0]), square)
+def _has_repeats(rows: np.ndarray) -> bool:
+    return bool((np.diff(np.sort(rows)) == 0).any())
 
 
 class _Sampled(Planned):
@@ -73,29 +76,54 @@ class _Sampled(Planned):
         self, shape: Shape, rows: Any = None, is_complex: bool = False, axes: Any = None
     ) -> None:
         self._signal = signal_shape(shape)
-        self._axes, self._is_unitary = _chosen_axes(axes, len(self._signal)), rows is None
+        self._axes, self._is_unitary = chosen_axes(axes, len(self._signal)), rows is None
         n = math.prod(self._signal)
         self._rows = None if rows is None else _row_indices(rows, n)
         super().__init__((n if self._rows is None else self._rows.size, n), is_complex)
+        if rows is None:
+            self._output = self._signal
+
+    @property
+    def _along(self) -> tuple[int, ...]:
+        return self._axes or tuple(range(len(self._signal)))
 
     def _distinct(self, backend: Backend, rows: np.ndarray | None) -> LinearMap:
+        """The map of rows that do not repeat. For a stack, they are a matrix."""
         raise NotImplementedError
+
+    def _sampled(self, square: LinearMap, rows: np.ndarray | None) -> LinearMap:
+        if rows is None:
+            return square
+        sample = Selection(square.backend, square.backend.upload(rows), self.shape[1])
+        return Product(sample, square, square.acts_as_random)
 
     def _plan(self, backend: Backend) -> LinearMap:
         rows = self._rows
-        if rows is None or (np.diff(np.sort(rows)) > 0).all():
+        if rows is None or not _has_repeats(rows):
             return self._distinct(backend, rows)
         distinct, source = np.unique(rows, return_inverse=True)
-        A = self._distinct(backend, distinct)
         entries = (
             backend.arange(rows.size + 1),
             backend.upload(source),
             backend.full(rows.size, 1.0),
         )
-        R = sparse_map(backend, *entries, (rows.size, distinct.size))
-        return combined(
-            self.shape, [A], lambda x: R.forward(A.forward(x)), lambda y: A.adjoint(R.adjoint(y))
-        )
+        repeat = sparse_map(backend, *entries, (rows.size, distinct.size))
+        return Product(repeat, self._distinct(backend, distinct))
+
+    def _make(self) -> object:
+        return self._signal, self._axes, self._rows is None
+
+    @classmethod
+    def _bind_together(cls, members: Sequence[Self], backend: Backend, home: Home) -> LinearMap:
+        first = members[0]
+        if first._rows is None:
+            return first._bind(backend, home)
+        rows = np.array([member._rows for member in members])
+        if (rows == first._rows).all():
+            return first._bind(backend, home)
+        if _has_repeats(rows):
+            return Members([member._bind(backend, home) for member in members])
+        return first._distinct(backend, rows)
 
 
 class Sampling(_Sampled):
@@ -143,19 +171,9 @@ class DCT(_Sampled):
         super().__init__(shape, rows, axes=axes)
 
     def _distinct(self, backend: Backend, rows: np.ndarray | None) -> LinearMap:
-        if (axes := self._axes) is None:
+        if self._axes is None and (rows is None or rows.ndim == 1):
             return dct_map(backend, self._signal, rows)
-        xp, signal = backend.xp, self._signal
-        C = dct_map(backend, tuple(signal[axis] for axis in axes), None)
-        there, last = tuple(axis + 1 for axis in axes), tuple(range(-len(axes), 0))
-
-        def along(transform: Product, x: Array) -> Array:
-            moved = xp.moveaxis(xp.reshape(x, (-1, *signal)), there, last)
-            done = xp.reshape(transform(xp.reshape(moved, (-1, C.shape[1]))), moved.shape)
-            return xp.reshape(xp.moveaxis(done, last, there), x.shape)
-
-        products = functools.partial(along, C.forward), functools.partial(along, C.adjoint)
-        return _sampled(combined((self.shape[1],) * 2, [C], *products), rows)
+        return self._sampled(whole_dct(backend, self._signal, self._along), rows)
 
 
 class FFT(_Sampled):
@@ -169,6 +187,8 @@ class FFT(_Sampled):
         The entries of the flattened output to keep; None for all.
     axes : int or tuple
         The axes to transform; None for all.
+    centered : bool
+        Whether the signal and its transform both have their origin at `shape // 2`.
 
     Examples
     --------
@@ -176,31 +196,38 @@ class FFT(_Sampled):
     [1.0, 1.0, 1.0, 1.0]
     """
 
-    def __init__(self, shape: Shape, rows: Any = None, *, axes: Any = None) -> None:
+    _centered = False
+
+    def __init__(
+        self, shape: Shape, rows: Any = None, *, axes: Any = None, centered: bool = False
+    ) -> None:
         super().__init__(shape, rows, is_complex=True, axes=axes)
+        self._centered = bool(centered)
+
+    def _make(self) -> object:
+        return super()._make(), self._centered
 
     def _distinct(self, backend: Backend, rows: np.ndarray | None) -> LinearMap:
-        xp, n, signal = backend.xp, self.shape[1], self._signal
-        axes = tuple(axis + 1 for axis in self._axes or range(len(signal)))
-
-        def apply(name: str, x: Array) -> Array:
-            waves = getattr(backend.fft, name)(
-                xp.reshape(x, (-1, *signal)), axes=axes, norm="ortho"
-            )
-            return xp.reshape(waves, x.shape)
-
-        F = Functions(
-            backend, (n, n), functools.partial(apply, "fftn"), functools.partial(apply, "ifftn")
-        )
-        F.is_complex = F.has_single = True
-        return _sampled(F, rows)
+        F = Fourier(backend, self._signal, self._along)
+        if not self._centered:
+            return self._sampled(F, rows)
+        # Moving the transform's origin reorders its rows, and moving the signal's turns them.
+        rows = np.arange(self.shape[1]) if rows is None else rows
+        index = list(np.unravel_index(rows, self._signal))
+        turns = np.zeros(rows.shape)
+        for axis in self._along:
+            n = self._signal[axis]
+            index[axis] = (index[axis] - n // 2) % n
+            turns += index[axis] * (n // 2) % n / n
+        phases = Scaling(backend, backend.upload(np.exp(2j * np.pi * turns)))
+        return Product(phases, self._sampled(F, np.ravel_multi_index(index, self._signal)))
 
 
 class Convolution(Planned):
     """Convolution of a 1-D or N-D signal with `kernel`, by FFT.
 
-    `mode` is "same" or "full", with zeros beyond the edges as in `scipy.signal.convolve`, or
-    "circular", which is "same" for a periodic signal.
+    `mode` is "same" or "full", with zeros beyond the edges as in `scipy.signal.convolve`;
+    "circular", which is "same" for a periodic signal; or "causal", the start of "full".
 
     Parameters
     ----------
@@ -216,22 +243,27 @@ class Convolution(Planned):
     [1.0, 3.0, 2.0]
     """
 
+    _decay: Decay | None = None
+
     def __init__(self, shape: Shape, kernel: Any, *, mode: str = "same") -> None:
         from scipy.fft import next_fast_len
 
-        check_choice("mode", mode, ("same", "full", "circular"))
+        check_choice("mode", mode, ("same", "full", "circular", "causal"))
         signal, kernel = signal_shape(shape), to_numpy(arrays.as_numeric("kernel", kernel))
         if kernel.ndim != len(signal) or kernel.size == 0 or not np.isfinite(kernel).all():
             raise ValueError(
                 f"kernel must be finite, with {len(signal)} dimensions like the signal"
             )
+        if mode == "causal":
+            kernel = kernel[tuple(map(slice, signal))]
+            self._decay = _decay(kernel, signal[0])
         full = tuple(n + k - 1 for n, k in zip(signal, kernel.shape, strict=True))
         self._signal, self._output = signal, full if mode == "full" else signal
         self._grid = signal if mode == "circular" else tuple(next_fast_len(n, True) for n in full)
         # The kernel is wrapped so that the wanted outputs start at the grid's origin.
         wrapped = np.zeros(self._grid, np.result_type(kernel, np.float64))
         places = [
-            (np.arange(k) - (0 if mode == "full" else (k - 1) // 2)) % n
+            (np.arange(k) - (0 if mode in ("full", "causal") else (k - 1) // 2)) % n
             for k, n in zip(kernel.shape, self._grid, strict=True)
         ]
         np.add.at(wrapped, np.ix_(*places), kernel)
@@ -240,26 +272,34 @@ class Convolution(Planned):
         super().__init__((math.prod(self._output), math.prod(signal)), is_complex)
 
     def _plan(self, backend: Backend) -> LinearMap:
-        xp, fft, is_complex = backend.xp, backend.fft, arrays.is_complex(self)
-        there, back = (fft.fftn, fft.ifftn) if is_complex else (fft.rfftn, fft.irfftn)
-        over = {"s": self._grid, "axes": tuple(range(1, len(self._grid) + 1))}
-        spectrum = backend.upload(self._spectrum)
-        is_whole = self._output != self._signal or self._grid == self._signal  # nothing is cut off
+        return self._filter(backend, self._spectrum[None], None, [self._decay])
 
-        def filtered(gain: Array, source: tuple[int, ...], target: tuple[int, ...]) -> Any:
-            typed = functools.cache(lambda dtype: xp.astype(gain, dtype))
-
-            def apply(v: Array) -> Array:
-                waves = there(xp.reshape(v, (-1, *source)), **over)
-                out = back(waves * typed(waves.dtype), **over)
-                return xp.reshape(out[(..., *map(slice, target))], (*v.shape[:-1], -1))
-
-            return apply
-
-        forward = filtered(spectrum, self._signal, self._output)
-        A = Functions(
-            backend, self.shape, forward, filtered(xp.conj(spectrum), self._output, self._signal),
-            normal=filtered(xp.abs(spectrum) ** 2, *[self._signal] * 2) if is_whole else None,
-        )  # fmt: skip
-        A.is_complex, A.has_single = is_complex, True
+    def _filter(
+        self, backend: Backend, spectra: np.ndarray, count: int | None, decays: list[Decay | None]
+    ) -> LinearMap:
+        window = Window(self._signal, self._grid, self._output)
+        A = Filter(backend, window, backend.upload(spectra), arrays.is_complex(self), count)
+        if None not in decays:
+            A.decay = Decay(*(backend.upload(v[:, None].copy()) for v in np.array(decays).T))
         return A
+
+    def _make(self) -> object:
+        return self._signal, self._grid, self._output, self.dtype
+
+    @classmethod
+    def _bind_together(cls, members: Sequence[Self], backend: Backend, home: Home) -> LinearMap:
+        spectra = np.stack([member._spectrum for member in members])
+        decays = [member._decay for member in members]
+        return members[0]._filter(backend, spectra, len(members), decays)
+
+
+def _decay(kernel: np.ndarray, n: int) -> Decay | None:
+    """The kernel's height and rate, if it is a decaying exponential all along a signal of n."""
+    if kernel.ndim != 1 or kernel.size < 2 or kernel.dtype.kind == "c" or not kernel[0] > 0:
+        return None
+    height = float(kernel[0])
+    rate = float(kernel[1]) / height
+    if not 0 < rate <= 1:
+        return None
+    misfit = height * rate ** np.arange(n) - np.pad(kernel, (0, n - kernel.size))
+    return Decay(height, rate) if np.abs(misfit).max() <= NEARLY_EXPONENTIAL * height else None

@@ -1,1 +1,1 @@
-"""What every call goes through: read input, presolve, choose, chunk, run, judge, report."""
+"""What every call goes through, in order: read, presolve, choose, run, judge and report."""

@@ -1,40 +1,38 @@
-"""Which methods run on each kind of problem, and in what order. No other module chooses."""
+"""Step 3: which methods run on each kind of problem, and in what order.
+
+A table is read from top to bottom. Each method whose condition holds gets the problems that are
+still open, until none is. A new method is a file and a row.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from gpuls.certificates.analysis import Analysis, Variation
-from gpuls.certificates.bounded import Bounded
-from gpuls.certificates.groups import GroupLasso
-from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.certificates import free
+from gpuls.certificates.as_program import limits_of
+from gpuls.certificates.constraints import Constraints
 from gpuls.certificates.quantile import Quantile
+from gpuls.certificates.statement import Point, Statement
 from gpuls.certificates.verdict import Verdict
-from gpuls.linalg.sketch import PROBES, SLOW, sketch
-from gpuls.maps.dense import Dense
-from gpuls.maps.gradient import GradientMap
-from gpuls.maps.groups import Joint
-from gpuls.maps.transforms import Dct
-from gpuls.methods.analysis.splitting import nested_fista, primal_dual
-from gpuls.methods.bounded.block import steepest_curvature
-from gpuls.methods.bounded.search import Search
-from gpuls.methods.bounded.working_set import MAX_SET
+from gpuls.maps.base import LinearMap
+from gpuls.methods import as_programs
+from gpuls.methods.bounded import entries as smooth
 from gpuls.methods.ipm.newton import LINEAR_SOLVERS
 from gpuls.methods.ipm.path import Settings
 from gpuls.methods.ipm.steps import STEP_RULES
+from gpuls.methods.isotonic import isotonic
+from gpuls.methods.lasso import entries as lasso
 from gpuls.methods.lasso import screening, shared_set
-from gpuls.methods.lasso.first_order import Fista, MessagePassing
-from gpuls.methods.lasso.grouped import GroupFista
-from gpuls.methods.lasso.stages import LONG, Stage, Stages
+from gpuls.methods.lasso.elimination import without_free_variables
 from gpuls.methods.lasso.working_set import MAX_SIZE
 from gpuls.methods.quantile.affine import affine_scaling
 from gpuls.methods.quantile.dual import frisch_newton
 from gpuls.methods.quantile.subsampling import is_tall, solve_tall
+from gpuls.methods.run import Method, Run
+from gpuls.methods.transform import entries as splitting
 from gpuls.options import Options, check_choice
-from gpuls.pipeline.constraints import Constraints
 from gpuls.progress import Monitor
 
 # The values of `method` for each problem.
@@ -59,254 +57,391 @@ def implied(method: str, settings: Settings) -> str:
     return "ipm" if method == "auto" and settings != Settings() else method
 
 
-# The lasso
+class Case(NamedTuple):
+    """What a condition may look at."""
 
-FIRST_FISTA = 400  # iterations before an exact method may be thought cheaper
-SCREENINGS = 5  # each gains a few digits
-CALL_COST = 1e5  # multiplications that take as long as the Python around one product
-SMALL_GRAM, SMALL_ORDER = 3e7, 300  # operations and columns; such a Gram matrix is all but free
-MAX_TALL, MAX_STACKED, MAX_SHARED = 500, 256, 4096  # columns for pivots on the Gram matrix
-PRODUCTS_SAVED = 400  # by pivoting, for each problem of a batch
-AMP_CURVATURE = 1.5  # times the largest that random columns would have
-NEWTON_ROWS, NEWTON_ENTRIES = 400, 1_000_000  # real rows and entries, for a second-order finish
-BEFORE_NEWTON = 100  # iterations
-PATH_SUPPORT, PATH_CELLS = 150, 4_000_000  # the most for a whole path as one batch
-ALIKE = 3  # the most that a squared column norm may exceed the mean, for message passing
+    problem: Statement
+    point: Point
+    run: Run
 
 
-def lasso_stages(
-    method: str, stages: Stages, ipm: Stage, problem: Lasso, point: LassoPoint
-) -> Iterator[Stage]:
-    """Later choices see the support that earlier stages left."""
-    A, backend, is_real = problem.A, problem.backend, not problem.backend.is_complex(problem.d)
-    amp = partial(stages.first_order, MessagePassing, LONG)
-    fista = partial(stages.first_order, GroupFista if isinstance(problem, GroupLasso) else Fista)
-    exact = partial(stages.working_set, backend.sequential and A.explicit)
+Condition = Callable[[Case], object]
+
+
+def always(case: Case) -> bool:
+    return True
+
+
+class Route(NamedTuple):
+    method: Method
+    when: Condition = always
+    times: int = 1
+    """The most turns that it gets in a row, while its condition holds."""
+
+
+def routes(problem: Statement, method: str) -> list[Route]:
+    if problem.transform is not None:
+        return WITH_TRANSFORM
+    if is_smooth(problem, method):
+        return WITHOUT_PENALTY
+    if problem.constraints is not None:
+        return WITH_ROWS
     if method != "auto":
-        first: dict[str, list[Stage]] = {"amp": [amp, amp], "working-set": [exact], "ipm": [ipm]}
-        yield from first.get(method, [])
-        yield from [partial(fista, LONG)] * 2
-        return
-    if isinstance(problem, GroupLasso) or not is_real:
-        yield from _curved_stages(stages, amp, fista, problem, point)
-        return
-    if A.explicit and backend.compiled and _gram_pays(problem, stages.batch_size):
-        yield stages.pivots
-    if A.explicit and backend.sequential and problem.ids.shape[0] == 1:
-        if stages.support == 0 and screening.suits(problem, point) and _columns_are_alike(problem):
-            yield from (partial(stages.screened, i == 0) for i in range(SCREENINGS))
-        yield exact
-    elif stages.trusts_amp and _suits_amp(problem, point):
-        yield amp
-        stages.trusts_amp = not stages.was_undone  # it would go astray for the next lam too
-    # An exact method needs two products for each column of the support, so FISTA is given about as
-    # many first.
-    spent = 0
-    while spent < 8 * FIRST_FISTA and (not spent or spent < _exact_cost(problem, stages.support)):
-        yield partial(fista, FIRST_FISTA + spent)
-        spent += FIRST_FISTA + spent
-    if stages.support < MAX_SIZE:
-        yield exact
-    if not A.explicit:
-        yield partial(fista, 20 * FIRST_FISTA)
-    yield ipm
-    yield partial(fista, LONG)
+        return BY_NAME
+    return CURVED if problem.groups is not None or problem.is_complex else PLAIN
 
 
-def _curved_stages(
-    stages: Stages, amp: Stage, fista: Any, problem: Lasso, point: LassoPoint
-) -> Iterator[Stage]:
-    """For groups and complex data, whose penalties no pivoting solves."""
-    A, (p, n), width = problem.A, problem.A.shape, 1 + problem.backend.is_complex(problem.d)
-    is_small = width * p <= NEWTON_ROWS and p * n <= NEWTON_ENTRIES
-    if is_small and stages.needs_newton:
-        yield stages.newton
-    if isinstance(problem, GroupLasso):
-        is_explicit = (A.A if isinstance(A, Joint) else A).explicit
-        if is_explicit and problem.ids.shape[0] == 1 and not is_small:
-            yield stages.group_sets
-    elif stages.trusts_amp and _suits_amp(problem, point):
-        yield amp
-        stages.trusts_amp = not stages.was_undone
-    if is_small:
-        yield from (partial(fista, BEFORE_NEWTON), stages.newton)
-    yield from [partial(fista, LONG)] * 2
+def is_smooth(problem: Statement, method: str) -> bool:
+    """With no penalty there is no duality gap to close, and least squares is the accurate way."""
+    return not (problem.is_penalised or problem.is_complex) and method in BOUNDED
 
 
-def path_shares_a_set(options: Options, problem: Lasso, count: int) -> bool:
-    """With few rows the supports are small, and the time of a path would go to its Python."""
-    A, (p, n) = problem.A, problem.A.shape
-    is_plain = type(problem) is Lasso and not problem.backend.is_complex(problem.d)
-    is_small = isinstance(A, Dense) and 0 < min(p, n) <= PATH_SUPPORT and count * n <= PATH_CELLS
-    # A callback and a log see the lams one after another.
-    is_free = options.method == "auto" and options.callback is None and not options.verbose
-    return is_free and is_plain and is_small and A.backend.compiled and count > shared_set.STRIDE
-
-
-def _suits_amp(problem: Lasso, point: LassoPoint) -> bool:
-    """Message passing needs an A that acts as a random one would. Wavelets never do."""
-    backend, A, (p, n) = problem.backend, problem.A, problem.A.shape
-    if A.column_bands is not None or not _columns_are_alike(problem):
+def is_lasso(problem: Statement, method: str) -> bool:
+    """Whether it is judged by the gap at a multiple of its residual, which needs only x."""
+    if problem.transform is not None or problem.constraints is not None:
         return False
-    if isinstance(A, Dct):
-        return True
-    image, squares = A.forward(point.g), backend.dot(point.g, point.g * problem.metric)
-    [curvature] = backend.read(backend.xp.max(backend.ratio(backend.dot(image, image), squares)))
-    return curvature < AMP_CURVATURE * (1 + math.sqrt(n / p)) ** 2
+    return problem.is_penalised or not is_smooth(problem, method)
 
 
-def _exact_cost(problem: Lasso, support: float) -> float:
-    """What the working set would cost, in first-order iterations."""
-    return (0 if problem.A.explicit else support) + support**3 / (problem.A.entries + CALL_COST)
+def is_auto(case: Case) -> bool:
+    return case.run.method == "auto"
 
 
-def _gram_pays(problem: Lasso, batch_size: int) -> bool:
+def named(name: str) -> Condition:
+    return lambda case: case.run.method == name
+
+
+# Conditions for the lasso
+
+CALL_COST = 1e5  # multiplications that take as long as the Python around one product
+# A Gram matrix of at most this many operations and columns is all but free.
+SMALL_GRAM, SMALL_ORDER = 3e7, 300
+# The most columns for pivots on the Gram matrix.
+MAX_TALL, MAX_STACKED, MAX_SHARED = 500, 256, 4096
+MAX_WEIGHTED = 1024  # the same where each problem weights the rows of one matrix
+PRODUCTS_SAVED = 400  # by pivoting, for each problem of a batch
+FORMED_ENTRIES, FORMED_COLUMNS = 1 << 24, 100  # the most in all, and for each problem
+AMP_CURVATURE = 1.5  # times the largest that random columns would have
+ALIKE = 3  # the most that a squared column norm may exceed the mean, for message passing
+NEWTON_ROWS, NEWTON_ENTRIES = 400, 1_000_000  # real rows and entries, for a second-order finish
+PATH_SUPPORT, PATH_CELLS = 150, 4_000_000  # the most for a whole path as one batch
+
+
+def gram_matrix_pays(A: LinearMap, batch_size: int) -> bool:
     """Whether the whole Gram matrix costs less than a few products for each problem."""
-    A, (p, n) = problem.A, problem.A.shape
+    p, n = A.shape
     if A.stacked:
-        return n <= MAX_STACKED
-    if (p * n * n <= SMALL_GRAM and n <= SMALL_ORDER) or (
-        isinstance(A, Dense) and n <= min(p, MAX_TALL)
-    ):
+        return n <= MAX_STACKED or (A.is_dense and n <= MAX_WEIGHTED and p <= MAX_STACKED)
+    is_small = p * n * n <= SMALL_GRAM and n <= SMALL_ORDER
+    if is_small or (A.is_dense and n <= min(p, MAX_TALL)):
         return True
     saved = PRODUCTS_SAVED * batch_size * (A.entries + CALL_COST)
     return batch_size > 1 and n <= MAX_SHARED and p * n * n <= saved
 
 
-def _columns_are_alike(problem: Lasso) -> bool:
-    """Message passing takes one step length for all columns."""
-    if not problem.A.stacked:
-        return problem.facts.spread < ALIKE
-    xp = problem.backend.xp
-    spread = xp.max(xp.max(problem.metric, axis=-1) / xp.mean(problem.metric, axis=-1))
-    return problem.backend.read(spread)[0] < ALIKE
+def forming_pays(A: LinearMap, batch_size: int) -> bool:
+    """Whether an operator's matrix, at a product for each column, is soon repaid by pivoting.
+
+    Message passing needs few products on an incoherent operator, and a decay has its own method.
+    """
+    p, n = A.shape
+    if A.decay is not None or A.is_complex or not A.backend.compiled or p * n > FORMED_ENTRIES:
+        return False
+    is_small = p * n * n <= SMALL_GRAM and n <= SMALL_ORDER
+    is_repaid = n <= FORMED_COLUMNS * batch_size and not A.acts_as_random
+    return batch_size > 1 and (is_small or (is_repaid and gram_matrix_pays(A, batch_size)))
 
 
-# Programs, and fits under constraints
+def can_pivot(case: Case) -> bool:
+    A = case.problem.A
+    return A.explicit and A.backend.compiled and gram_matrix_pays(A, case.run.batch_size)
+
+
+def is_decay_of_spikes(case: Case) -> bool:
+    """Whether A convolves with a decaying exponential, and x >= 0 is the only bound."""
+    problem, backend, xp = case.problem, case.problem.backend, case.problem.backend.xp
+    is_plain = problem.constraints is None and not (problem.facts.ridge or case.run.min_norm)
+    if problem.A.unweighted()[0].decay is None or not (is_plain and is_auto(case)):
+        return False
+    return bool(
+        backend.read(xp.all(problem.penalty.lb == 0) & xp.all(problem.penalty.ub == math.inf))[0]
+    )
+
+
+def starts_exactly(problem: Statement, point: Point, run: Run) -> bool:
+    """Whether a lasso's first method is one that cannot go astray."""
+    if routes(problem, run.method) is not PLAIN or problem.has_free_variables:
+        return False
+    case = Case(problem, point, run)
+    return can_pivot(case) or is_decay_of_spikes(case)
+
+
+def has_hidden_variables(case: Case) -> bool:
+    return free.are_hidden(case.problem)
+
+
+def can_sweep(case: Case) -> bool:
+    A = case.problem.A
+    return A.explicit and A.backend.sequential and case.problem.count == 1
+
+
+def has_large_incoherent_support(case: Case) -> bool:
+    if case.run.tried[lasso.screened]:
+        return True
+    is_cold = case.run.support == 0 and case.problem.facts.spread < ALIKE
+    return can_sweep(case) and is_cold and screening.suits(case.problem, case.point)
+
+
+def acts_as_random_matrix(case: Case) -> bool:
+    """Message passing takes one step length for all columns. Wavelets never suit it."""
+    problem, backend, A, g = case.problem, case.problem.backend, case.problem.A, case.point.g
+    is_plain = problem.groups is None and A.column_bands is None and problem.facts.spread < ALIKE
+    if not (is_plain and case.run.memory.trusts_amp) or (
+        can_sweep(case) and not problem.is_complex
+    ):
+        return False
+    if A.acts_as_random:
+        return True
+    image, squares = A.forward(g), backend.dot(g, g * problem.metric)
+    [curvature] = backend.read(backend.xp.max(backend.ratio(backend.dot(image, image), squares)))
+    return curvature < AMP_CURVATURE * (1 + math.sqrt(A.shape[1] / max(A.rows_in_use, 1))) ** 2
+
+
+def exact_method_costs_more(case: Case) -> bool:
+    """The working set needs two products for each column of the support, and a factorization."""
+    A, support = case.problem.A, case.run.support
+    cost = (0 if A.explicit else support) + support**3 / (A.entries + CALL_COST)
+    return lasso.spent_in_turns(case.run) <= cost
+
+
+def support_is_small(case: Case) -> bool:
+    return case.run.support < MAX_SIZE
+
+
+def is_operator(case: Case) -> bool:
+    return not case.problem.A.explicit
+
+
+def is_real_matrix(case: Case) -> bool:
+    problem = case.problem
+    return problem.A.explicit and problem.groups is None and not problem.is_complex
+
+
+def has_few_rows(case: Case) -> bool:
+    problem, (p, n) = case.problem, case.problem.A.shape
+    is_plain = not problem.facts.bounded and problem.penalty.l2.shape[1] == 1
+    return is_plain and (1 + problem.is_complex) * p <= NEWTON_ROWS and p * n <= NEWTON_ENTRIES
+
+
+def needed_newton_before(case: Case) -> bool:
+    return case.run.memory.needs_newton and has_few_rows(case)
+
+
+def is_one_group_lasso_on_a_matrix(case: Case) -> bool:
+    problem = case.problem
+    is_alone = problem.groups is not None and problem.count == 1
+    return is_alone and problem.A.has_cheap_columns and not has_few_rows(case)
+
+
+PLAIN = [
+    Route(isotonic, when=is_decay_of_spikes),
+    Route(without_free_variables, when=has_hidden_variables),
+    Route(lasso.gram_pivoting, when=can_pivot),
+    Route(lasso.screened, when=has_large_incoherent_support, times=5),
+    Route(lasso.working_set, when=can_sweep),
+    Route(lasso.message_passing, when=acts_as_random_matrix),
+    Route(lasso.fista_turn, when=exact_method_costs_more, times=4),
+    Route(without_free_variables, when=has_hidden_variables),
+    Route(lasso.working_set, when=support_is_small),
+    Route(lasso.fista_turn, when=is_operator, times=2),
+    Route(lasso.interior_point),
+    Route(lasso.fista),
+    Route(as_programs.one_by_one, when=is_real_matrix),
+]
+
+# Groups and complex data have penalties that no pivoting solves.
+CURVED = [
+    Route(without_free_variables, when=has_hidden_variables),
+    Route(lasso.newton_on_lengths, when=needed_newton_before),
+    Route(lasso.group_sets, when=is_one_group_lasso_on_a_matrix),
+    Route(lasso.message_passing, when=acts_as_random_matrix),
+    Route(lasso.brief_fista, when=has_few_rows),
+    Route(lasso.newton_on_lengths, when=has_few_rows),
+    Route(lasso.fista),
+    Route(without_free_variables, when=has_hidden_variables),
+    Route(lasso.fista),
+]
+
+BY_NAME = [
+    Route(lasso.message_passing, when=named("amp"), times=2),
+    Route(lasso.working_set, when=named("working-set")),
+    Route(lasso.interior_point, when=named("ipm")),
+    Route(lasso.fista, times=2),
+    Route(as_programs.one_by_one, when=is_real_matrix),
+]
+
+
+def path_shares_a_set(options: Options, problem: Statement, count: int) -> bool:
+    """With few rows the supports are small, and the time of a path would go to its Python."""
+    A, (p, n) = problem.A, problem.A.shape
+    is_plain = problem.groups is None and problem.transform is None and not problem.is_complex
+    is_small = A.is_dense and 0 < min(p, n) <= PATH_SUPPORT and count * n <= PATH_CELLS
+    # A callback and a log see the lams one after another.
+    is_free = options.method == "auto" and options.callback is None and not options.verbose
+    return is_free and is_plain and is_small and A.backend.compiled and count > shared_set.STRIDE
+
+
+# Conditions for programs, and for fits under constraints
 
 DUAL_COLUMNS, DUAL_ORDER, DUAL_CELLS = 200, 600, 1_000_000  # the most for pivoting on the dual
 
 
 def pivots_on_dual(
-    options: Options, constraints: Constraints, count: int, terms: dict[str, Any]
+    method: str, constraints: Constraints, count: int, terms: dict[str, Any]
 ) -> bool:
     """A lone problem with no Hessian is left to methods that are made for it."""
     A, Q, n = terms.get("A"), terms.get("Q"), constraints.A_eq.shape[1]
     backend, p = constraints.A_eq.backend, 0 if A is None else A.shape[0]
-    is_auto = implied(options.method, Settings(options.step_rule, options.linear_solver)) == "auto"
     is_explicit = all(M is None or M.explicit for M in (A, Q, constraints.A_eq, constraints.A_ub))
     order = constraints.rows + 2 * n + (p if "loss" in terms else 0)
     is_small = 0 < n <= DUAL_COLUMNS and order <= DUAL_ORDER and (p + order) * n <= DUAL_CELLS
-    if not (is_auto and is_explicit and is_small and backend.compiled):
+    if not (method == "auto" and is_explicit and is_small and backend.compiled):
         return False
     if "loss" in terms:
         return count > 1 and p >= n
-    return count > 1 or isinstance(Q or A, Dense)
+    return count > 1 or ((Q or A) is not None and (Q or A).is_dense)
 
 
-# A penalty on W x
-
-BEFORE_PROGRAM = 1000  # first-order iterations
-
-
-def analysis_methods(method: str, problem: Analysis, rows: int) -> tuple[Any, float, bool]:
-    """A first-order method or None, its iterations, and whether a program can finish the work."""
-    term, A = problem.term, problem.A
-    is_joined = term.isotropic and term.W.axes > 1 if isinstance(term, Variation) else term.groups
-    is_program = not (is_joined or problem.backend.is_complex(problem.d))
-    if (rows or method == "ipm") and not is_program:
-        raise ValueError(
-            "method 'ipm', A_eq and A_ub need real data, no groups, and isotropic=False"
-        )
-    is_sparse = (term.W.explicit or isinstance(term.W, GradientMap)) and (A is None or A.explicit)
-    is_exact = method == "auto" and is_program and is_sparse
-    if rows or method == "ipm" or (is_exact and not isinstance(term, Variation)):
-        return None, 0, True
-    denoises = A is None and not problem.penalty.l2
-    return (
-        primal_dual if denoises else nested_fista,
-        BEFORE_PROGRAM if is_exact else math.inf,
-        is_exact,
-    )
+def has_small_dual(case: Case) -> bool:
+    problem, run = case.problem, case.run
+    if problem.constraints is None or run.min_norm or run.tried[smooth.gram_pivoting]:
+        return False
+    return pivots_on_dual(run.method, problem.constraints, problem.count, {"A": problem.A})
 
 
-# Bounded least squares
+WITH_ROWS = [
+    Route(as_programs.dual_pivoting, when=has_small_dual),
+    Route(as_programs.one_by_one),
+]
+
+# Conditions for least squares with no penalty
 
 # The most columns for pivots on the Gram matrix: without a compiled kernel; in a batch, dense and
 # sparse; and for one problem, tall and wide.
 PIVOTS_PORTABLE, PIVOTS_DENSE, PIVOTS_SPARSE, PIVOTS_TALL, PIVOTS_WIDE = 150, 2048, 512, 128, 1024
-GRADIENT_STEPS = 40
-FIRST_BLOCKS = 12  # iterations on an operator, before other methods are tried
-SETTLES_WITHIN = 60  # iterations of "auto" before it tries the interior-point method
-COHERENT = 4  # times the largest curvature that random columns would have
+FEW_PROBLEMS = 3  # up to this many, the factorizations of a sparse matrix beat shared products
 
 
-def bounded_batch_method(method: str, problem: Bounded, batch_size: int) -> str | None:
-    """What solves a whole batch at once. Block steps do better on one large, tall A."""
-    A, (p, n), is_simplex = problem.A, problem.A.shape, problem.row is not None
-    if method != "auto" or not A.explicit or n == 0:
-        return None
-    if isinstance(A, Dense) and not A.stacked and p and not is_simplex and problem.is_free():
-        return "direct"
-    if not A.backend.compiled:
-        pays = n <= PIVOTS_PORTABLE and (batch_size > 1 or is_simplex or n > p)
-    elif batch_size > 1 or is_simplex:
-        pays = n <= (PIVOTS_DENSE if isinstance(A, Dense) else PIVOTS_SPARSE)
-    else:
-        pays = isinstance(A, Dense) and n <= (PIVOTS_WIDE if p < 2 * n else PIVOTS_TALL)
-    return "pivoting" if pays else None
+def takes_any_minimizer(case: Case) -> bool:
+    return is_auto(case) and not case.run.min_norm and case.problem.A.shape[1] > 0
 
 
-def search_bounded(method: str, search: Search) -> None:
-    """A block active-set method, after cheaper steps that find most of the active set."""
-    problem = search.problem
-    if method != "auto":
-        search.gradient_steps(GRADIENT_STEPS)
-        search.blocks(10 * problem.A.shape[1] + 200, method)
-    elif problem.is_free():
-        search.blocks(SETTLES_WITHIN)
-    elif not problem.A.explicit:
-        _search_operator(search)
-    elif search.is_over or not _has_poor_faces(search):
-        search.gradient_steps(GRADIENT_STEPS)
-        search.blocks(SETTLES_WITHIN)
-    else:
-        if search.is_warm:
-            search.blocks(2)
-        if not search.is_over:
-            if not search.grow_set(search.point):
-                search.gradient_steps(GRADIENT_STEPS)
-            search.blocks(SETTLES_WITHIN)
+def has_one_factorization(case: Case) -> bool:
+    problem, A = case.problem, case.problem.A
+    is_free = problem.constraints is None and not problem.facts.bounded
+    is_shared = not A.stacked and problem.penalty.l2.shape[0] == 1
+    return takes_any_minimizer(case) and is_free and is_shared and A.is_dense and A.shape[0] > 0
 
 
-def _has_poor_faces(search: Search) -> bool:
-    """Whether A is wide, or its columns are far more alike than random ones would be."""
-    A, (p, n) = search.problem.A, search.problem.A.shape
-    if not A.backend.compiled or not (isinstance(A, Dense) or p <= MAX_SET):
+def can_pivot_in_box(case: Case) -> bool:
+    """Block steps do better on one large, tall A."""
+    problem, A, (p, n) = case.problem, case.problem.A, case.problem.A.shape
+    is_simplex = problem.constraints is not None
+    if not (takes_any_minimizer(case) and A.explicit) or case.run.tried[smooth.direct]:
         return False
-    if n > 2 * p or not isinstance(A, Dense):
-        return n > 2 * p
-    [curvature] = A.backend.read(steepest_curvature(search.faces, A.normal))
-    return curvature > COHERENT * (1 + math.sqrt(n / p)) ** 2
+    if is_simplex and limits_of(problem).simplex_row() is None:
+        return False
+    is_batch = case.run.batch_size > 1 or is_simplex
+    if not A.backend.compiled:
+        return n <= PIVOTS_PORTABLE and (is_batch or n > p)
+    if is_batch:
+        return n <= (PIVOTS_DENSE if A.is_dense else PIVOTS_SPARSE)
+    return A.is_dense and n <= (PIVOTS_WIDE if p < 2 * n else PIVOTS_TALL)
 
 
-def _search_operator(search: Search) -> None:
-    # CG would spend thousands of products on a nearly singular face, only to be blocked.
-    search.faces.max_steps, patience = SLOW, search.faces.max_steps
-    search.gradient_steps(GRADIENT_STEPS)
-    search.blocks(FIRST_BLOCKS)
-    if search.is_over:
-        return
-    search.faces.max_steps = patience
-    is_low_rank = sketch(search.problem.A, search.monitor, PROBES) is not None
-    if not is_low_rank:
-        search.gradient_steps(10 * GRADIENT_STEPS)
-    # At low rank, gradient steps only spread x, and a sketch speeds the interior-point method.
-    start = search.at(None) if is_low_rank else search.point
-    is_near = search.backend.compiled and search.grow_set(start)
-    if not search.is_over and (is_near or not is_low_rank):
-        search.blocks(3 * SETTLES_WITHIN)
+def shares_only_products(case: Case) -> bool:
+    problem = case.problem
+    is_batch = problem.count > (FEW_PROBLEMS if problem.A.explicit else 1)
+    is_first = not any(case.run.tried.values())
+    return takes_any_minimizer(case) and problem.constraints is None and is_batch and is_first
 
+
+WITHOUT_PENALTY = [
+    Route(isotonic, when=is_decay_of_spikes),
+    Route(smooth.direct, when=has_one_factorization),
+    Route(smooth.gram_pivoting, when=can_pivot_in_box),
+    Route(as_programs.dual_pivoting, when=has_small_dual),
+    Route(smooth.gradient_projection, when=shares_only_products),
+    Route(smooth.one_by_one),
+]
+
+# Conditions for a penalty on W x
+
+JOINT_ENTRIES = 5_000_000  # the most in the matrices of a batch that is one program
+SMALL_PROGRAM = 300  # variables; up to this a gradient's program beats its first-order methods
+
+
+def is_program(problem: Statement) -> bool:
+    assert problem.transform is not None
+    return not (problem.transform.is_curved or problem.is_complex)
+
+
+def is_sparse_program(case: Case) -> bool:
+    problem = case.problem
+    assert problem.transform is not None
+    maps = problem.A, problem.transform.W
+    return is_auto(case) and is_program(problem) and all(M.explicit or M.is_banded for M in maps)
+
+
+def is_one_axis_denoising(case: Case) -> bool:
+    problem = case.problem
+    assert problem.transform is not None
+    gradient = problem.transform.gradient
+    if gradient is None or len(gradient.axes) > 1 or problem.constraints is not None:
+        return False
+    form = problem.A.normal_form()
+    return is_auto(case) and is_program(problem) and form is not None and form.is_diagonal
+
+
+def starts_as_program(case: Case) -> bool:
+    problem = case.problem
+    assert problem.transform is not None
+    if case.run.method == "ipm" or (problem.constraints is not None and is_program(problem)):
+        return True
+    return is_sparse_program(case) and problem.transform.gradient is None
+
+
+def is_batch_of_sparse_programs(case: Case) -> bool:
+    problem, A = case.problem, case.problem.A.unweighted()[0]
+    assert problem.transform is not None
+    is_shared = problem.count > 1 and not A.stacked and problem.constraints is None
+    is_small = problem.count * (A.entries + problem.transform.W.entries) <= JOINT_ENTRIES
+    return is_shared and is_small and starts_as_program(case) and is_sparse_program(case)
+
+
+def is_even_denoising(case: Case) -> bool:
+    return case.run.method != "ipm" and splitting.suits_primal_dual(case.problem)
+
+
+def may_split(case: Case) -> bool:
+    return case.run.method != "ipm" and not (starts_as_program(case) and case.problem.constraints)
+
+
+WITH_TRANSFORM = [
+    Route(splitting.one_axis, when=is_one_axis_denoising),
+    Route(as_programs.joint_program, when=is_batch_of_sparse_programs),
+    Route(as_programs.one_by_one, when=starts_as_program),
+    Route(splitting.primal_dual, when=is_even_denoising),
+    Route(
+        splitting.brief_admm,
+        when=lambda case: is_sparse_program(case) and not starts_as_program(case),
+    ),
+    Route(
+        as_programs.one_by_one,
+        when=lambda case: is_sparse_program(case) and not starts_as_program(case),
+    ),
+    Route(splitting.admm, when=may_split),
+]
 
 # l1 fits without constraints
 
@@ -315,12 +450,18 @@ SMALL_FIT = 3e6  # operations for a QR; below this affine scaling's light iterat
 AFFINE_ITERATIONS = {"auto": 40, "affine-scaling": 300}
 
 
+def has_few_columns(A: LinearMap) -> bool:
+    """Whether an operator is better fitted as its matrix, whose factors cope with any scaling."""
+    p, n = A.shape
+    return n <= SMALL_ORDER and p * n * n <= SMALL_GRAM
+
+
 def quantile_methods(
     method: str, problem: Quantile, is_warm: bool, monitor: Monitor, settings: Settings
 ) -> Iterator[Callable[[float], Verdict | None]]:
     """Each takes a tolerance, and solves for a correction to a rough fit."""
     p, n = problem.A.shape
-    is_small = isinstance(problem.A, Dense) and p * n * n <= SMALL_FIT and settings == Settings()
+    is_small = problem.A.is_dense and p * n * n <= SMALL_FIT and settings == Settings()
     if method == "auto" and is_tall(problem):
         start = problem.backend.zeros(n) if is_warm else None
         yield lambda tol: solve_tall(problem, start, tol, monitor, settings)

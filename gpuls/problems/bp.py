@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from typing import Any, Unpack
 
-from gpuls.certificates.pursuit import Pursuit
-from gpuls.certificates.verdict import Verdict
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
-from gpuls.pipeline.batch import ALONE, Chunk
-from gpuls.pipeline.fit import Fit
-from gpuls.pipeline.penalty import checked_groups, checked_penalty, lasso_bytes
-from gpuls.pipeline.pursuit import solve_pursuit
+from gpuls.pipeline.read.call import as_map_source
+from gpuls.pipeline.read.fit import Fit
+from gpuls.pipeline.read.terms import Terms
+from gpuls.pipeline.run.noise_level import solve_to_noise_level
 from gpuls.problems.keywords import WithBounds, public
 from gpuls.result import Result
 
@@ -25,6 +23,8 @@ def solve_bp(
     weights: Any = None,
     groups: Any = None,
     real: bool = False,
+    transform: Any = None,
+    sample_weight: Any = None,
     **keywords: Unpack[WithBounds],
 ) -> Result:
     """Minimize sum(weights |x|) subject to |A x - d| <= sigma, for real or complex data.
@@ -36,14 +36,14 @@ def solve_bp(
     sigma : scalar or (k,)
         The residual allowed. `tol` bounds the excess relative to it, or if it is zero, each row's
         residual relative to that row's terms.
-    weights, groups, real
+    weights, groups, real, transform, sample_weight
         As in `solve_l1`.
 
     Returns
     -------
     Result
         `dual` is a y with |A'y| <= weights, which without bounds proves the minimum at least
-        d'y - sigma |y|.
+        d'y - sigma |y|. With a transform, `lams` has the lam that gives the same x.
 
     Examples
     --------
@@ -51,29 +51,14 @@ def solve_bp(
     >>> gpuls.solve_bp([[1, 2]], [4]).x.round(6).tolist()
     [0.0, 2.0]
     """
-    fit = Fit(options := Options(**keywords), A, d, complex_ok=True, real=real)
-    call = fit.call
+    options = Options(**keywords)
+    W = None if transform is None else as_map_source("transform", transform)
+    fit = Fit(options, A, d, sample_weight, complex_ok=True, real=real, transform=W)
     check_choice(
-        "method", options.method, choose.COMPLEX_LASSO if call.is_complex else choose.LASSO
+        "method", options.method, choose.COMPLEX_LASSO if fit.call.is_complex else choose.LASSO
     )
-    with call.running():
-        constraints, groups = call.constraints(fit.n), checked_groups(fit, groups, fit.n)
-        sigma = fit.fan_out("sigma", sigma)
-        penalty = checked_penalty(fit, sigma, weights, 0.0, constraints, groups)
-        is_free = constraints.are_none()
-        fit.bind()
-        start = fit.start()
-
-        def solve(chunk: Chunk) -> Verdict:
-            own = constraints.some(chunk.span)
-            box = None if is_free else (own.lb, own.ub)
-            problem = Pursuit(
-                *fit.data(chunk), sigma[chunk.span], penalty.weights, box, groups, call.eps
-            )
-            return solve_pursuit(
-                problem, start(chunk), options.method, call.tol, chunk.ledger, fit.count
-            )
-
-        return fit.solve(
-            fit.title("solve_bp"), solve, None, ALONE if constraints.vary else lasso_bytes(fit)
+    with fit.call.running():
+        terms = Terms(
+            fit, lambda: fit.fan_out("sigma", sigma), weights=weights, groups=groups, transform=W
         )
+        return solve_to_noise_level("solve_bp", terms, gives_lams=W is not None)

@@ -8,10 +8,11 @@ from gpuls.backends import arrays
 from gpuls.certificates.verdict import Verdict
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
-from gpuls.pipeline.batch import Batch, Chunk
-from gpuls.pipeline.call import Call, load_of, with_sources
-from gpuls.pipeline.constrained import by_interior_point
-from gpuls.pipeline.objective import Objective
+from gpuls.pipeline.presolve.constrained import by_interior_point
+from gpuls.pipeline.read.batch import Batch, Chunk
+from gpuls.pipeline.read.call import Call, load_of, with_sources
+from gpuls.pipeline.read.objective import Objective
+from gpuls.pipeline.run.chunks import solve_in_chunks
 from gpuls.problems.keywords import WithConstraints, public
 from gpuls.result import Result
 
@@ -64,7 +65,7 @@ def solve_convex(
         start = None if options.x0 is None else call.vector("x0", options.x0, n)
 
         def solve(chunk: Chunk) -> Verdict:
-            program = constraints.pose(chunk.monitor, q=d1 * d1, softness=d2 * d2, phi=phi)
+            program = constraints.pose(chunk.monitor.tally, q=d1 * d1, softness=d2 * d2, phi=phi)
             verdict = by_interior_point(program, call.tol, chunk.monitor, settings, start)
             if not verdict.settles(call.tol):
                 first = 1.0 if start is None else 1 + backend.largest(xp.abs(start))
@@ -75,7 +76,7 @@ def solve_convex(
             return verdict
 
         title = f"solve_convex: {n} variables, {constraints.rows} constraints"
-        return Batch(call, n).solve(title, solve, constraints)
+        return solve_in_chunks(Batch(call, n), title, solve, constraints)
 
 
 def _count_variables(data: list[Any], options: Options) -> int:

@@ -46,7 +46,7 @@ HELP = {
     "A_eq, b_eq : matrix or operator, and vector": "The equalities `A_eq @ x == b_eq`.",
     "A_ub, b_ub : matrix or operator, and vector": "The inequalities `A_ub @ x <= b_ub`.",
     "lb, ub : scalar or vector": "Bounds on x. None or an infinity means no limit. In a batch, "
-    "these and the right-hand sides may be laid out as x is.",
+    "these and the right-hand sides may be laid out as x is, with 1 for any axis.",
     "x0 : array": "A starting point. The interior-point method gains nothing from one.",
     "linear_solver : str": 'For the interior-point method, which it selects: "auto", "ldl", '
     '"ldl-bounded", "cholesky", "cg" or "lsmr".',

@@ -15,9 +15,10 @@ from gpuls.linalg.trust_region import TrustModel
 from gpuls.methods.nonlinear_l1 import Barrier, Descent
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
-from gpuls.pipeline.batch import Batch, Chunk
-from gpuls.pipeline.call import Call
-from gpuls.pipeline.residuals import ResidualFunctions
+from gpuls.pipeline.read.batch import Batch, Chunk
+from gpuls.pipeline.read.call import Call
+from gpuls.pipeline.read.residuals import ResidualFunctions
+from gpuls.pipeline.run.chunks import solve_in_chunks
 from gpuls.problems.keywords import Common, public
 from gpuls.result import Result
 
@@ -101,4 +102,4 @@ def solve_nonlinear_l1(
                 monitor.note("Differences may be too coarse here: give jac.")
             return verdict
 
-        return Batch(call, n).solve(f"solve_nonlinear_l1: {functions.m} x {n}", solve)
+        return solve_in_chunks(Batch(call, n), f"solve_nonlinear_l1: {functions.m} x {n}", solve)

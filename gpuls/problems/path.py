@@ -7,19 +7,17 @@ from numbers import Integral, Real
 from typing import Any, Unpack
 
 from gpuls.backends import arrays
-from gpuls.certificates.groups import GroupLasso
-from gpuls.certificates.lasso import Lasso, LassoPoint
 from gpuls.certificates.verdict import Verdict
 from gpuls.methods.ipm.path import Settings
 from gpuls.options import Options, check_choice
-from gpuls.pipeline import choose, rows
-from gpuls.pipeline.batch import Chunk
-from gpuls.pipeline.fit import Fit
-from gpuls.pipeline.lasso import LassoRunner, first_point
-from gpuls.pipeline.penalty import checked_groups, checked_penalty, lasso_of
+from gpuls.pipeline import choose
+from gpuls.pipeline.read.batch import Chunk
+from gpuls.pipeline.read.fit import Fit
+from gpuls.pipeline.read.terms import Terms
+from gpuls.pipeline.run import driver, least_squares, path
+from gpuls.pipeline.run.chunks import solve_in_chunks
 from gpuls.problems.keywords import WithBounds, public
 from gpuls.result import Result
-from gpuls.typing import Array
 
 
 @public(WithBounds, choose.LASSO)
@@ -31,16 +29,17 @@ def l1_path(
     n_lams: int = 100,
     lam_ratio: float = 1e-3,
     weights: Any = None,
-    l2: float = 0.0,
+    l2: Any = 0.0,
     groups: Any = None,
     real: bool = False,
+    sample_weight: Any = None,
     **keywords: Unpack[WithBounds],
 ) -> Result:
     """`solve_l1` for each of `lams`, from the largest down, each starting from the one before.
 
     Parameters
     ----------
-    A, d, weights, l2, groups, real
+    A, d, weights, l2, groups, real, sample_weight
         As in `solve_l1`, for one problem.
     lams : (k,)
         By default they fall geometrically from the least that makes every penalised variable zero.
@@ -67,67 +66,38 @@ def l1_path(
         and 0 < lam_ratio <= 1
     ):
         raise ValueError("n_lams must be a positive integer, and lam_ratio must lie in (0, 1]")
-    fit = Fit(options, A, d, complex_ok=True, real=real)
-    call, backend, xp = fit.call, fit.call.backend, fit.call.backend.xp
-    with call.backend.active():
-        groups = checked_groups(fit, groups, fit.n)
-    if fit.layout != "single":
-        raise ValueError("d must be one vector, and A one matrix, for a path")
     if lams is not None and (lams := arrays.as_numeric("lams", lams)).ndim != 1:
         raise ValueError(f"lams must be a vector, not of shape {tuple(lams.shape)}")
+    fit = Fit(options, A, d, sample_weight, complex_ok=True, real=real)
+    call, backend = fit.call, fit.call.backend
+    if fit.layout == "stack" or (fit.layout == "columns" and not isinstance(groups, str)):
+        raise ValueError("d must be one vector, and A one matrix, for a path")
     with call.running():
+        terms = Terms(fit, lambda: backend.full(1, 1.0), weights=weights, l2=l2, groups=groups)
         start, count = fit.start(), int(n_lams) if lams is None else lams.shape[0]
         # The points are held as they come, and once more when they are joined and put in order.
         backend.require(3 * 8 * (1 + call.is_complex) * fit.n * count, f"a path of {count} points")
         steps = lam_ratio ** (backend.as_real(backend.arange(count)) / max(count - 1, 1))
         levels = fit.fan_out("lams", steps if lams is None else lams)
-        penalty = checked_penalty(
-            fit, backend.zeros(1), weights, l2, call.constraints(fit.n), groups
-        )
-        fit.bind()
+        method = least_squares.method_for(terms)
+        least_squares.bind(terms, method)
 
         def solve(chunk: Chunk) -> Verdict:
             nonlocal levels
             first = replace(chunk, span=slice(0, 1))
-            problem = lasso_of(*fit.data(first), penalty, groups)
-            runner = LassoRunner(options.method, Settings(), chunk.ledger, 1)
-            point = first_point(problem, start(first) if lams is not None else None)
+            A, d, roots = fit.data(first)
+            problem = terms.state(first, A, d)
+            run = driver.new_run(chunk.ledger, call.tol, method, Settings(), 1)
             if lams is None:
-                point, top = _all_zero(problem, point, runner, call.tol)
+                x, top = path.all_zero(problem, run)
                 levels = top * levels
-            if choose.path_shares_a_set(options, problem, chunk.count):
-                return runner.solve_path(problem, point.x, levels, call.tol, call.eps)
-            order = xp.argsort(-levels, stable=True)
-            call.display.in_chunks = True
+            else:
+                x = start(first)
+            is_batch = choose.path_shares_a_set(options, problem, chunk.count)
+            verdict = (path.all_at_once if is_batch else path.one_after_another)(
+                problem, x, levels, run
+            )
+            return least_squares.for_caller(fit, verdict, roots)
 
-            def step(i: int) -> Verdict:
-                nonlocal point
-                own = replace(
-                    problem.with_lam(xp.take(levels, order[i : i + 1])), ids=order[i : i + 1]
-                )
-                point, verdict = runner.solve(own, point, call.tol, call.eps)
-                call.display.advance((i + 1) / chunk.count)
-                return verdict
-
-            falling = rows.join(backend, chunk.ledger.one_by_one(order, step))
-            return rows.take(backend, falling, xp.argsort(order))
-
-        result = fit.solve(fit.title("l1_path"), solve)
+        result = solve_in_chunks(fit, fit.title("l1_path"), solve)
         return replace(result, lams=call.home.give(backend, levels))
-
-
-def _all_zero(
-    problem: Lasso, point: LassoPoint, runner: LassoRunner, tol: float
-) -> tuple[LassoPoint, Array]:
-    """The solution for an endless lam, and the least lam for which it holds."""
-    backend, xp, (_, weights, l2, lb, ub) = problem.backend, problem.backend.xp, problem.penalty
-    ceiling = backend.norm(problem.d) * xp.max(backend.ratio(xp.sqrt(problem.metric), weights))
-    point, _ = runner.descend(
-        problem.with_lam(10 * problem.A.shape[1] ** 0.5 * ceiling), point, tol
-    )
-    x, pull = point.x, point.g - l2 * point.x
-    if isinstance(problem, GroupLasso):
-        pull, weights = problem.groups.norms(pull), problem.weights
-    elif not backend.is_complex(x):
-        pull = xp.where(xp.where(pull > 0, x < ub, x > lb), pull, 0.0)
-    return point, backend.largest(backend.ratio(xp.abs(pull), weights))

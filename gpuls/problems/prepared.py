@@ -8,10 +8,24 @@ from collections.abc import Callable
 from typing import Any
 
 from gpuls.operators.base import is_operator
-from gpuls.pipeline.call import keeping
+from gpuls.pipeline.read.call import keeping
 from gpuls.result import Result
 
-CHANGES = ("d", "c", "lam", "b_eq", "b_ub", "lb", "ub", "sigma", "tau", "x0")
+CHANGES = (
+    "d",
+    "c",
+    "lam",
+    "b_eq",
+    "b_ub",
+    "lb",
+    "ub",
+    "sigma",
+    "tau",
+    "sample_weight",
+    "weights",
+    "l2",
+    "x0",
+)
 MATRICES = ("A", "Q", "A_eq", "A_ub", "transform")
 
 
@@ -56,8 +70,8 @@ def prepare(solve: Callable[..., Result], *args: Any, **kwargs: Any) -> Prepared
     Returns
     -------
     object
-        Its `solve(**changes)` takes new values of d, c, lam, sigma, tau, b_eq, b_ub, lb, ub or x0,
-        which then stay, and returns a `Result`.
+        Its `solve(**changes)` takes new values of d, c, lam, sigma, tau, b_eq, b_ub, lb, ub,
+        sample_weight, weights, l2 or x0, which then stay, and returns a `Result`.
 
     Examples
     --------

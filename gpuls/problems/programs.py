@@ -5,17 +5,18 @@ from __future__ import annotations
 from typing import Any, Unpack
 
 from gpuls.backends import arrays
+from gpuls.certificates.constraints import thinned
 from gpuls.certificates.verdict import Verdict
 from gpuls.linalg.convexity import asymmetry, is_convex
 from gpuls.maps.base import LinearMap
-from gpuls.maps.dense import Dense, alone, dense_map, some
+from gpuls.maps.dense import Dense, dense_map
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
-from gpuls.pipeline.batch import Batch, Chunk
-from gpuls.pipeline.call import Call, as_map_source, load_of, with_sources
-from gpuls.pipeline.constrained import by_interior_point
-from gpuls.pipeline.constraints import thinned
-from gpuls.pipeline.programs import dual_bytes, solve_programs
+from gpuls.pipeline.presolve.constrained import by_interior_point
+from gpuls.pipeline.read.batch import Batch, Chunk
+from gpuls.pipeline.read.call import Call, as_map_source, load_of, with_sources
+from gpuls.pipeline.run.chunks import solve_in_chunks
+from gpuls.pipeline.run.programs import dual_bytes, solve_programs
 from gpuls.problems.keywords import WithConstraints, public
 from gpuls.progress import Tally
 from gpuls.result import Result
@@ -121,17 +122,15 @@ def _solve(Q: Any, c: Any, options: Options) -> Result:
         def solve(chunk: Chunk) -> Verdict:
             start(chunk)  # checked, though these methods gain nothing from it
             own, costs = constraints.some(chunk.span), c[chunk.span, :] if c.ndim == 2 else c
-            hessians = (
-                _checked(call, some(Q, chunk.span).counted(Tally())) if Q and Q.stacked else Q
-            )
+            hessians = _checked(call, Q.span(chunk.span).counted(Tally())) if Q and Q.stacked else Q
 
             def one(i: int) -> Verdict:
-                terms = {"c": costs[i, :] if c.ndim == 2 else c, "Q": Q and alone(hessians, i)}
-                program = own.one(i).pose(chunk.monitor, **terms)
+                terms = {"c": costs[i, :] if c.ndim == 2 else c, "Q": Q and hessians.member(i)}
+                program = own.one(i).pose(chunk.monitor.tally, **terms)
                 return by_interior_point(program, call.tol, chunk.monitor, settings)
 
             return solve_programs(call, chunk, own, one, c=costs, Q=hessians)
 
         kind = "solve_lp" if Q is None else "solve_qp"
         title = f"{kind}: {n} variables, {constraints.rows} constraints"
-        return batch.solve(title, solve, constraints, dual_bytes(constraints), is_small)
+        return solve_in_chunks(batch, title, solve, constraints, dual_bytes(constraints), is_small)

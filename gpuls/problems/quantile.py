@@ -7,13 +7,13 @@ from typing import Any, Unpack
 from gpuls.certificates.loss import CheckLoss
 from gpuls.certificates.quantile import Quantile
 from gpuls.certificates.verdict import Verdict
-from gpuls.maps.dense import alone
 from gpuls.options import Options, check_choice
 from gpuls.pipeline import choose
-from gpuls.pipeline.batch import Chunk
-from gpuls.pipeline.fit import Fit
-from gpuls.pipeline.programs import solve_programs
-from gpuls.pipeline.quantile import solve_free, solve_with_constraints
+from gpuls.pipeline.read.batch import Chunk
+from gpuls.pipeline.read.fit import Fit
+from gpuls.pipeline.run.chunks import solve_in_chunks
+from gpuls.pipeline.run.programs import solve_programs
+from gpuls.pipeline.run.quantile import solve_free, solve_with_constraints
 from gpuls.problems.keywords import WithConstraints, public
 from gpuls.result import Result
 
@@ -28,8 +28,8 @@ def solve_lad(
     ----------
     A, d : matrix, operator or stack, and array
         As in `solve_l1`. An outlier in d may lie as far out as it likes.
-    sample_weight : scalar or (p,)
-        A zero leaves its row out.
+    sample_weight : scalar or array
+        (p,), or of d's shape. Where it is zero, or d is masked, d is not read and may be NaN.
 
     Returns
     -------
@@ -77,40 +77,40 @@ def _solve(
     name: str, A: Any, d: Any, tau: Any, scale: float, weights: Any, options: Options
 ) -> Result:
     check_choice("method", options.method, choose.QUANTILE)
-    settings, fit = choose.ipm_settings(options), Fit(options, A, d, [weights], in_step=False)
+    settings, fit = choose.ipm_settings(options), Fit(options, A, d, weights, in_step=False)
     call = fit.call
     with call.running():
         tau = fit.fan_out("tau", tau)
         call.require((tau > 0) & (tau < 1), "tau must lie strictly between 0 and 1")
-        weights = scale * call.non_negative(
-            "sample_weight", 1.0 if weights is None else weights, fit.p
-        )
         constraints = call.constraints(fit.n)
         if not (is_free := constraints.are_none()):
             check_choice("method with constraints", options.method, choose.PROGRAM)
-        fit.bind()
+        fit.bind(lambda A: options.method == "auto" and choose.has_few_columns(A))
         start = fit.start()
 
         def solve(chunk: Chunk) -> Verdict:
-            (A, d), x, taus, monitor = fit.data(chunk), start(chunk), tau[chunk.span], chunk.monitor
-
+            A, x, monitor = fit.matrix(chunk), start(chunk), chunk.monitor
+            weights = fit.sample_weight(chunk)
+            d = fit.samples(chunk, weights)
+            weights = scale * (call.backend.full((1, fit.p), 1.0) if weights is None else weights)
+            taus = tau[chunk.span, None]
+            losses = CheckLoss((taus - 1) * weights, taus * weights)
             limits = constraints.some(chunk.span)
 
             def one(i: int) -> Verdict:
-                loss = CheckLoss((taus[i] - 1) * weights, taus[i] * weights)
+                loss = CheckLoss(losses.low[i, :], losses.high[i, :])
                 if is_free:
-                    problem = Quantile(alone(A, i), d[i, :], *loss, call.eps)
+                    problem = Quantile(A.member(i), d[i, :], *loss, call.eps)
                     own = None if x is None else x[i, :]
                     return solve_free(problem, own, options.method, call.tol, monitor, settings)
-                program = limits.one(i).pose(monitor, A=alone(A, i), d=d[i, :], loss=loss)
+                program = limits.one(i).pose(monitor.tally, A=A.member(i), d=d[i, :], loss=loss)
                 return constraints.trim(
                     solve_with_constraints(program, call.tol, monitor, settings)
                 )
 
-            loss = CheckLoss((taus[:, None] - 1) * weights, taus[:, None] * weights)
-            return solve_programs(call, chunk, limits, one, A=A, d=d, loss=loss)
+            return solve_programs(call, chunk, limits, one, A=A, d=d, loss=losses)
 
         is_small = fit.p < choose.DUAL_ORDER
         own_dual = fit.p**2 * (is_small and (fit.stack_bytes > 0 or constraints.vary))
         bytes_each = 100 * (fit.p + fit.n) + fit.stack_bytes + 2 * own_dual
-        return fit.solve(fit.title(name), solve, constraints, bytes_each, is_small)
+        return solve_in_chunks(fit, fit.title(name), solve, constraints, bytes_each, is_small)

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 from gpuls.backends.state import Penalty
+from gpuls.certificates import free, gap
 from gpuls.certificates.bounded import Bounded
 from gpuls.certificates.first_order import FirstOrder, Linearization
-from gpuls.certificates.lasso import Lasso
 from gpuls.certificates.program import Program
 from gpuls.certificates.pursuit import Pursuit
 from gpuls.certificates.quantile import Quantile
 from gpuls.certificates.rays import with_farkas, with_ray
+from gpuls.certificates.statement import Statement
 from gpuls.certificates.verdict import Candidate
 from gpuls.maps.dense import dense_map
 
@@ -124,9 +125,9 @@ def test_a_dropped_direction_proves_nothing(on):
     problem = Bounded(on.matrix(A), on([d]), zeros, zeros, on([-INF]), on([INF]))
     assert not on.passes(problem.judge(problem.point(x), TOL))
     assert not on.passes(problem.judge_on_face(problem.point(x)))
-    lasso = Lasso.build(on.matrix(A), on([d]), Penalty(on([1]), zeros, 0.0, on([-INF]), on([INF])))
-    point = lasso.point(x)
-    assert not on.passes(lasso.conclude(point, lasso.judge(point), 0.0))
+    penalty = Penalty(on([1]), on([[0, 0]]), on([[0]]), on([[-INF]]), on([[INF]]))
+    lasso = Statement.of(on.matrix(A), on([d]), penalty)
+    assert not on.passes(free.judge(lasso, lasso.point(x)))
     median = np.argsort(d / A[:, 0])
     u = np.sign(
         d
@@ -151,16 +152,17 @@ def test_a_heavy_row_hides_no_descent(on):
 
 
 def test_lasso(on):
-    penalty = Penalty(on([1]), on([1, 1e15]), 0.0, on([-1e30]), on([1e30]))
-    lasso = Lasso.build(on.matrix(np.eye(2)), on([[3, 5]]), penalty)
-    assert on.passes(lasso.judge(lasso.point(on([[2, 0]]))))
-    assert not any(on.passes(lasso.judge(lasso.point(on([x])))) for x in ([2.01, 0], [2, 1e-20]))
+    penalty = Penalty(on([1]), on([[1, 1e15]]), on([[0]]), on([[-1e30]]), on([[1e30]]))
+    lasso = Statement.of(on.matrix(np.eye(2)), on([[3, 5]]), penalty)
+    assert on.passes(gap.judge(lasso, lasso.point(on([[2, 0]]))))
+    for x in [2.01, 0], [2, 1e-20]:
+        assert not on.passes(gap.judge(lasso, lasso.point(on([x]))))
 
 
 def test_basis_pursuit_sees_each_row(on):
     unit = np.array([1e6, 1e-6])
     problem = Pursuit(
-        on.matrix(unit[:, None] * [[1, 0, 1], [0, 1, -1]]), on([unit]), on([0]), on([1])
+        on.matrix(unit[:, None] * [[1, 0, 1], [0, 1, -1]]), on([unit]), on([0]), on([[1]])
     )
     assert on.passes(problem.judge(Candidate(on([[1, 1, 0]]), dual=on([1 / unit]))))
     ignores_a_row = problem.judge(Candidate(on([[1, 0, 0]]), dual=on([[1e-6, 0]])))

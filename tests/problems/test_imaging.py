@@ -225,7 +225,7 @@ def test_a_lasso_on_steering_vectors_that_nearly_coincide(seed, l2, free):
 
 
 def test_newton_on_a_lone_group(backend, rng, monkeypatch):
-    monkeypatch.setattr("gpuls.pipeline.choose.BEFORE_NEWTON", 1)
+    monkeypatch.setattr("gpuls.methods.lasso.entries.BRIEF", 1)
     A, d = np.cumsum(draw(rng, 8, 3), axis=1), draw(rng, 8)
     result = backend(solve_l1, A, d, 0.01, groups=[0, 0, 0])
     assert result.method == "fista+newton"
@@ -281,12 +281,11 @@ def test_early_pictures_are_as_good_as_plain_fistas(rng, case):
     [
         ("shape", lambda: solve_tv(None, np.ones((4, 4)), 1, (4, 5))),
         ("shape", lambda: solve_tv(np.ones((3, 4)), np.ones(3), 1, (2, 3))),
-        ("shape", lambda: Gradient((2, 2, 2, 2))),
+        ("shape", lambda: Gradient((2, -2))),
         ("wavelet", lambda: Wavelet(8, "bior2.2")),
         ("levels", lambda: Wavelet(8, levels=9)),
         ("axes", lambda: FFT((4, 4), axes=2)),
         ("groups", lambda: solve_l1(np.eye(3), np.ones(3), 1, groups=[0, 1])),
-        ("groups", lambda: solve_l1(np.eye(3), np.ones(3), 1, groups=[0, 1, 1], lb=0)),
         ("weights", lambda: solve_l1(np.eye(3), np.ones(3), 1, groups=[0, 1, 1], weights=[1] * 3)),
         ("transform", lambda: solve_l1(np.eye(3), np.ones(3), 1, transform=np.eye(4))),
         ("real=True", lambda: gpuls.solve_lsq(np.eye(2), [1j, 1], lb=0)),

@@ -9,7 +9,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -19,10 +18,11 @@ from gpuls.backends.cpu.namespace import lean
 from gpuls.backends.cpu.threads import LARGE, in_order, split, thread_count
 from gpuls.backends.generic import Backend, SparseFactor
 from gpuls.backends.portable import Kernels
-from gpuls.backends.tracing import kind_of
+from gpuls.backends.tracing import EACH, kind_of
 from gpuls.typing import Array, Value
 
 SMALL_ORDER = 200
+THREADED_FFT = 1 << 15  # entries; below this, waking a thread costs more than it saves
 
 
 class LapackCholesky:
@@ -65,7 +65,14 @@ class CpuBackend(Backend):
         return CpuKernels(self)
 
     def run_fused(self, function: Callable[..., Any], args: Sequence[Any]) -> Any:
-        return self._compile(function, tuple(map(kind_of, args)))(*args)
+        # This is `kind_of`, with the usual case in line: a small solve is mostly calls like this.
+        kinds = [
+            (a.dtype.char, EACH if a.ndim == 2 and a.shape[1] == 1 else a.ndim)
+            if type(a) is np.ndarray
+            else kind_of(a)
+            for a in args
+        ]
+        return self._compile(function, tuple(kinds))(*args)
 
     @functools.cached_property
     def _compile(self) -> Any:
@@ -135,6 +142,8 @@ class CpuBackend(Backend):
         return np.repeat(np.arange(offsets.size - 1), np.diff(offsets))
 
     def label_means(self, values: Array, labels: Array, count: int) -> Array:
+        if values.ndim == 2:
+            return np.array([self.label_means(row, labels, count) for row in values])
         return self.ratio(np.bincount(labels, values), np.bincount(labels))[labels]
 
     def take_columns(self, matrix: Array, index: Array) -> Array:
@@ -161,15 +170,19 @@ class CpuBackend(Backend):
         out.reshape(*M.shape[:-2], M.shape[-1] ** 2)[..., :: M.shape[-1] + 1] += values
         return out
 
-    @property
-    def fft(self) -> Any:
+    def fft(
+        self,
+        name: str,
+        signals: Array,
+        axes: tuple[int, ...],
+        shape: tuple[int, ...] | None = None,
+        norm: str = "backward",
+        overwrites: bool = False,
+    ) -> Array:
         import scipy.fft
 
-        names = "fft", "ifft", "fftn", "ifftn", "rfftn", "irfftn"
-        workers = thread_count()
-        return SimpleNamespace(
-            **{name: functools.partial(getattr(scipy.fft, name), workers=workers) for name in names}
-        )
+        workers = thread_count() if signals.size >= THREADED_FFT else 1
+        return getattr(scipy.fft, name)(signals, shape, axes, norm, overwrites, workers)
 
     def cholesky(self, M: Array) -> LapackCholesky:
         return LapackCholesky(M)

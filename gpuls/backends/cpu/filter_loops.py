@@ -29,8 +29,8 @@ def filter_bank(
 ) -> None:  # fmt: skip
     """The two inputs are copied out with their wrapped ends, so that every tap is a plain sweep."""
     half, count = n // 2, taps.shape[0]
-    step_in, next_in = (1, half) if merges else (2, 1)
-    step_out, next_out = (2, 1) if merges else (1, half)
+    step_in, next_in = (1, n - half) if merges else (2, 1)
+    step_out, next_out = (2, 1) if merges else (1, n - half)
     for line in range(start, stop):
         i = 0 * line
         while i < half + count - 1:
@@ -51,3 +51,8 @@ def filter_bank(
                     v[uint64(low) + e] += vp * p[at + e] + vq * q[at + e]
         copy(u, 0, inner, out, line * n * inner, step_out * inner, half, inner)
         copy(v, 0, inner, out, (line * n + next_out) * inner, step_out * inner, half, inner)
+        source, target = (half, n - 1) if merges else (n - 1, half)
+        for c in range(inner * (n % 2)):
+            out[uint64((line * n + target) * inner + c)] = x[
+                uint64((line * n + source) * inner + c)
+            ]

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from gpuls.backends import sweeps
 from gpuls.backends.cpu import pivot_loops, sweep_loops, vector_loops
+from gpuls.backends.cpu.jit import ordered
 from gpuls.backends.cpu.threads import split
 from gpuls.backends.portable import Kernels
-from gpuls.backends.state import AmpIterate, FistaIterate, Penalty, Sums
+from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Sums
 from gpuls.typing import Array
 
 THREADED = 1 << 17  # entries; below this, waking a thread costs more than it saves
+
+_compiled = functools.cache(ordered)
 
 
 def _run(loop: Any, shape: tuple[int, int], outputs: int, *args: Any, merge: Any = np.add) -> Array:
@@ -28,23 +34,30 @@ def _run(loop: Any, shape: tuple[int, int], outputs: int, *args: Any, merge: Any
     return parts[0] if len(parts) == 1 else merge.reduce(parts)
 
 
-def _terms(penalty: Penalty) -> tuple[Any, ...]:
-    """The penalty for a loop: weights and bounds as three numbers, or else three whole vectors."""
+def _whole_rows(v: Array, n: int) -> Array:
+    return np.ascontiguousarray(v) if v.shape[1] == n else v.repeat(n, axis=1)
+
+
+def _terms(penalty: Penalty, n: int) -> tuple[Any, ...]:
+    """The penalty for a loop. What is constant goes as a number, which is faster than a row.
+
+    Each mix of types is compiled anew, so the weights and bounds are numbers or rows together.
+    """
     lam, weights, l2, lb, ub = penalty
-    if (size := max(weights.size, lb.size, ub.size)) <= 1:
-        return lam, weights.item(), l2, lb.item(), ub.item()
-    w, lb, ub = (v if v.size == size else np.full(size, v) for v in (weights, lb, ub))
-    return lam, w, l2, lb, ub
+    ridge = l2.item() if l2.size == 1 else _whole_rows(l2, n)
+    if weights.size == lb.size == ub.size == 1:
+        return lam, weights.item(), ridge, lb.item(), ub.item()
+    return lam, _whole_rows(weights, n), ridge, _whole_rows(lb, n), _whole_rows(ub, n)
 
 
-def _metric(metric: Array) -> Any:
-    return metric.item() if metric.size == 1 else metric
+def _metric(metric: Array, n: int) -> Any:
+    return metric.item() if metric.size == 1 else _whole_rows(metric, n)
 
 
 class CpuKernels(Kernels):
     def _amp_move(self, penalty: Penalty, s: AmpIterate) -> Array:
         state = s.x, s.g, s.h, s.step, s.L, s.t, s.beta
-        return _run(vector_loops.amp_move, s.x.shape, 1, *_terms(penalty), *state)[0]
+        return _run(vector_loops.amp_move, s.x.shape, 1, *_terms(penalty, s.x.shape[1]), *state)[0]
 
     def _descend(self, s: AmpIterate, image: Array) -> tuple[Array, ...]:
         image = np.ascontiguousarray(image)
@@ -52,11 +65,14 @@ class CpuKernels(Kernels):
 
     def fista_propose(self, penalty: Penalty, metric: Array, s: FistaIterate) -> None:
         state = s.x, s.g, s.trial, s.step, s.last_step, s.last_image, s.L, s.beta
-        _run(vector_loops.fista_propose, s.x.shape, 0, *_terms(penalty), _metric(metric), *state)
+        n = s.x.shape[1]
+        terms = *_terms(penalty, n), _metric(metric, n)
+        _run(vector_loops.fista_propose, s.x.shape, 0, *terms, *state)
 
     def _fista_sums(self, metric: Array, s: FistaIterate, image: Array) -> tuple[Array, ...]:
         state = s.g, s.step, np.ascontiguousarray(image), s.last_step, s.last_image, s.beta
-        return tuple(_run(vector_loops.fista_sums, s.x.shape, 5, _metric(metric), *state))
+        norms = _metric(metric, s.x.shape[1])
+        return tuple(_run(vector_loops.fista_sums, s.x.shape, 5, norms, *state))
 
     def _fista_accept(self, s: FistaIterate, image: Array, accept: Array) -> None:
         state = s.x, s.g, s.trial, s.step, np.ascontiguousarray(image), s.last_step, s.last_image
@@ -66,8 +82,8 @@ class CpuKernels(Kernels):
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
     ) -> Sums:
         args = (
-            *_terms(penalty),
-            _metric(metric),
+            *_terms(penalty, x.shape[1]),
+            _metric(metric, x.shape[1]),
             np.ascontiguousarray(x),
             np.ascontiguousarray(g),
             noise,
@@ -79,34 +95,34 @@ class CpuKernels(Kernels):
         return Sums(rr / 2 + value, gap, slope)
 
     def gram_sweeps(
-        self, penalty: Penalty, G: Array, x: Array, g: Array, sweeps: int, tol: float
+        self, penalty: Penalty, G: Array, x: Array, g: Array, count: int, tol: float
     ) -> tuple[Array, Array, bool]:
         x, g, scratch = x.copy(), g.astype(G.dtype), np.empty(1, G.dtype)
         settled = sweep_loops.gram_sweeps(
             penalty.lam[0],
-            *_terms(penalty)[1:],
+            *_terms(penalty, x.size)[1:],
             np.ascontiguousarray(G),
             x,
             g,
             scratch,
-            sweeps,
+            count,
             tol,
         )
         return x, g.astype(np.float64), settled
 
     def column_sweeps(
-        self, penalty: Penalty, At: Any, x: Array, r: Array, sweeps: int, tol: float
+        self, penalty: Penalty, At: Any, x: Array, r: Array, count: int, tol: float
     ) -> tuple[Array, Array, bool]:
         x, r, columns = x.copy(), r.copy(), (At.indptr, At.indices, self.backend.widen(At.data))
         settled = sweep_loops.column_sweeps(
-            penalty.lam[0], *_terms(penalty)[1:], *columns, x, r, sweeps, tol
+            penalty.lam[0], *_terms(penalty, x.size)[1:], *columns, x, r, count, tol
         )
         return x, r, settled
 
     def pivot(
         self,
         penalty: Penalty,
-        G: Array,
+        gram: Gram,
         x: Array,
         g: Array,
         noise: Array,
@@ -114,17 +130,22 @@ class CpuKernels(Kernels):
         row: Array | None = None,
     ) -> tuple[Array, Array]:
         k, n = x.shape
-        x, pivots = np.array(x, order="C"), np.zeros(k)
-        lam, weights, _, lb, ub = penalty
-        G, g = np.ascontiguousarray(G), np.ascontiguousarray(g)
-        units = self.backend.ratio(1.0, np.sqrt(G.diagonal(0, 1, 2), order="C"))
-        data = lam, np.zeros(n) + weights, G, units, x, g, noise, limit, pivots
+        x = np.array(x, order="C")
+        pivots = np.zeros(k)
+        terms = [np.ascontiguousarray(v) for v in penalty]
+        squares = np.ascontiguousarray(gram.diagonal)
+        is_whole = gram.matrix is not None
+        A = np.empty((1, 0, n)) if is_whole else np.ascontiguousarray(gram.A)
+        sample_weight = np.empty((1, 0)) if is_whole else np.ascontiguousarray(gram.sample_weight)
+        equality = 0.0 if row is None else row
+        data = *terms, squares, A, sample_weight, x, np.ascontiguousarray(g), noise, limit, pivots
 
         def solve(start: int, stop: int) -> None:
+            G = np.ascontiguousarray(gram.matrix) if is_whole else np.empty((1, n, n))
             capacity = min(n, 2048)
             while start < stop:
-                scratch = pivot_loops.workspace(lb, ub, 0.0 if row is None else row, n, capacity)
-                start = pivot_loops.pivot(start, stop, *data, *scratch)
+                scratch = pivot_loops.workspace(equality, A.shape[1], n, capacity)
+                start = pivot_loops.pivot(start, stop, G, *data, *scratch)
                 capacity = min(n, 2 * capacity)
 
         split(solve, k, k * n >= 2048)
@@ -142,3 +163,14 @@ class CpuKernels(Kernels):
 
         split(run, lines, reals.size >= 4 * THREADED)
         return out.view(x.dtype)
+
+    def _sweep(self, loop: Callable[..., None], tables: list[Array], outputs: int) -> list[Array]:
+        k, n = tables[0].shape
+        answers = [np.empty((k, n)) for _ in range(outputs)]
+        tables = [np.ascontiguousarray(table) for table in tables]
+
+        def run(start: int, stop: int) -> None:
+            _compiled(loop)(start, stop, *tables, *answers, np.empty((sweeps.WORK_ROWS, 2 * n + 2)))
+
+        split(run, k, 8 * k * n >= THREADED)
+        return answers

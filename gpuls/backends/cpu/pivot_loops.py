@@ -23,7 +23,8 @@ STEEP = 0.2
 
 # Rows of V, which has an entry for each variable, and the first five of C, for each candidate. A
 # variable would move up at a slope above UP, and down at one below DOWN.
-SLOPE, UP, DOWN, UNIT, ROW, X, LAM, LOW, HIGH = range(9)
+# OWNER is one more than the last problem for which the variable's row of G was computed.
+SLOPE, UP, DOWN, UNIT, ROW, X, LAM, LOW, HIGH, L2, SQUARE, OWNER = range(12)
 RATE, PLACE = 5, 6  # the other rows of C: a bucket's steepest descent, and where that is
 # Rows of Y, which has an entry for each variable on the face. It is AT a place between FLOOR and
 # CEILING, where its penalty has the slope PULL. V's slopes were exact when it was at SYNCED.
@@ -55,7 +56,8 @@ def admit(Y: Array, V: Array, j: int, m: int, way: float) -> None:
 def append(L: Array, Y: Array, V: Array, face: Array, m: int, G: Array, slope: float) -> None:
     """Extend the factor by the variable face[m]."""
     j = face[m]
-    square, slope, row = G[j, j], slope - Y[PULL, m], V[ROW, j]
+    whole = V[SQUARE, j] + V[L2, j]
+    square, slope, row = whole, slope - Y[PULL, m], V[ROW, j]
     for i in range(m):
         total = G[j, face[i]]
         for c in range(i):
@@ -65,7 +67,7 @@ def append(L: Array, Y: Array, V: Array, face: Array, m: int, G: Array, slope: f
         square -= total * total
         slope -= total * Y[SOLVED, i]
         row -= total * Y[SOLVED_ROW, i]
-    root = np.sqrt(square * (square > 0) + RIDGE * G[j, j])
+    root = np.sqrt(square * (square > 0) + RIDGE * whole)
     L[m, m] = root
     Y[PIVOT, m] = 1 / root
     Y[SOLVED, m] = slope * Y[PIVOT, m]
@@ -154,6 +156,7 @@ def refresh(V: Array, Y: Array, face: Array, first: int, stop: int, G: Array) ->
         for j in range(np.uint64(n - n % WIDTH), np.uint64(n)):
             V[SLOPE, j] -= p * G[a, j] + q * G[b, j] + r * G[c, j] + s * G[d, j]
     for i in range(np.uint64(first), np.uint64(stop)):
+        V[SLOPE, face[i]] -= V[L2, face[i]] * (Y[AT, i] - Y[SYNCED, i])
         V[X, face[i]] = Y[SYNCED, i] = Y[AT, i]
 
 
@@ -226,31 +229,87 @@ def resolve(L: Array, Y: Array, V: Array, face: Array, m: int, nu: float, noise:
 
 
 @helper
-def begin(V: Array, face: Array, x: Array, g: Array, lam: float, w: Array, units: Array) -> int:
-    """Set V for one problem, and list the variables that start on the face."""
+def fetch(V: Array, place: int, data: Array, k: int, n: int, factor: float) -> None:
+    """Copy problem k's row of (1 or k, 1 or n) data to V."""
+    i = min(k, data.shape[0] - 1)
+    if data.shape[1] == 1:
+        for j in range(n):
+            V[place, j] = factor * data[i, 0]
+    else:
+        for j in range(n):
+            V[place, j] = factor * data[i, j]
+
+
+@helper
+def begin(V: Array, face: Array, x: Array, g: Array) -> int:
+    """Put one problem's start in V, and list the variables that start on the face."""
     for j in range(x.size):
-        V[X, j], V[SLOPE, j], V[LAM, j], V[UNIT, j] = x[j], g[j], lam * w[j], units[j]
+        V[X, j], V[SLOPE, j] = x[j], g[j]
     for j in range(x.size):
         release(V, j)
     m = 0
     for j in range(x.size):
-        if x[j] != 0 and (V[LOW, j] < x[j]) & (x[j] < V[HIGH, j]) & (units[j] > 0):
+        if x[j] != 0 and (V[LOW, j] < x[j]) & (x[j] < V[HIGH, j]) & (V[UNIT, j] > 0):
             face[m] = j
             m += 1
     return m
 
 
+@helper
+def list_samples(sample_weight: Array, samples: Array) -> int:
+    """List the rows of A that have a weight, and return how many those are."""
+    count = 0
+    for i in range(sample_weight.size):
+        samples[count] = i
+        count += sample_weight[i] > 0
+    return count
+
+
+@helper
+def gram_row(G: Array, j: int, A: Array, weight: Array, samples: Array, count: int) -> None:
+    """Compute row j of A' diag(weight) A, from four of the listed rows of A at a time."""
+    n, last = G.shape[0], count - 1
+    for e in range(n):
+        G[j, e] = 0.0
+    for i in range(0, count, 4):
+        a, b = samples[i], samples[min(i + 1, last)]
+        c, d = samples[min(i + 2, last)], samples[min(i + 3, last)]
+        p, q = weight[a] * A[a, j], weight[b] * A[b, j] * (i + 1 < count)
+        r, s = weight[c] * A[c, j] * (i + 2 < count), weight[d] * A[d, j] * (i + 3 < count)
+        for e in range(0, n - WIDTH + 1, WIDTH):
+            total = load(G, j, e) + spread(p) * load(A, a, e) + spread(q) * load(A, b, e)
+            store(G, j, e, total + spread(r) * load(A, c, e) + spread(s) * load(A, d, e))
+        for e in range(np.uint64(n - n % WIDTH), np.uint64(n)):
+            G[j, e] += p * A[a, e] + q * A[b, e] + r * A[c, e] + s * A[d, e]
+
+
 @jit
 def pivot(
-    start: int, stop: int, lam: Array, w: Array, Gs: Array, units: Array, x: Array, g: Array,
-    noise: Array, limit: int, pivots: Array, V: Array, L: Array, Y: Array, C: Array, K: Array,
-    face: Array, listed: Array, buckets: int,
+    start: int, stop: int, Gs: Array, lam: Array, w: Array, l2: Array, lb: Array, ub: Array,
+    squares: Array, As: Array, sample_weights: Array, x: Array, g: Array, noise: Array, limit: int,
+    pivots: Array, V: Array, L: Array, Y: Array, C: Array, K: Array, face: Array, listed: Array,
+    samples: Array, buckets: int,
 ) -> int:  # fmt: skip
-    """Solve problems start:stop in place; return the first one whose face outgrew L, or stop."""
+    """Solve problems start:stop in place; return the first one whose face outgrew L, or stop.
+
+    If `As` has any rows, Gs is only room for the rows of the Gram matrix that a problem needs.
+    """
     n = x.shape[1]
     for k in range(start, stop):
-        G = Gs[k % Gs.shape[0]]
-        first = begin(V, face, x[k], g[k], lam[k], w, units[k % Gs.shape[0]])
+        G, A = Gs[k % Gs.shape[0]], As[k % As.shape[0]]
+        sample_weight = sample_weights[k % sample_weights.shape[0]]
+        sampled = list_samples(sample_weight, samples)
+        fetch(V, LAM, w, k, n, lam[k])
+        if (k == start) | (lb.shape[0] > 1) | (ub.shape[0] > 1):
+            fetch(V, LOW, lb, k, n, 1.0)
+            fetch(V, HIGH, ub, k, n, 1.0)
+        if (k == start) | (l2.shape[0] > 1) | (squares.shape[0] > 1):
+            fetch(V, L2, l2, k, n, 1.0)
+            fetch(V, SQUARE, squares, k, n, 1.0)
+            for j in range(n):
+                square = V[SQUARE, j] + V[L2, j]
+                V[UNIT, j] = 1 / np.sqrt(square if square > 0 else np.inf)
+        first = begin(V, face, x[k], g[k])
         m = count = known = steps = calm = 0 * k
         least = 0.0
         while (limit > 0) & (calm < 2):
@@ -290,6 +349,9 @@ def pivot(
                 steps, calm = steps + 1, 0 * k
             if m == L.shape[0]:
                 return k
+            if (A.shape[0] > 0) & (V[OWNER, face[m]] != k + 1):
+                gram_row(G, face[m], A, sample_weight, samples, sampled)
+                V[OWNER, face[m]] = k + 1
             admit(Y, V, face[m], m, slope - nu * V[ROW, face[m]])
             append(L, Y, V, face, m, G, slope)
             m += 1
@@ -301,12 +363,12 @@ def pivot(
     return stop
 
 
-def workspace(lb: Array, ub: Array, row: Array, n: int, capacity: int) -> tuple[Array, ...]:
+def workspace(row: Array, p: int, n: int, capacity: int) -> tuple[Array, ...]:
     """Rows are padded with zeros, for the lanes that reach past their ends."""
-    V, Y = np.zeros((HIGH + 1, n + WIDTH)), np.zeros((PULL + 1, capacity + WIDTH))
-    V[LOW, :n], V[HIGH, :n], V[ROW, :n] = lb, ub, row
+    V, Y = np.zeros((OWNER + 1, n + WIDTH)), np.zeros((PULL + 1, capacity + WIDTH))
+    V[ROW, :n] = row
     buckets = min(-(-n // (SHARE * WIDTH)) * WIDTH, BUCKETS) if n > FULL_PRICING else WIDTH
     C, K = np.zeros((PLACE + 1, buckets + 2 * WIDTH)), np.zeros((capacity, buckets + WIDTH))
     # An odd row length keeps a column of L out of one cache set.
     L, lists = np.empty((capacity, capacity | 1)), np.empty((2, n + BUCKETS), np.uint32)
-    return V, L, Y, C, K, lists[0], lists[1], buckets
+    return V, L, Y, C, K, lists[0], lists[1], np.empty(p + 1, np.uint32), buckets

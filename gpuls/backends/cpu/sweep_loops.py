@@ -11,7 +11,7 @@ from gpuls.typing import Array
 
 @jit
 def gram_sweeps(
-    lam: float, w: Array, l2: float, lb: Array, ub: Array, G: Array, x: Array, g: Array,
+    lam: float, w: Array, l2: Array, lb: Array, ub: Array, G: Array, x: Array, g: Array,
     scratch: Array, sweeps: int, tol: float,
 ) -> bool:  # fmt: skip
     """g is kept in the precision of G, for full-width vector code; `scratch` holds one number."""
@@ -20,8 +20,9 @@ def gram_sweeps(
         for j in range(x.size):
             if G[j, j] > 0:
                 s = 1.0 / G[j, j]
+                shrink = 1 / (1 + s * at(l2, 0, j))
                 new, _ = prox(
-                    x[j] + s * g[j], s * lam * at(w, j), 1 / (1 + s * l2), at(lb, j), at(ub, j)
+                    x[j] + s * g[j], s * lam * at(w, 0, j), shrink, at(lb, 0, j), at(ub, 0, j)
                 )
                 if new != x[j]:
                     scratch[0] = new - x[j]
@@ -37,7 +38,7 @@ def gram_sweeps(
 
 @ordered
 def column_sweeps(
-    lam: float, w: Array, l2: float, lb: Array, ub: Array, indptr: Array, indices: Array,
+    lam: float, w: Array, l2: Array, lb: Array, ub: Array, indptr: Array, indices: Array,
     data: Array, x: Array, r: Array, sweeps: int, tol: float,
 ) -> bool:  # fmt: skip
     for _ in range(sweeps):
@@ -49,8 +50,9 @@ def column_sweeps(
                 square += data[e] * data[e]
             if square > 0:
                 s = 1 / square
+                shrink = 1 / (1 + s * at(l2, 0, j))
                 new, _ = prox(
-                    x[j] + s * slope, s * lam * at(w, j), 1 / (1 + s * l2), at(lb, j), at(ub, j)
+                    x[j] + s * slope, s * lam * at(w, 0, j), shrink, at(lb, 0, j), at(ub, 0, j)
                 )
                 change = new - x[j]
                 if change != 0:

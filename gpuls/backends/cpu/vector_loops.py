@@ -14,18 +14,12 @@ Number = complex
 
 
 @helper
-def at(v: Array, j: int) -> Array:
-    """Entry j of an array, or a constant. Deciding by type keeps gathers out of vector code."""
+def at(v: Array, i: int, j: int) -> Array:
+    """Problem i's entry j, of an array that has a row for each problem or one for all, or of a
+    constant. Deciding by type keeps gathers out of vector code."""
     if isinstance(v, float):
         return v
-    return v[j]
-
-
-@helper
-def norm_at(metric: Array, i: int, j: int) -> Array:
-    if isinstance(metric, float):
-        return metric
-    return metric[min(i, metric.shape[0] - 1), j]
+    return v[min(i, v.shape[0] - 1), j]
 
 
 @helper
@@ -54,21 +48,23 @@ def prox(v: Array, threshold: float, shrink: float, lb: float, ub: float) -> tup
 
 @jit
 def amp_move(
-    block: Block, sums: Array, lam: Array, w: Array, l2: float, lb: Array, ub: Array,
+    block: Block, sums: Array, lam: Array, w: Array, l2: Array, lb: Array, ub: Array,
     x: Array, g: Array, h: Array, step: Array, L: Array, t: Array, beta: Array,
 ) -> None:  # fmt: skip
     i0, i1, j0, j1 = block
     for i in range(i0, i1):
         s, b, total = 1 / L[i], beta[i], 0.0
-        threshold, shrink = s * t[i] * lam[i], 1 / (1 + s * t[i] * l2)
+        length = s * t[i]
+        threshold = length * lam[i]
         for j in range(np.uint64(j0), np.uint64(j1)):
             h[i, j] = g[i, j] + b * h[i, j]
+            shrink = 1 / (1 + length * at(l2, i, j))
             new, share = prox(
-                x[i, j] + s * h[i, j], threshold * at(w, j), shrink, at(lb, j), at(ub, j)
+                x[i, j] + s * h[i, j], threshold * at(w, i, j), shrink, at(lb, i, j), at(ub, i, j)
             )
             step[i, j] = new - x[i, j]
             x[i, j] = new
-            total += share
+            total += share * shrink
         sums[0, i] = total
 
 
@@ -88,7 +84,7 @@ def descend(block: Block, sums: Array, g: Array, step: Array, image: Array) -> N
 
 @jit
 def fista_propose(
-    block: Block, sums: Array, lam: Array, w: Array, l2: float, lb: Array, ub: Array,
+    block: Block, sums: Array, lam: Array, w: Array, l2: Array, lb: Array, ub: Array,
     metric: Array, x: Array, g: Array, trial: Array, step: Array, last_step: Array,
     last_image: Array, L: Array, beta: Array,
 ) -> None:  # fmt: skip
@@ -96,10 +92,11 @@ def fista_propose(
     for i in range(i0, i1):
         b = beta[i]
         for j in range(np.uint64(j0), np.uint64(j1)):
-            s = 1 / (L[i] * norm_at(metric, i, j))
+            s = 1 / (L[i] * at(metric, i, j))
             v = x[i, j] + b * last_step[i, j] + s * (g[i, j] - b * last_image[i, j])
-            shrink = 1 / (1 + s * l2) if l2 else 1.0
-            trial[i, j], _ = prox(v, s * lam[i] * at(w, j), shrink, at(lb, j), at(ub, j))
+            ridge = at(l2, i, j)
+            shrink = 1 / (1 + s * ridge) if ridge else 1.0
+            trial[i, j], _ = prox(v, s * lam[i] * at(w, i, j), shrink, at(lb, i, j), at(ub, i, j))
             step[i, j] = trial[i, j] - x[i, j]
 
 
@@ -118,8 +115,8 @@ def fista_sums(
             moved += dot(wide, image[i, j])
             slope += dot(wide, g[i, j])
             bend += dot(e, image[i, j] - b * last_image[i, j])
-            length += norm_at(metric, i, j) * dot(e, e)
-            along += norm_at(metric, i, j) * dot(e, wide)
+            length += at(metric, i, j) * dot(e, e)
+            along += at(metric, i, j) * dot(e, wide)
         sums[0, i], sums[1, i], sums[2, i] = moved, slope, bend
         sums[3, i], sums[4, i] = length, along
 
@@ -161,48 +158,50 @@ def fenchel_young(x: Array, v: Array, lam: float, l2: float, lb: float, ub: floa
 
 @jit
 def gap_excess(
-    block: Block, peaks: Array, lam: Array, w: Array, l2: float, lb: Array, ub: Array,
+    block: Block, peaks: Array, lam: Array, w: Array, l2: Array, lb: Array, ub: Array,
     metric: Array, x: Array, g: Array, noise: Array,
 ) -> None:  # fmt: skip
     i0, i1, j0, j1 = block
     for i in range(i0, i1):
         excess, slope = 1.0 - 1e-15, 0.0
         for j in range(np.uint64(j0), np.uint64(j1)):
-            level = lam[i] * at(w, j)
-            if (l2 == 0) & (magnitude(g[i, j]) <= excess * level):
+            level = lam[i] * at(w, i, j)
+            ridge = at(l2, i, j)
+            if (ridge == 0) & (magnitude(g[i, j]) <= excess * level):
                 continue
-            size = pull(x[i, j], g[i, j], l2, at(lb, j), at(ub, j))
+            size = pull(x[i, j], g[i, j], ridge, at(lb, i, j), at(ub, i, j))
             if size > excess * level:
                 if level > 0:
                     excess = size / level
                 else:
-                    slope = max(slope, size / np.sqrt(norm_at(metric, i, j)) - noise[i])
+                    slope = max(slope, size / np.sqrt(at(metric, i, j)) - noise[i])
         peaks[0, i], peaks[1, i] = excess, slope
 
 
 @ordered
 def gap_sums(
-    block: Block, sums: Array, lam: Array, w: Array, l2: float, lb: Array, ub: Array,
+    block: Block, sums: Array, lam: Array, w: Array, l2: Array, lb: Array, ub: Array,
     metric: Array, x: Array, g: Array, noise: Array, alpha: Array,
 ) -> None:  # fmt: skip
     i0, i1, j0, j1 = block
     for i in range(i0, i1):
         value = scaled = whole = 0.0
         for j in range(np.uint64(j0), np.uint64(j1)):
-            level, size = lam[i] * at(w, j), magnitude(x[i, j])
+            level, size = lam[i] * at(w, i, j), magnitude(x[i, j])
             # Once `whole` is infinite, only the scaled point still counts.
             share = 1.0 if whole < math.inf else alpha[i]
             if (size == 0) & (share * magnitude(g[i, j]) <= level):
                 continue
-            low, high = at(lb, j), at(ub, j)
-            value += level * size + l2 / 2 * size * size
+            low, high = at(lb, i, j), at(ub, i, j)
+            ridge = at(l2, i, j)
+            value += level * size + ridge / 2 * size * size
             if level > 0:
-                scaled += fenchel_young(x[i, j], alpha[i] * g[i, j], level, l2, low, high)
+                scaled += fenchel_young(x[i, j], alpha[i] * g[i, j], level, ridge, low, high)
                 if whole < math.inf:
-                    whole += fenchel_young(x[i, j], g[i, j], level, l2, low, high)
+                    whole += fenchel_young(x[i, j], g[i, j], level, ridge, low, high)
             else:
-                loose = pull(x[i, j], g[i, j], l2, low, high) - noise[i] * np.sqrt(
-                    norm_at(metric, i, j)
+                loose = pull(x[i, j], g[i, j], ridge, low, high) - noise[i] * np.sqrt(
+                    at(metric, i, j)
                 )
                 scaled += max(loose, 0.0) * size
                 whole += max(loose, 0.0) * size

@@ -19,7 +19,7 @@ from gpuls.backends.arithmetic import Compressed
 from gpuls.backends.cpu import CpuBackend
 from gpuls.backends.cuda import cudss, fused
 from gpuls.backends.cuda.kernels import CudaKernels
-from gpuls.backends.cuda.launch import module
+from gpuls.backends.cuda.launch import MAX_THREADS, module, threads_for
 from gpuls.backends.cuda.memory import as_memory_error, release_memory
 from gpuls.backends.fusion import Vocabulary
 from gpuls.backends.generic import Backend, SparseFactor
@@ -65,8 +65,12 @@ class CudaBackend(Backend):
 
     def __init__(self, index: int) -> None:
         super().__init__(array_api_compat.cupy, cupy.cuda.Device(index), f"cuda:{index}")
-        # The pivoting kernel's registers let two blocks share a multiprocessor.
+        # The pivoting kernel's registers let two blocks of the most threads share a multiprocessor.
         self.lanes = 2 * cupy.cuda.runtime.getDeviceProperties(index)["multiProcessorCount"]
+
+    def lanes_for(self, n: int) -> int:
+        # Smaller blocks need fewer registers, so more of them fit.
+        return self.lanes * (MAX_THREADS // threads_for(n))
 
     @functools.cached_property
     def kernels(self) -> Kernels:

@@ -36,9 +36,9 @@ INLINE double accumulate(double total, double term) { return total + term; }
 INLINE double widen(double a) { return a; }
 INLINE bool within(Index index, Index size) { return index >= 0 && index < size; }
 
-// A vector whose stride is 0 if one value serves all entries.
-#define VECTOR(name) const double* name, Index name##_stride
-#define AT(name, j) name[(j) * name##_stride]
+// An entry for each problem i and variable j. A stride is 0 along an axis where one value serves all.
+#define TABLE(name) const double* name, Index name##_row, Index name##_stride
+#define AT(name, i, j) name[(i) * name##_row + (j) * name##_stride]
 
 template <int M>
 struct Figures {

@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import cupy
 
+from gpuls.backends import sweeps
 from gpuls.backends.cuda.launch import C_TYPES, module, threads_for
 from gpuls.backends.generic import Backend
 from gpuls.backends.portable import Kernels
-from gpuls.backends.state import AmpIterate, FistaIterate, Penalty, Sums, Watch
+from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Sums, Watch
 from gpuls.typing import Array
+
+WARP = 32  # threads in a block, where each runs a long loop of its own
+
+
+def _table(v: Array) -> list[Any]:
+    """The arguments of a TABLE, from an array of shape (1 or k, 1 or n)."""
+    rows, columns = v.shape
+    entries = v if v.flags.c_contiguous else cupy.ascontiguousarray(v)
+    return [entries, columns if rows > 1 else 0, int(columns > 1)]
+
+
+def _stacked(v: Array) -> list[Any]:
+    """An array with a first axis of 1 or k, and the entries between two problems' parts."""
+    entries = v if v.flags.c_contiguous else cupy.ascontiguousarray(v)
+    return [entries, v.size // v.shape[0] if v.shape[0] > 1 else 0]
 
 
 def _penalty(penalty: Penalty) -> list[Any]:
     lam, weights, l2, lb, ub = penalty
-    weights, lb, ub = ((v, int(v.size > 1)) for v in (weights, lb, ub))
-    return [lam, *weights, float(l2), *lb, *ub]
-
-
-def _metric(metric: Array) -> list[Any]:
-    rows, columns = metric.shape
-    return [metric, columns if rows > 1 else 0, int(columns > 1)]
+    return [lam, *_table(weights), *_table(l2), *_table(lb), *_table(ub)]
 
 
 class CudaKernels(Kernels):
@@ -43,13 +54,13 @@ class CudaKernels(Kernels):
 
     def fista_propose(self, penalty: Penalty, metric: Array, s: FistaIterate) -> None:
         state = s.x, s.g, s.trial, s.step, s.last_step, s.last_image, s.L, s.beta
-        self._run("fista_propose", s.x, s.step, *_penalty(penalty), *_metric(metric), *state)
+        self._run("fista_propose", s.x, s.step, *_penalty(penalty), *_table(metric), *state)
 
     def fista_commit(self, metric: Array, s: FistaIterate, image: Array) -> None:
         steps = s.step, self._image(image, s.step), s.last_step, s.last_image
         accepted = cupy.empty(s.L.shape, cupy.float64)
         scalars = s.moved, s.rr, s.L, s.t, s.beta, accepted
-        self._run("fista_judge", s.x, s.step, *_metric(metric), s.g, *steps, *scalars)
+        self._run("fista_judge", s.x, s.step, *_table(metric), s.g, *steps, *scalars)
         self._run("fista_accept", s.x, s.step, accepted, s.x, s.g, s.trial, *steps)
 
     def fenchel_sums(
@@ -57,7 +68,7 @@ class CudaKernels(Kernels):
     ) -> Sums:
         x, g, rr, noise = map(self.backend.contiguous, (x, g, rr, noise))
         sums = cupy.empty((4, x.shape[0]), cupy.float64)
-        args = *_penalty(penalty), *_metric(metric), x, g, noise, x.shape[0], sums
+        args = *_penalty(penalty), *_table(metric), x, g, noise, x.shape[0], sums
         self._run("gap_excess", x, x, *args)
         self._run("gap_sums", x, x, *args, rr)
         return Sums(sums[0], sums[1], sums[2])
@@ -82,34 +93,64 @@ class CudaKernels(Kernels):
     def pivot(
         self,
         penalty: Penalty,
-        G: Array,
+        gram: Gram,
         x: Array,
         g: Array,
         noise: Array,
         limit: int,
         row: Array | None = None,
     ) -> tuple[Array, Array]:
-        backend, (k, n), (lam, weights, _, lb, ub) = self.backend, x.shape, penalty
+        backend, (k, n) = self.backend, x.shape
         capacity = n
         if 0 < limit < n:  # a face grows by at most one variable a pivot
-            capacity = min(n, limit + int(backend.read(cupy.max(cupy.sum(x != 0, axis=-1)))[0]))
+            is_free = (x != 0) & (x > penalty.lb) & (x < penalty.ub)
+            capacity = min(n, limit + int(backend.read(cupy.max(cupy.sum(is_free, axis=-1)))[0]))
+
         # A block solves one problem after another in its own workspace.
-        each = capacity * (capacity + 3) + n
-        blocks = max(min(k, backend.lanes, backend.free_bytes() // (4 * 8 * each)), 1)
-        reals, members = cupy.empty(blocks * each, cupy.float64), cupy.empty(blocks * n, cupy.int64)
+        threads = threads_for(n)
+        workspace = capacity * (capacity + 3) + 2 * n
+        room = 0 if gram.matrix is not None else n * n
+        affordable = backend.free_bytes() // (4 * 8 * (workspace + room))
+        blocks = max(min(k, backend.lanes_for(n), affordable), 1)
+        reals = cupy.empty(blocks * workspace, cupy.float64)
+        members = cupy.empty(blocks * n, cupy.int64)
+        if gram.matrix is not None:
+            source = [*_stacked(gram.matrix), 0, 0, reals, 0, reals, 0]
+        else:
+            source = [cupy.empty(blocks * room, cupy.float64), 0, room, gram.A.shape[1]]
+            source += [*_stacked(gram.A), *_stacked(gram.sample_weight)]
+
         x, g, pivots = backend.copy(x), backend.copy(g), cupy.empty(k, cupy.float64)
-        lam, G, noise = map(backend.contiguous, (lam, G, noise))
-        vectors = (backend.zeros(n) + v for v in (weights, lb, ub, 0.0 if row is None else row))
-        module(backend.device.id, "pivot.cu").launch(
-            "pivot", blocks, threads_for(n), k, n, capacity, int(limit), lam, *vectors,
-            int(row is not None), G, n * n * (G.shape[0] > 1), x, g, noise, pivots, reals, members,
-        )  # fmt: skip
+        terms = [*_penalty(penalty), *_table(gram.diagonal)]
+        equality = [reals, 0] if row is None else [backend.contiguous(row), 1]
+        state = [x, g, backend.contiguous(noise), pivots, reals, members]
+        arguments = [k, n, capacity, int(limit), *terms, *equality, *source, *state]
+        module(backend.device.id, "pivot.cu").launch("pivot", blocks, threads, *arguments)
         return x, pivots
 
     def filter_bank(self, x: Array, taps: Array, first: int, merges: bool) -> Array:
         reals = self.backend.contiguous(x).reshape(-1).view(x.dtype.char.lower())
         (lines, n, _), out = x.shape, cupy.empty_like(reals)
-        bank = n // 2, reals.size // (lines * n), taps, taps.shape[0], first, int(merges)
+        inner = reals.size // (lines * n)
+        bank = n, inner, taps, taps.shape[0], first, int(merges)
         kernels = module(self.backend.device.id, "filter.cu", REAL=C_TYPES[reals.dtype.name])
-        kernels.over_rows("filter_bank", 1, reals.size // 2, *bank, reals, out)
+        kernels.over_rows("filter_bank", 1, lines * (n // 2) * inner, *bank, reals, out)
         return out.view(x.dtype).reshape(x.shape)
+
+    def _sweep(self, loop: Callable[..., None], tables: list[Array], outputs: int) -> list[Array]:
+        k, n = tables[0].shape
+        answers = [cupy.empty((k, n), cupy.float64) for _ in range(outputs)]
+        each = sweeps.WORK_ROWS * (2 * n + 2)
+        lanes = max(min(k, self.backend.free_bytes() // (4 * 8 * each)), 1)
+        work = cupy.empty(lanes * each, cupy.float64)
+        arguments = [
+            k,
+            n,
+            lanes,
+            *(part for table in tables for part in _table(table)),
+            *answers,
+            work,
+        ]
+        kernels = module(self.backend.device.id, "sweeps.cu")
+        kernels.launch(loop.__name__, -(-lanes // WARP), WARP, *arguments)
+        return answers

@@ -15,10 +15,22 @@ struct Best {
     }
 };
 
+// One problem's row of a table.
+struct Row {
+    const double* entries;
+    Index stride;
+    INLINE double operator[](Index j) const { return entries[j * stride]; }
+};
+#define ROW_OF(name, i) Row{name + (i) * name##_row, name##_stride}
+
 // All threads of a block call each method together, and each method ends with a barrier.
 struct Face {
     Index n, capacity, m;
-    const double* G;
+    double* G;
+    Row squares, l2;
+    // With p > 0, a row of G is computed as A' diag(sample_weight) A when its variable enters.
+    Index p;
+    const double *A, *sample_weight;
     double *W, *u, *q, *e;
     Index* members;
 
@@ -57,11 +69,23 @@ struct Face {
         return block_reduce<Sum>(sum).at[0];
     }
 
+    INLINE void gram_row(Index j) {
+        FOR_THREADS(c, n) {
+            double total = 0;
+            for (Index i = 0; i < p; i++)
+                if (sample_weight[i] > 0) total += sample_weight[i] * A[i * n + j] * A[i * n + c];
+            G[j * n + c] = total;
+        }
+        __syncthreads();
+    }
+
     INLINE void append(Index j) {
+        if (p > 0) gram_row(j);
         FOR_THREADS(i, m) q[i] = G[j * n + members[i]];
         __syncthreads();
         times(q, u);
-        double square = larger(G[j * n + j] - dot(u, u), 0.0) + RIDGE * G[j * n + j];
+        double whole = squares[j] + l2[j];
+        double square = larger(whole - dot(u, u), 0.0) + RIDGE * whole;
         double scale = 1 / sqrt(square);
         times_transposed(u, q);
         FOR_THREADS(c, m) {
@@ -101,8 +125,9 @@ struct Face {
 #define BARRED 2.0
 
 struct Problem {
-    double lam, *x, *g, *sign;
-    const double *w, *lb, *ub, *row;
+    double lam, *x, *g, *sign, *units;
+    Row w, lb, ub;
+    const double* row;
 
     // Leaves the Newton step on the face in e, and returns the equality's multiplier.
     INLINE double newton(Face& f) {
@@ -149,6 +174,7 @@ struct Problem {
             if (i == out || (next - stop) * f.e[i] > 0) next = stop;
             f.e[i] = next - x[j];
             x[j] = next;
+            g[j] -= f.l2[j] * f.e[i];
             // A variable that is thrown out as it enters was let in by rounding, and stays out.
             if (i == out) sign[j] = alpha > 0 || out < f.m - 1 ? OPEN : BARRED;
         }
@@ -173,8 +199,7 @@ struct Problem {
     INLINE Index steepest(Face& f, double nu, double noise) {
         Figures<2> best = {{noise, (double)f.n}};
         FOR_THREADS(j, f.n) {
-            double square = f.G[j * f.n + j];
-            double rate = sign[j] == OPEN && square > 0 ? fabs(gain(j, nu)) / sqrt(square) : 0.0;
+            double rate = sign[j] == OPEN ? fabs(gain(j, nu)) * units[j] : 0.0;
             if (rate > noise) Best::merge(best, {{rate, (double)j}});
         }
         Index j = (Index)block_reduce<Best>(best).at[1];
@@ -184,18 +209,24 @@ struct Problem {
     }
 };
 
-KERNEL pivot(Index k, Index n, Index capacity, Index limit, const double* lam, const double* w,
-             const double* lb, const double* ub, const double* row, Index has_row, const double* G,
-             Index G_stride, double* x, double* g, const double* noise, double* pivots,
-             double* reals, Index* members) {
-    double* own = reals + blockIdx.x * (capacity * (capacity + 3) + n);
-    double *W = own + n, *u = W + capacity * capacity;
+// G steps by G_problem for each problem, or by G_block for each block if it is room for rows.
+KERNEL pivot(Index k, Index n, Index capacity, Index limit, const double* lam, TABLE(w), TABLE(l2),
+             TABLE(lb), TABLE(ub), TABLE(squares), const double* row, Index has_row, double* G,
+             Index G_problem, Index G_block, Index samples, const double* A, Index A_problem,
+             const double* sample_weight, Index weight_problem, double* x, double* g,
+             const double* noise, double* pivots, double* reals, Index* members) {
+    double* own = reals + blockIdx.x * (capacity * (capacity + 3) + 2 * n);
+    double *W = own + 2 * n, *u = W + capacity * capacity;
     for (Index i = blockIdx.x; i < k; i += gridDim.x) {
-        Face f = {n, capacity, 0, G + i * G_stride, W, u, u + capacity, u + 2 * capacity,
-                  members + blockIdx.x * capacity};
-        Problem p = {lam[i], x + i * n, g + i * n, own, w, lb, ub, has_row ? row : nullptr};
+        Face f = {n, capacity, 0, G + i * G_problem + blockIdx.x * G_block,
+                  ROW_OF(squares, i), ROW_OF(l2, i),
+                  samples, A + i * A_problem, sample_weight + i * weight_problem,
+                  W, u, u + capacity, u + 2 * capacity, members + blockIdx.x * capacity};
+        Problem p = {lam[i], x + i * n, g + i * n, own, own + n,
+                     ROW_OF(w, i), ROW_OF(lb, i), ROW_OF(ub, i), has_row ? row : nullptr};
         FOR_THREADS(j, n) {
-            bool is_free = p.x[j] != 0 && p.x[j] > lb[j] && p.x[j] < ub[j] && f.G[j * n + j] > 0;
+            p.units[j] = ratio(1.0, sqrt(f.squares[j] + f.l2[j]));
+            bool is_free = p.x[j] != 0 && p.x[j] > p.lb[j] && p.x[j] < p.ub[j] && p.units[j] > 0;
             p.sign[j] = !is_free ? OPEN : p.x[j] > 0 ? 1.0 : -1.0;
         }
         __syncthreads();

@@ -4,9 +4,8 @@ typedef WIDE Wide;
 typedef STEP Step;
 typedef Complex<double> Complex128;
 
-#define PENALTY const double* lam, VECTOR(w), double l2, VECTOR(lb), VECTOR(ub)
-#define METRIC const double* metric, Index metric_row, Index metric_stride
-#define METRIC_AT(i, j) metric[(i) * metric_row + (j) * metric_stride]
+#define PENALTY const double* lam, TABLE(w), TABLE(l2), TABLE(lb), TABLE(ub)
+#define METRIC TABLE(metric)
 
 template <class Real>
 INLINE Complex128 widen(Complex<Real> a) { return {a.re, a.im}; }
@@ -24,13 +23,13 @@ INLINE double magnitude(Complex128 a) { return sqrt(dot(a, a)); }
 // The prox of one entry. Its share of the divergence is added to `share`.
 INLINE double prox(double v, double threshold, double shrink, double lb, double ub, double& share) {
     double x = (v - clip(v, -threshold, threshold)) * shrink;
-    share += x != 0 && x > lb && x < ub;
+    if (x != 0 && x > lb && x < ub) share += shrink;
     return clip(x, lb, ub);
 }
 
 INLINE Complex128 prox(Complex128 v, double threshold, double shrink, double, double, double& share) {
     double size = magnitude(v), cut = size > threshold ? threshold / size : 1.0;
-    if (cut < 1) share += 1 - cut / 2;
+    if (cut < 1) share += (1 - cut / 2) * shrink;
     return ((1 - cut) * shrink) * v;
 }
 
@@ -42,7 +41,7 @@ KERNEL amp(ROWS, Index commits, Index proposes, PENALTY, double p, const Step* i
     enum { MOVED, SLOPE, DIVERGENCE };
     Index i = ROW;
     double s = 1 / L[i], b = beta[i], t_next = 1 + b * t[i];
-    double threshold = s * t_next * lam[i], shrink = 1 / (1 + s * t_next * l2);
+    double threshold = s * t_next * lam[i];
     Figures<3> sums = {};
     FOR_COLUMNS(j) {
         Index e = i * n + j;
@@ -54,7 +53,8 @@ KERNEL amp(ROWS, Index commits, Index proposes, PENALTY, double p, const Step* i
         }
         if (!proposes) continue;
         Wide old = x[e], pull = g[e] + b * h[e];
-        Wide next = prox(old + s * pull, threshold * AT(w, j), shrink, AT(lb, j), AT(ub, j),
+        double ridge = AT(l2, i, j), shrink = ridge == 0 ? 1.0 : 1 / (1 + s * t_next * ridge);
+        Wide next = prox(old + s * pull, threshold * AT(w, i, j), shrink, AT(lb, i, j), AT(ub, i, j),
                          sums.at[DIVERGENCE]);
         h[e] = pull;
         x[e] = next;
@@ -67,7 +67,7 @@ KERNEL amp(ROWS, Index commits, Index proposes, PENALTY, double p, const Step* i
     }
     if (proposes) {
         t[i] = t_next;
-        beta[i] = smaller(sums.at[DIVERGENCE] * shrink / p, MAX_ONSAGER);
+        beta[i] = smaller(sums.at[DIVERGENCE] / p, MAX_ONSAGER);
     }
 }
 
@@ -78,9 +78,10 @@ KERNEL fista_propose(ROWS, PENALTY, METRIC, const Wide* x, const Wide* g, Wide* 
     double b = beta[i], unused = 0;
     FOR_COLUMNS(j) {
         Index e = i * n + j;
-        double s = 1 / (L[i] * METRIC_AT(i, j)), shrink = l2 == 0 ? 1.0 : 1 / (1 + s * l2);
+        double s = 1 / (L[i] * AT(metric, i, j));
+        double ridge = AT(l2, i, j), shrink = ridge == 0 ? 1.0 : 1 / (1 + s * ridge);
         Wide v = x[e] + b * widen(last_step[e]) + s * (g[e] - b * widen(last_image[e]));
-        trial[e] = prox(v, s * lam[i] * AT(w, j), shrink, AT(lb, j), AT(ub, j), unused);
+        trial[e] = prox(v, s * lam[i] * AT(w, i, j), shrink, AT(lb, i, j), AT(ub, i, j), unused);
         store(step[e], trial[e] - x[e]);
     }
 }
@@ -98,8 +99,8 @@ KERNEL fista_judge(ROWS, METRIC, const Wide* g, const Step* step, const Step* im
         sums.at[MOVED] += dot(s, u);
         sums.at[SLOPE] += dot(s, g[e]);
         sums.at[BEND] += dot(turn, u - b * widen(last_image[e]));
-        sums.at[LENGTH] += METRIC_AT(i, j) * dot(turn, turn);
-        sums.at[ALONG] += METRIC_AT(i, j) * dot(turn, s);
+        sums.at[LENGTH] += AT(metric, i, j) * dot(turn, turn);
+        sums.at[ALONG] += AT(metric, i, j) * dot(turn, s);
     }
     if (!FINISHES_ROW(Sum, sums)) return;
     double curvature = ratio(sums.at[BEND], sums.at[LENGTH]);
@@ -161,10 +162,10 @@ KERNEL gap_excess(ROWS, PENALTY, METRIC, const Wide* x, const Wide* g, const dou
     Index i = ROW;
     Figures<2> peaks = {};
     FOR_COLUMNS(j) {
-        double size = pull(x[i * n + j], g[i * n + j], l2, AT(lb, j), AT(ub, j));
-        double level = lam[i] * AT(w, j);
+        double size = pull(x[i * n + j], g[i * n + j], AT(l2, i, j), AT(lb, i, j), AT(ub, i, j));
+        double level = lam[i] * AT(w, i, j);
         if (level <= 0)
-            peaks.at[SLOPE] = larger(peaks.at[SLOPE], size / sqrt(METRIC_AT(i, j)) - noise[i]);
+            peaks.at[SLOPE] = larger(peaks.at[SLOPE], size / sqrt(AT(metric, i, j)) - noise[i]);
         else if (!(size <= peaks.at[EXCESS] * level))
             peaks.at[EXCESS] = larger(peaks.at[EXCESS], size / level);
     }
@@ -182,15 +183,15 @@ KERNEL gap_sums(ROWS, PENALTY, METRIC, const Wide* x, const Wide* g, const doubl
     Figures<3> sums = {};
     FOR_COLUMNS(j) {
         Wide xj = x[i * n + j], gj = g[i * n + j];
-        double level = lam[i] * AT(w, j), size = magnitude(xj);
+        double level = lam[i] * AT(w, i, j), size = magnitude(xj);
         if (size == 0 && magnitude(gj) <= level) continue;
-        double low = AT(lb, j), high = AT(ub, j);
-        sums.at[VALUE] += level * size + l2 / 2 * size * size;
+        double low = AT(lb, i, j), high = AT(ub, i, j), ridge = AT(l2, i, j);
+        sums.at[VALUE] += level * size + ridge / 2 * size * size;
         if (level > 0) {
-            sums.at[SCALED] += fenchel_young(xj, alpha * gj, level, l2, low, high);
-            sums.at[WHOLE] += fenchel_young(xj, gj, level, l2, low, high);
+            sums.at[SCALED] += fenchel_young(xj, alpha * gj, level, ridge, low, high);
+            sums.at[WHOLE] += fenchel_young(xj, gj, level, ridge, low, high);
         } else {
-            double loose = pull(xj, gj, l2, low, high) - noise[i] * sqrt(METRIC_AT(i, j));
+            double loose = pull(xj, gj, ridge, low, high) - noise[i] * sqrt(AT(metric, i, j));
             sums.at[SCALED] += larger(loose, 0.0) * size;
             sums.at[WHOLE] += larger(loose, 0.0) * size;
         }

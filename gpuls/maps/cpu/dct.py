@@ -21,10 +21,6 @@ def make_dct(backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) 
 
 
 class ScipyDct(Dct):
-    def __init__(self, backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> None:
-        super().__init__(backend, shape, rows)
-        self._rows = rows
-
     def _transform(self, x: Array, kind: int, overwrites: bool = False) -> Array:
         signals = x.reshape(-1, *self.signal)
         workers = thread_count() if x.size >= LONG else 1
@@ -34,18 +30,17 @@ class ScipyDct(Dct):
 
     def _forward(self, x: Array) -> Array:
         y = self._transform(x, 2)
-        return y if self._rows is None else y.take(self._rows, axis=-1)
+        return y if self.rows is None else y.take(self.rows, axis=-1)
 
     def _adjoint(self, y: Array) -> Array:
-        if self._rows is not None:
+        if self.rows is not None:
             y, samples = np.zeros((*y.shape[:-1], self.shape[1]), y.dtype), y
-            y[..., self._rows] = samples
+            y[..., self.rows] = samples
         return self._transform(y, 3)
 
-    def normal(self, x: Array) -> Array:
-        if (rows := self._rows) is None or x.dtype.kind == "c" or x.size == 0:
-            return super().normal(x)
-        self.tally.products += 2 * (x.size // self.shape[1])
+    def _normal(self, x: Array) -> Array:
+        if (rows := self.rows) is None:
+            return super()._normal(x)
         y = self._transform(x, 2)
         y *= self.remember(x.dtype, lambda: np.bincount(rows, None, y.shape[-1]).astype(x.dtype))
         return self._transform(y, 3, overwrites=True)

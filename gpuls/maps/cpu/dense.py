@@ -21,7 +21,7 @@ class CpuDense(Dense):
         split(lambda i, j: np.copyto(target[i:j], source[i:j], "same_kind"), len(source), True)
         return out
 
-    def normal(self, x: Array) -> Array:
+    def _normal(self, x: Array) -> Array:
         A = self.matrix
         if (
             x.size != A.shape[-1]
@@ -30,7 +30,7 @@ class CpuDense(Dense):
             or A.ndim > 2
             or not A.flags.c_contiguous
         ):
-            return super().normal(x)
+            return super()._normal(x)
         from gpuls.backends.cpu.dense_loops import normal
 
         A, vector = self._in(x.dtype), np.ascontiguousarray(x).reshape(-1)
@@ -40,5 +40,4 @@ class CpuDense(Dense):
             normal(start, stop, A, vector, out, np.float32(0))
             return out
 
-        self.tally.products += 2
         return np.add.reduce(split(rows, A.shape[0], True)).reshape(x.shape)

@@ -78,11 +78,10 @@ class CudaDct(Dct):
     def _adjoint(self, y: Array) -> Array:
         return self._signal_of(y, "spread", self.backend.contiguous(y), self.shape[0])
 
-    def normal(self, x: Array) -> Array:
+    def _normal(self, x: Array) -> Array:
         # In three dimensions the joint kernel would read each entry too often.
-        if x.dtype.kind == "c" or len(self.signal) > 2 or 0 in (x.size, self.shape[0]):
-            return super().normal(x)
-        self.tally.products += 2 * (x.size // self.shape[1])
+        if len(self.signal) > 2:
+            return super()._normal(x)
         return self._signal_of(x, "mask", self._spectrum_of(x))
 
 

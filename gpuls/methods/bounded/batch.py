@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from gpuls.backends.state import Penalty
+import math
+
+from gpuls.backends.state import Gram, Penalty
 from gpuls.certificates.bounded import Bounded, BoundedPoint
 from gpuls.linalg.basis import amplification
 from gpuls.linalg.least_squares import Faces
 from gpuls.methods.ledger import Ledger
-from gpuls.methods.pivoting import pivot_batch, shared_gram, times
+from gpuls.methods.pivoting import pivot_batch
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -15,43 +17,41 @@ from gpuls.typing import Array
 FIRST_NOISE, LAST_NOISE = 8, 4
 FEW_COLUMNS = 48  # up to this, the unbounded minimizer is a better start than zero
 EXACT = 1e-9  # the relative error in x that a batch may keep from its Gram matrix
+ROUNDED = 1e-13  # and that one problem may keep
 
 
-def pivot_all(problem: Bounded, x: Array | None, ledger: Ledger) -> BoundedPoint:
+def pivot_all(problem: Bounded, x: Array | None, ids: Array, ledger: Ledger) -> BoundedPoint:
     """Solve a batch on its Gram matrix. If that leaves doubt, a second run refines against A."""
     backend, xp, P, monitor = problem.backend, problem.backend.xp, problem, ledger.monitor
-    k, n, row = P.d.shape[0], P.A.shape[1], P.row
+    k, n, row, size = P.d.shape[0], P.A.shape[1], P.row, P.size
     monitor.uses("pivoting")
-    G = backend.add_diagonal(shared_gram(P.A), P.l2)
+    penalty, gram = Penalty.of_box(backend, k, P.lb, P.ub, P.l2), P.A.grams()
     g = P.A.adjoint(P.d) - P.c
-    size = P.size
-    is_sound = k > 1 and not P.A.stacked and amplification(P.A, P.l2) * backend.eps <= EXACT
-    if x is None and is_sound and n <= FEW_COLUMNS:
-        x = g @ xp.linalg.inv(G[0, ...])
+    is_sound = False
+    if not P.A.stacked and (k > 1 or n <= FEW_COLUMNS):
+        is_sound = amplification(P.A, P.least_ridge) * backend.eps <= (EXACT if k > 1 else ROUNDED)
+    if x is None and is_sound and k > 1 and n <= FEW_COLUMNS:
+        x = g @ xp.linalg.inv(backend.add_diagonal(gram.matrix[0, ...], P.least_ridge))
+    is_cold = x is None
+    x = P.clip(backend.zeros((k, n)) if x is None else x)
     if row is not None:
-        diagonal = xp.linalg.diagonal(G)
-        corner = backend.arange(n) == xp.argmin(
-            (diagonal / (2 * row) - g) / row, axis=-1, keepdims=True
-        )
-        x = backend.zeros((k, n)) if x is None else P.clip(x)
-        x = _on_simplex(P, xp.where(backend.dot(x, row)[:, None] > 0, x, backend.as_real(corner)))
-    else:
-        x = P.clip(backend.zeros((k, n)) if x is None else x)
-    g = g - times(G, x)
+        diagonal = gram.diagonal + penalty.l2
+        costs = xp.where(P.ub > 0, (diagonal / (2 * row) - g) / row, math.inf)
+        corner = backend.as_real(backend.arange(n) == xp.argmin(costs, axis=-1, keepdims=True))
+        x = _on_simplex(P, xp.where(backend.dot(x, row)[:, None] > 0, x, corner))
+    if row is not None or not is_cold or backend.read(xp.any((P.lb > 0) | (P.ub < 0)))[0]:
+        g = g - gram.times(x) - P.l2 * x
     if row is not None:
         # This changes nothing on the constraint, but makes G definite wherever the problem is.
-        G = (
-            G
-            + xp.where(xp.mean(diagonal) > 0, xp.mean(diagonal), 1.0)
-            / backend.dot(row, row)
-            * row
-            * row[:, None]
-        )
-    penalty, ids = Penalty(backend.zeros(k), backend.zeros(1), 0.0, P.lb, P.ub), backend.arange(k)
+        typical = xp.mean(diagonal, axis=-1) if P.A.stacked else xp.mean(diagonal)[None]
+        weight = xp.where(typical > 0, typical, 1.0) / backend.dot(row, row)
+        gram = Gram.of(xp, gram.whole() + weight[:, None, None] * (row * row[:, None]))
     monitor.report("pivoting", x, backend.read(xp.max(size))[0] ** 2 / 2, 1.0)
 
     def run(x: Array, g: Array, noise: float) -> BoundedPoint:
-        x = pivot_batch(penalty, G, x, g, noise * backend.eps * size, ids, ledger, 10 * n + 20, row)
+        x = pivot_batch(
+            penalty, gram, x, g, noise * backend.eps * size, ids, ledger, 10 * n + 20, row
+        )
         return P.point(x if row is None else _on_simplex(P, x))
 
     if monitor.stop:

@@ -1,13 +1,21 @@
-"""One bounded least-squares problem, and the point that each method hands to the next."""
+"""The search for one problem's active set, in which each kind of step hands a point to the next."""
 
 from __future__ import annotations
 
+import math
+
 from gpuls.certificates.bounded import Bounded, BoundedPoint
 from gpuls.linalg.least_squares import Faces
-from gpuls.methods.bounded.block import block_active_set, projected_gradient
-from gpuls.methods.bounded.working_set import working_set
+from gpuls.linalg.sketch import PROBES, SLOW, sketch
+from gpuls.methods.bounded.block import block_active_set, projected_gradient, steepest_curvature
+from gpuls.methods.bounded.working_set import MAX_SET, working_set
 from gpuls.progress import Monitor
 from gpuls.typing import Array
+
+GRADIENT_STEPS = 40
+FIRST_BLOCKS = 12  # iterations on an operator, before other methods are tried
+SETTLES_WITHIN = 60  # iterations of "auto" before it tries the interior-point method
+COHERENT = 4  # times the largest curvature that random columns would have
 
 
 class Search:
@@ -43,3 +51,54 @@ class Search:
         old, new = self.backend.read(*map(self.problem.objective, (self.point, found)))
         self.point = found if new <= old else self.point
         return is_near
+
+
+def search_bounded(method: str, search: Search) -> None:
+    """A block active-set method, after cheaper steps that find most of the active set."""
+    problem = search.problem
+    if method != "auto":
+        search.gradient_steps(GRADIENT_STEPS)
+        search.blocks(10 * problem.A.shape[1] + 200, method)
+    elif problem.is_free():
+        search.blocks(SETTLES_WITHIN)
+    elif not problem.A.explicit:
+        _search_operator(search)
+    elif search.is_over or not _has_poor_faces(search):
+        search.gradient_steps(GRADIENT_STEPS)
+        search.blocks(SETTLES_WITHIN)
+    else:
+        if search.is_warm:
+            search.blocks(2)
+        if not search.is_over:
+            if not search.grow_set(search.point):
+                search.gradient_steps(GRADIENT_STEPS)
+            search.blocks(SETTLES_WITHIN)
+
+
+def _has_poor_faces(search: Search) -> bool:
+    """Whether A is wide, or its columns are far more alike than random ones would be."""
+    A, (p, n) = search.problem.A, search.problem.A.shape
+    if not A.backend.compiled or not (A.is_dense or p <= MAX_SET):
+        return False
+    if n > 2 * p or not A.is_dense:
+        return n > 2 * p
+    [curvature] = A.backend.read(steepest_curvature(search.faces, A.normal))
+    return curvature > COHERENT * (1 + math.sqrt(n / p)) ** 2
+
+
+def _search_operator(search: Search) -> None:
+    # CG would spend thousands of products on a nearly singular face, only to be blocked.
+    search.faces.max_steps, patience = SLOW, search.faces.max_steps
+    search.gradient_steps(GRADIENT_STEPS)
+    search.blocks(FIRST_BLOCKS)
+    if search.is_over:
+        return
+    search.faces.max_steps = patience
+    is_low_rank = sketch(search.problem.A, search.monitor, PROBES) is not None
+    if not is_low_rank:
+        search.gradient_steps(10 * GRADIENT_STEPS)
+    # At low rank, gradient steps only spread x, and a sketch speeds the interior-point method.
+    start = search.at(None) if is_low_rank else search.point
+    is_near = search.backend.compiled and search.grow_set(start)
+    if not search.is_over and (is_near or not is_low_rank):
+        search.blocks(3 * SETTLES_WITHIN)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from gpuls.backends.state import Penalty
+from gpuls.backends.state import Gram, Penalty
 from gpuls.certificates.bounded import Bounded, BoundedPoint
 from gpuls.methods.columns import MIN_GROWTH, Columns
 from gpuls.methods.pivoting import pivot
@@ -41,8 +41,8 @@ def working_set(
         monitor.uses("working-set")
         W.add(backend.top(score, count))
         lb, ub, l2, start, g = (xp.take(v, W.index) for v in (*limits, x, point.g))
-        box = Penalty(backend.zeros(1), backend.zeros(1), 0.0, lb, ub)
-        G, noise = backend.add_diagonal(W.gram(False), l2)[None, ...], point.noise[None] / 2
+        box = Penalty.of_box(backend, 1, lb, ub, l2)
+        G, noise = Gram.of(xp, W.gram(False)), point.noise[None] / 2
         end, _ = pivot(backend, monitor, box, G, start[None, :], g[None, :], noise, 5 * W.size + 50)
         point = problem.point(backend.put(x, W.index, end[0, :]))
         monitor.tally.iterations += 1

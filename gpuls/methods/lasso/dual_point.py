@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.certificates.statement import Point, Statement
 from gpuls.methods.lasso.first_order import Fista, start
 from gpuls.typing import Array
 
@@ -19,16 +19,17 @@ GAIN, TRUST = 4.0, 0.7
 LOOSE = 1e-5  # under this tol, the gain saves few iterations, and x alone is the handier proof
 
 
-def suits(problem: Lasso, tol: float) -> bool:
+def suits(problem: Statement, tol: float) -> bool:
     """A matrix has exact methods instead."""
-    is_plain = type(problem) is Lasso and not (problem.A.explicit or problem.facts.bounded)
-    return is_plain and tol >= LOOSE
+    is_plain = problem.groups is None and not (problem.facts.bounded or problem.has_free_variables)
+    return is_plain and not problem.A.explicit and tol >= LOOSE
 
 
-def residual_correction(problem: Lasso, point: LassoPoint) -> Array:
+def residual_correction(problem: Statement, point: Point) -> Array:
     """e, for a problem without bounds."""
-    rest = replace(problem, penalty=problem.penalty._replace(l2=0.0))
-    slope = point.g - problem.penalty.l2 * point.x
-    state = start(Fista, rest, LassoPoint(problem.backend.xp.zeros_like(point.x), slope, point.rr))
+    backend, penalty = problem.backend, problem.penalty
+    rest = replace(problem, penalty=penalty._replace(l2=backend.zeros((1, 1))))
+    slope = point.g - penalty.l2 * point.x
+    state = start(Fista, rest, Point(backend.xp.zeros_like(point.x), slope, point.rr))
     Fista.iterate(rest, state, ITERATIONS)
     return state.x

@@ -22,7 +22,8 @@ from typing import Any
 from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
 from gpuls.backends.state import AmpIterate, FistaIterate, Iterate, Watch
-from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.certificates import gap
+from gpuls.certificates.statement import Point, Statement
 from gpuls.certificates.tolerances import SLOPE_MARGIN
 from gpuls.methods.ledger import Ledger, partition, reassemble
 from gpuls.typing import Array
@@ -48,13 +49,21 @@ def _nonzeros(xp: Vocabulary, x: Array) -> Array:
 
 
 @fused
-def _entry(xp: Vocabulary, g: Array, support: Array, lam: Array, *data: Any) -> tuple[Array, ...]:
+def _entry(
+    xp: Vocabulary,
+    g: Array,
+    support: Array,
+    lam: Array,
+    metric: Array,
+    weights: Array,
+    p: float,
+    quantile: float,
+) -> tuple[Array, Array, Array, Array]:
     """h, L, t and beta at the fixed point of the recurrences for this support.
 
     From zero, t is raised to a high quantile of g. It then decays to 1 / (1 - beta): a continuation
     in lam.
     """
-    metric, weights, p, quantile = data
     beta = xp.minimum(support / p, MAX_FIRST_BETA)
     level = quantile * xp.sqrt(xp.mean(xp.inner(g, g)))
     cold, warm = xp.maximum(xp.ratio(level, lam * xp.mean(weights)), 1.0), beta > 0
@@ -66,19 +75,23 @@ class MessagePassing:
     name = "amp"
 
     @staticmethod
-    def start(problem: Lasso, point: LassoPoint, common: dict[str, Any]) -> AmpIterate:
-        backend, (p, n), (lam, weights, *_) = problem.backend, problem.A.shape, problem.penalty
+    def start(problem: Statement, point: Point, common: dict[str, Any]) -> AmpIterate:
+        backend, penalty = problem.backend, problem.penalty
+        p, n = float(problem.A.rows_in_use), problem.A.shape[1]
         quantile = NormalDist().inv_cdf(1 - min(FIRST_SUPPORT * p / n, 1) / 2)
-        support, columns = support_sizes(backend, point.x)[:, None], (problem.metric, weights)
-        h, *scalars = _entry(backend, point.g, support, lam[:, None], *columns, p, quantile)
+        support = support_sizes(backend, point.x)[:, None]
+        lam = penalty.lam[:, None]
+        h, *scalars = _entry(
+            backend, point.g, support, lam, problem.metric, penalty.weights, p, quantile
+        )
         L, t, beta = (a[:, 0] for a in scalars)
         return AmpIterate(**common, L=L, t=t, beta=beta, h=h)
 
     @staticmethod
-    def iterate(problem: Lasso, state: Any, count: int, age: float = math.inf) -> None:
+    def iterate(problem: Statement, state: Any, count: int, age: float = math.inf) -> None:
         kernels, image = problem.backend.kernels, None
         for _ in range(count):
-            kernels.amp(problem.penalty, state, image, problem.A.shape[0])
+            kernels.amp(problem.penalty, state, image, round(problem.A.rows_in_use))
             image = problem.A.normal(state.step)
         kernels.amp(problem.penalty, state, image, None)
 
@@ -93,7 +106,7 @@ class MessagePassing:
         return before < min(SETTLED, PAYS * min(errors))
 
 
-def step_metric(problem: Lasso, age: float) -> Array:
+def step_metric(problem: Statement, age: float) -> Array:
     """An operator's column norms count by a power that grows with the iterations, up to a half.
 
     They speed up the end, but at the start they would blow up what a blur hides.
@@ -102,25 +115,36 @@ def step_metric(problem: Lasso, age: float) -> Array:
     if problem.A.explicit or m.shape[-1] == 1:
         return m
     power = min(age, 4 * METRIC_AGE) // METRIC_AGE / 8
-    kept: dict[float, Array] = problem.A.remember("step metric", dict)
-    if (metric := kept.get(power)) is None:
-        metric = m**power * (backend.dot(m, m) / xp.sum(m)) ** (1 - power)
-        kept.clear()
-        kept[power] = metric
+    kept: dict[str, Any] = problem.A.remember("step metric", dict)
+    source, known_power, metric = kept.get("last", (None, None, None))
+    if source is not m or known_power != power:
+        typical = backend.dot(m, m) / xp.sum(m, axis=-1)
+        metric = m**power * typical[:, None] ** (1 - power)
+        kept["last"] = m, power, metric
     return metric
 
 
-def extrapolated(backend: Backend, metric: Array, s: FistaIterate) -> tuple[Array, Array]:
-    """The gradient step from the extrapolated point, and its squares: for a prox of one's own."""
-    return _extrapolated(
-        backend, s.x, s.g, s.last_step, s.last_image, s.L[:, None], s.beta[:, None], metric
-    )
+def extrapolated(problem: Statement, s: FistaIterate) -> tuple[Array, Array]:
+    """The gradient step from the extrapolated point, in the box, and its squares."""
+    box = (problem.penalty.lb, problem.penalty.ub) if problem.facts.bounded else None
+    momentum = s.last_step, s.last_image, s.L[:, None], s.beta[:, None]
+    return _extrapolated(problem.backend, s.x, s.g, *momentum, problem.metric, box)
 
 
 @fused
-def _extrapolated(xp: Vocabulary, x: Array, g: Array, *values: Array) -> tuple[Array, Array]:
-    last_step, last_image, L, beta, metric = values
+def _extrapolated(
+    xp: Vocabulary,
+    x: Array,
+    g: Array,
+    last_step: Array,
+    last_image: Array,
+    L: Array,
+    beta: Array,
+    metric: Array,
+    box: tuple[Array, Array] | None,
+) -> tuple[Array, Array]:
     v = x + beta * last_step + (g - beta * last_image) / (L * metric)
+    v = v if box is None else xp.clip(v, *box)
     return v, xp.inner(v, v)
 
 
@@ -128,7 +152,7 @@ class Fista:
     name = "fista"
 
     @staticmethod
-    def start(problem: Lasso, point: LassoPoint, common: dict[str, Any]) -> FistaIterate:
+    def start(problem: Statement, point: Point, common: dict[str, Any]) -> FistaIterate:
         xp = problem.backend.xp
         return FistaIterate(
             **common,
@@ -141,7 +165,7 @@ class Fista:
         )
 
     @staticmethod
-    def iterate(problem: Lasso, state: Any, count: int, age: float = math.inf) -> None:
+    def iterate(problem: Statement, state: Any, count: int, age: float = math.inf) -> None:
         kernels, metric = problem.backend.kernels, step_metric(problem, age)
         for _ in range(count):
             kernels.fista_propose(problem.penalty, metric, state)
@@ -156,12 +180,12 @@ class Fista:
         return False
 
 
-Method = type[MessagePassing] | type[Fista]
+Iteration = type[MessagePassing] | type[Fista]
 
 
-def start(method: Method, problem: Lasso, point: LassoPoint) -> Any:
+def start(method: Iteration, problem: Statement, point: Point) -> Any:
     """A method's state at a point."""
-    backend, (x, g, rr) = problem.backend, point
+    backend, (x, g, rr, _) = problem.backend, point
     common = {
         "x": backend.copy(x),
         "g": backend.copy(g),
@@ -173,8 +197,8 @@ def start(method: Method, problem: Lasso, point: LassoPoint) -> Any:
 
 
 def descend(
-    method: Method,
-    problem: Lasso,
+    method: Iteration,
+    problem: Statement,
     state: Iterate,
     tol: float,
     ledger: Ledger,
@@ -190,7 +214,7 @@ def descend(
     backend, xp, monitor = problem.backend, problem.backend.xp, ledger.monitor
     finished: list[tuple[Array, Array]] = []
     count, k, errors = 0, state.rr.shape, []
-    lowest = backend.copy(problem.sums(LassoPoint(state.x, state.g, state.rr)).objective)
+    lowest = backend.copy(gap.sums(problem, Point(state.x, state.g, state.rr)).objective)
     watch = Watch(backend.full(k, math.inf), lowest, *(backend.zeros(k) for _ in range(3)))
     while True:
         steps = min(LOOK_EVERY, limit - count, monitor.allowance(limit))
@@ -199,7 +223,7 @@ def descend(
             watch.stride = backend.copy(state.moved)
         method.iterate(problem, state, steps - is_first, monitor.tally.iterations)
         count, monitor.tally.iterations = count + steps, monitor.tally.iterations + steps
-        sums = problem.sums(LassoPoint(state.x, state.g, state.rr))
+        sums = gap.sums(problem, Point(state.x, state.g, state.rr))
         goal = MARGIN * tol * (slack if count > SLOW else 1.0)
         leaving, is_stale, objective, error = backend.kernels.watch(
             watch, sums, state.moved, count, method.patience(count), goal, SLOPE_MARGIN
@@ -216,5 +240,5 @@ def descend(
             finished.append((xp.take(problem.ids, gone), xp.take(state.x, gone, axis=0)))
             problem, state, watch = problem.take(kept), state.take(xp, kept), watch.take(xp, kept)
         if is_stale and problem.single:
-            _, state.g, state.rr = problem.point(state.x)
+            _, state.g, state.rr, _ = problem.point(state.x)
             watch.stride = backend.copy(state.moved)

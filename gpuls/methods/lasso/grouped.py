@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from gpuls.backends.fusion import Vocabulary, fused
-from gpuls.certificates.groups import GroupLasso
-from gpuls.certificates.lasso import LassoPoint
+from gpuls.backends.state import Penalty
+from gpuls.certificates import gap
+from gpuls.certificates.statement import Point, Statement
 from gpuls.maps.base import Selection
 from gpuls.methods.lasso.first_order import Fista, descend, extrapolated, start
 from gpuls.methods.ledger import Ledger
@@ -19,48 +21,77 @@ INNER_SHARE = 0.02  # of the whole gap, to which a set is solved while groups ar
 
 
 class GroupFista(Fista):
+    """Every finite bound is zero, so clipping and then shrinking is the whole prox."""
+
     @staticmethod
-    def iterate(problem: Any, state: Any, count: int, age: float = math.inf) -> None:
-        backend, groups, (lam, _, l2, _, _) = problem.backend, problem.groups, problem.penalty
+    def iterate(problem: Statement, state: Any, count: int, age: float = math.inf) -> None:
+        backend, groups = problem.backend, problem.groups
+        assert groups is not None
+        penalty = problem.penalty._replace(lam=problem.penalty.lam[:, None], lb=None, ub=None)
+        metric = groups.firsts(problem.metric)
         for _ in range(count):
-            v, squares = extrapolated(backend, problem.metric, state)
-            data = lam[:, None], problem.weights, problem.scales, state.L[:, None], l2
+            v, squares = extrapolated(problem, state)
+            step = groups.sums(squares), penalty, metric, state.L[:, None]
             state.trial, state.step = _shrunk(
-                backend, problem.single, v, state.x, groups.labels, groups.sums(squares), *data
+                backend, v, state.x, groups.labels, *step, problem.single
             )
             backend.kernels.fista_commit(problem.metric, state, problem.A.normal(state.step))
 
 
 @fused
-def _shrunk(xp: Vocabulary, single: bool, v: Array, x: Array, *values: Any) -> tuple[Array, Array]:
-    labels, squares, lam, weights, scales, L, l2 = values
-    step = 1 / (L * scales)
-    kept = xp.maximum(1 - xp.ratio(step * lam * weights, xp.sqrt(squares)), 0.0) / (1 + step * l2)
+def _shrunk(
+    xp: Vocabulary,
+    v: Array,
+    x: Array,
+    labels: Array,
+    squares: Array,
+    penalty: Penalty,
+    metric: Array,
+    L: Array,
+    single: bool,
+) -> tuple[Array, Array]:
+    """v with each group shortened, and the step to that from x."""
+    step = 1 / (L * metric)
+    threshold = step * penalty.lam * penalty.weights
+    kept = xp.maximum(1 - xp.ratio(threshold, xp.sqrt(squares)), 0.0) / (1 + step * penalty.l2)
     trial = v * xp.take(kept, labels)
     return trial, xp.single(trial - x) if single else trial - x
 
 
-def on_working_sets(
-    problem: GroupLasso, point: LassoPoint, tol: float, ledger: Ledger
-) -> LassoPoint:
+def _on_groups(problem: Statement, chosen: Array) -> tuple[Statement, Array]:
+    """The problem in these groups alone, and their variables."""
+    assert problem.groups is not None
+    xp, weights = problem.backend.xp, problem.penalty.weights
+    groups, index = problem.groups.some(chosen)
+    part = replace(problem, penalty=problem.penalty._replace(weights=weights[:, :1])).on_columns(
+        index
+    )
+    weights = weights if weights.shape[1] == 1 else xp.take(weights, chosen, axis=1)
+    penalty = part.penalty._replace(weights=weights)
+    return replace(part, A=problem.A.take_columns(index), penalty=penalty, groups=groups), index
+
+
+def on_working_sets(problem: Statement, point: Point, tol: float, ledger: Ledger) -> Point:
     """For one problem: the groups in use and the steepest others, again and again."""
     backend = problem.backend
     xp = problem.backend.xp
     groups = problem.groups
     monitor = ledger.monitor
+    assert groups is not None
     for _ in range(ROUNDS):
-        level, is_used = problem.penalty.lam * problem.weights, groups.norms(point.x)[0, :] > 0
-        pull = groups.norms(point.g)[0, :]
+        level = problem.penalty.levels[0, :]
+        is_used = groups.norms(point.x)[0, :] > 0
+        pull = groups.norms(gap.feasible_pull(problem, point))[0, :]
         error, used, missing = backend.read(
-            problem.judge(point).error,
+            gap.judge(problem, point).error,
             *(xp.sum(backend.as_real(mask)) for mask in (is_used, ~is_used & (pull > level))),
         )
         if error <= tol or monitor.stop:
             break
         score = xp.where(is_used | (level == 0), math.inf, backend.ratio(pull, level))
-        part, index = problem.on_groups(backend.top(score, int(GROWTH * used) + FIRST_SET))
+        part, index = _on_groups(problem, backend.top(score, int(GROWTH * used) + FIRST_SET))
         columns, before = Selection(backend, index, problem.A.shape[1]), monitor.tally.iterations
-        own = LassoPoint(columns.forward(point.x), columns.forward(point.g), point.rr)
+        own = Point(columns.forward(point.x), columns.forward(point.g), point.rr)
         state = start(GroupFista, part, own)
         goal = max(tol, INNER_SHARE * error) if missing else tol
         with ledger.through(columns.adjoint):

@@ -14,9 +14,9 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from gpuls.backends.state import Penalty
-from gpuls.certificates.groups import GroupLasso
-from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.backends.state import Gram, Penalty
+from gpuls.certificates import gap
+from gpuls.certificates.statement import Point, Statement
 from gpuls.maps import parts
 from gpuls.maps.groups import Groups
 from gpuls.methods.pivoting import pivot
@@ -40,18 +40,19 @@ class Trial(NamedTuple):
 
 
 class LengthsNewton:
-    def __init__(self, problem: Lasso, monitor: Monitor) -> None:
+    def __init__(self, problem: Statement, monitor: Monitor) -> None:
         backend, xp, A, n = problem.backend, problem.backend.xp, problem.A, problem.A.shape[1]
         self.problem, self.backend, self.monitor = problem, backend, monitor
         self.is_complex, d = backend.is_complex(problem.d), problem.d[0, :]
-        labels, weights = backend.arange(n), backend.zeros(n) + problem.penalty.weights
-        if isinstance(problem, GroupLasso):
-            labels, weights = problem.groups.labels, problem.weights
+        labels, count = backend.arange(n), n
+        if problem.groups is not None:
+            labels, count = problem.groups.labels, problem.groups.count
         if self.is_complex:
             A, d = parts.real_form(A, keeps_phase=True), parts.split(backend, d)
             labels = xp.concat([labels, labels])
-        self.lam, self.l2 = problem.penalty.lam * weights, problem.penalty.l2
-        self.groups = Groups(backend, labels, weights.shape[0])
+        self.lam = backend.zeros(count) + problem.penalty.levels[0, :]
+        self.l2 = problem.penalty.l2[0, 0]
+        self.groups = Groups(backend, labels, count)
         self._eliminate(A.dense(), d, backend.nonzero(self.groups.spread(self.lam) == 0))
 
     def _eliminate(self, B: Array, d: Array, free: Array) -> None:
@@ -67,7 +68,7 @@ class LengthsNewton:
         self.B, self.d = B - (U * taken) @ (U.T @ B), d - (U * taken) @ (d @ U)
         self.completed = lambda x: backend.put(x, free, (gain * ((d - B @ x) @ U)) @ Vt)
 
-    def solve(self, point: LassoPoint, tol: float) -> LassoPoint:
+    def solve(self, point: Point, tol: float) -> Point:
         backend, problem, monitor = self.backend, self.problem, self.monitor
         x = parts.split(backend, point.x[0, :]) if self.is_complex else point.x[0, :]
         at, best, idle = self._at(self._first_lengths(x)), (math.inf, math.inf), 0
@@ -75,7 +76,7 @@ class LengthsNewton:
             at = self._search(at, self._model_minimizer(at, is_first=count == 0))
             x = self.completed(self.groups.spread(at.theta) * at.v)
             point = problem.point((parts.joined(backend, x) if self.is_complex else x)[None, :])
-            verdict = problem.judge(point)
+            verdict = gap.judge(problem, point)
             objective, error = backend.read(verdict.objective, verdict.error)
             idle = 0 if objective < (1 - tol) * best[0] or error < best[1] else idle + 1
             best = min(objective, best[0]), min(error, best[1])
@@ -120,10 +121,9 @@ class LengthsNewton:
         H = backend.add_diagonal((H + H.T) / 2, bend)
         # A first-order method leaves far too many groups in use to be worth a factor.
         start = xp.zeros_like(eta) if is_first else eta
-        zero = backend.zeros(1)
-        box = Penalty(zero, zero, 0.0, zero, zero + math.inf)
+        box = Penalty.of_box(backend, 1, backend.zeros(1), backend.full(1, math.inf))
         noise = backend.full(1, backend.eps * math.sqrt(abs(at.f)))
-        model = H[None, ...], start[None, :], (H @ (eta - start) - g)[None, :]
+        model = Gram.of(xp, H), start[None, :], (H @ (eta - start) - g)[None, :]
         new, _ = pivot(backend, self.monitor, box, *model, noise, 20 * self.B.shape[0])
         return backend.put(xp.zeros_like(at.eta), chosen, new[0, :])
 

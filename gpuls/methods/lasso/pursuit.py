@@ -14,13 +14,16 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.certificates import gap
 from gpuls.certificates.pursuit import Pursuit
+from gpuls.certificates.statement import Point, Statement
 from gpuls.certificates.verdict import Candidate, Verdict, of_batch
+from gpuls.linalg.krylov import conjugate_gradient
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 ROUNDS = 40
+CG_STEPS = 500
 FIRST_LAM = 1e-3  # of the largest, where sigma = 0
 MAX_CUT = 30  # the most that lam falls in a round
 LEAST_LAM = 1e-9  # of the largest; the lasso's gap cannot be closed below it
@@ -32,11 +35,11 @@ NEAR_ROOT = 100  # times tol: a miss that stretching x mends
 SAME_SUPPORT = 3  # lam within this factor probably has about the same support
 
 
-Descend = Callable[[Lasso, LassoPoint, float], LassoPoint]
+Descend = Callable[[Statement, Point, float], Point]
 
 
 def pursue(
-    pursuit: Pursuit, problem: Lasso, point: LassoPoint, descend: Descend, tol: float, rounds: int,
+    pursuit: Pursuit, problem: Statement, point: Point, descend: Descend, tol: float, rounds: int,
     monitor: Monitor,
 ) -> Verdict:  # fmt: skip
     """Run until every problem is optimal, or the rounds or the caller's limits run out."""
@@ -56,7 +59,7 @@ def pursue(
     # The last lam and |r|, and a bracket on the root.
     last, low, high = (top, size), xp.zeros_like(top), top
     lam = top * xp.where(exact, FIRST_LAM, xp.maximum(backend.ratio(sigma, size) / 3, FIRST_LAM))
-    before, shifted, inner = LassoPoint(xp.zeros_like(point.x), g, size**2), d, FIRST_INNER
+    before, shifted, inner = Point(xp.zeros_like(point.x), g, size**2), d, FIRST_INNER
     for _ in range(rounds):
         is_open = best.error > tol
         left, least = backend.read(
@@ -66,7 +69,7 @@ def pursue(
             break
         lasso = replace(problem.with_lam(lam), d=shifted)
         # A small change of lam leaves a small gap, and x must still follow it.
-        inner = min(inner, GAP_SHARE * backend.read(xp.max(lasso.judge(point).error))[0])
+        inner = min(inner, GAP_SHARE * backend.read(xp.max(gap.judge(lasso, point).error))[0])
         point = descend(lasso, point, max(inner, FINAL_INNER * tol))
         r = d - A.forward(point.x)
         y, norm = r + (shifted - d), backend.norm(r)
@@ -110,7 +113,42 @@ def pursue(
     return best
 
 
-def _better(problem: Lasso, new: Verdict, old: Verdict) -> Verdict:
+def loosened(pursuit: Pursuit, exact: Verdict, monitor: Monitor) -> Verdict:
+    """The answer for a tiny sigma, from that for sigma = 0.
+
+    On the same support S, x moves against the v that solves A_S'A_S v = the slope of its penalty,
+    until the residual is sigma long. A v is then the dual point, and has all its digits.
+    """
+    backend, xp, A, x = pursuit.backend, pursuit.backend.xp, pursuit.A, exact.point.x
+    sizes = pursuit.sizes(x)
+    slope = backend.ratio(pursuit.weights + 0 * sizes, sizes)
+    slope = x * (slope if pursuit.groups is None else pursuit.groups.spread(slope))
+    is_free = (
+        x != 0 if pursuit.box is None else (x != 0) & (x > pursuit.box[0]) & (x < pursuit.box[1])
+    )
+    scales = backend.ratio(backend.as_real(is_free), xp.sqrt(A.column_squares()))
+
+    def on_support(g: Array) -> Array:
+        def curvature(v: Array) -> Array:
+            return scales * A.normal(scales * v)
+
+        goal = backend.eps * backend.norm(scales * g)[:, None]
+        return scales * conjugate_gradient(
+            backend, curvature, scales * g, lambda v: v, goal, CG_STEPS, monitor
+        )
+
+    x = x + on_support(A.adjoint(pursuit.d - A.forward(x)))
+    r, v = pursuit.d - A.forward(x), on_support(slope)
+    y = A.forward(v)
+    room = xp.sqrt(xp.maximum(pursuit.sigma**2 - backend.dot(r, r), 0.0))
+    x = x - backend.ratio(room, backend.norm(y))[:, None] * v
+    x = x if pursuit.box is None else backend.clip(x, *pursuit.box)
+    # If that dual point breaks a limit off the support, the exact problem's is nearly as good.
+    first, second = (pursuit.judge(Candidate(x, dual=dual)) for dual in (y, exact.point.dual))
+    return _better(pursuit, first, second)
+
+
+def _better(problem: Statement | Pursuit, new: Verdict, old: Verdict) -> Verdict:
     where, wins = problem.backend.xp.where, new.error < old.error
     x = where(wins[:, None], new.point.x, old.point.x)
     y = where(wins[:, None], new.point.dual, old.point.dual)
@@ -118,15 +156,15 @@ def _better(problem: Lasso, new: Verdict, old: Verdict) -> Verdict:
     return of_batch(problem.backend, Candidate(x, dual=y), *figures)
 
 
-def _beyond(problem: Lasso, first: LassoPoint, second: LassoPoint, stride: Array) -> LassoPoint:
+def _beyond(problem: Statement, first: Point, second: Point, stride: Array) -> Point:
     """The point second + stride (second - first), at the cost of no product."""
     backend, t = problem.backend, stride[:, None]
     step, change = t * (second.x - first.x), t * (second.g - first.g)
     rr = second.rr - backend.dot(step, 2 * second.g + change)
-    return LassoPoint(second.x + step, second.g + change, backend.xp.maximum(rr, 0.0))
+    return Point(second.x + step, second.g + change, backend.xp.maximum(rr, 0.0))
 
 
-def _stretch(problem: Lasso, r: Array, sigma: Array) -> Array:
+def _stretch(problem: Statement, r: Array, sigma: Array) -> Array:
     """The t that gives (1 + t) x a residual of norm sigma, or 0 if there is none.
 
     This trades |x|_1 for |r| at the same rate as a change of lam, so its loss is of second order.
@@ -138,7 +176,7 @@ def _stretch(problem: Lasso, r: Array, sigma: Array) -> Array:
 
 
 def _secant(
-    problem: Lasso, now: tuple[Array, Array], last: tuple[Array, Array], sigma: Array
+    problem: Statement, now: tuple[Array, Array], last: tuple[Array, Array], sigma: Array
 ) -> Array:
     """The lam at which |r| would be sigma; by proportion where the secant is of no use."""
     xp, (lam, norm), (last_lam, last_norm) = problem.backend.xp, now, last

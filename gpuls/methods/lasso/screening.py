@@ -10,10 +10,10 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.certificates.statement import Point, Statement
 from gpuls.maps.base import Selection
 from gpuls.maps.dense import Dense
-from gpuls.methods.lasso.first_order import Fista, MessagePassing, Method, descend, start
+from gpuls.methods.lasso.first_order import Fista, Iteration, MessagePassing, descend, start
 from gpuls.methods.ledger import Ledger
 from gpuls.typing import Array
 
@@ -28,28 +28,26 @@ INCOHERENT = (
 )
 
 
-def suits(problem: Lasso, point: LassoPoint) -> bool:
+def suits(problem: Statement, point: Point) -> bool:
     """Whether the support will be large, and the most promising columns look independent."""
     A, backend, xp, (p, n) = problem.A, problem.backend, problem.backend.xp, problem.A.shape
-    if not (
-        isinstance(A, Dense) and problem.single and A.entries >= LARGE and n >= max(2 * p, SAMPLE)
-    ):
+    if not (A.is_dense and problem.single and A.entries >= LARGE and n >= max(2 * p, SAMPLE)):
         return False
     pull = xp.abs(point.g[0, :])
     G = A.take_columns(backend.top(pull, SAMPLE)).gram()
     cosines = xp.abs(backend.ratio(G, xp.linalg.diagonal(G)) - backend.eye(SAMPLE))
-    crowd = xp.sum(backend.as_real(pull > problem.penalty.lam * problem.penalty.weights))
+    crowd = xp.sum(backend.as_real(pull > problem.penalty.levels))
     coherence, violators = backend.read(xp.mean(xp.max(cosines, axis=1)), crowd)
     return coherence < INCOHERENT / math.sqrt(p) and violators > p
 
 
 def screened_descent(
-    problem: Lasso, point: LassoPoint, tol: float, ledger: Ledger, is_first: bool
+    problem: Statement, point: Point, tol: float, ledger: Ledger, is_first: bool
 ) -> Array:
     """Gain a few digits. The caller recomputes the gradient, which reveals any missed column."""
     A, backend, xp, monitor = problem.A, problem.backend, problem.backend.xp, ledger.monitor
     assert isinstance(A, Dense)
-    method: Method = MessagePassing if is_first else Fista
+    method: Iteration = MessagePassing if is_first else Fista
     state = start(method, problem, point)
     if is_first:
         x = descend(method, problem, state, tol, ledger, SURVEY)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.certificates.statement import Point, Statement
 from gpuls.methods.ledger import Ledger
 from gpuls.methods.pivoting import pivot_batch
 from gpuls.typing import Array
@@ -11,7 +11,7 @@ STRIDE = 8  # every so many lams go first, and find nearly all the columns for t
 ROUNDS, GROWTH = 12, 100  # and the most columns that each adds
 
 
-def on_shared_set(problem: Lasso, start: Array, ledger: Ledger) -> LassoPoint:
+def on_shared_set(problem: Statement, start: Array, ledger: Ledger) -> Point:
     """For problems that differ only in lam, from one start for them all."""
     xp, n = problem.backend.xp, start.shape[1]
     ledger.monitor.uses("pivoting")
@@ -24,18 +24,19 @@ def on_shared_set(problem: Lasso, start: Array, ledger: Ledger) -> LassoPoint:
     return _grown(problem, xp.take(point.x, nearest, axis=0), held, ledger)[0]
 
 
-def _grown(problem: Lasso, x: Array, held: Array, ledger: Ledger) -> tuple[LassoPoint, Array]:
+def _grown(problem: Statement, x: Array, held: Array, ledger: Ledger) -> tuple[Point, Array]:
     """The solutions, and the columns that they took."""
-    backend, xp, (lam, weights, l2, lb, ub) = problem.backend, problem.backend.xp, problem.penalty
+    backend, xp, lam = problem.backend, problem.backend.xp, problem.penalty.lam
+    weights, _, lb, ub = (table[0, :] for table in problem.penalty[1:])
     zeros = xp.zeros_like(x)
     for _ in range(ROUNDS):
         index = backend.nonzero(held)
         A, own = problem.A.take_columns(index), xp.take(x, index, axis=1)
         if index.shape[0]:
-            G, g = backend.add_diagonal(A.gram(), l2), A.adjoint(problem.d - A.forward(own))
-            model = G[None, ...], own, g - l2 * own, problem.noise, problem.ids
+            penalty = problem.penalty.on_columns(xp, index)
+            g = A.adjoint(problem.d - A.forward(own)) - penalty.l2 * own
             limit = 10 * A.shape[1] + 20
-            own = pivot_batch(problem.on_columns(index).penalty, *model, ledger, limit)
+            own = pivot_batch(penalty, A.grams(), own, g, problem.noise, problem.ids, ledger, limit)
         x = backend.put(zeros, index, own, axis=-1)
         point = problem.point(x, problem.d - A.forward(own))
         pulls = point.g / xp.where(lam > 0, lam, backend.eps)[:, None]

@@ -11,7 +11,9 @@ from __future__ import annotations
 
 import math
 
-from gpuls.certificates.lasso import Lasso, LassoPoint
+from gpuls.backends.state import Gram
+from gpuls.certificates import gap
+from gpuls.certificates.statement import Point, Statement
 from gpuls.linalg.engines import SPARSE_PENALTY
 from gpuls.maps.base import LinearMap
 from gpuls.maps.sparse import Sparse
@@ -39,7 +41,7 @@ class WorkingSet:
         self.columns, self.monitor = Columns(A), monitor
         self.exact = not sweeps
 
-    def solve(self, problem: Lasso, point: LassoPoint, tol: float) -> LassoPoint:
+    def solve(self, problem: Statement, point: Point, tol: float) -> Point:
         """Improve the point until its gap is under tol, it stalls, or the set grows too large."""
         backend, xp, monitor, W = problem.backend, problem.backend.xp, self.monitor, self.columns
         best, idle, lowest = math.inf, 0, math.inf
@@ -63,16 +65,16 @@ class WorkingSet:
         return point
 
     @staticmethod
-    def _figures(problem: Lasso, point: LassoPoint) -> list[float]:
-        verdict = problem.judge(point)
+    def _figures(problem: Statement, point: Point) -> list[float]:
+        verdict = gap.judge(problem, point)
         return problem.backend.read(verdict.objective, verdict.error)
 
-    def _grow(self, problem: Lasso, x: Array, g: Array, tol: float) -> tuple[float, float]:
+    def _grow(self, problem: Statement, x: Array, g: Array, tol: float) -> tuple[float, float]:
         """Update the set; return this round's lam, and the slope to solve its subproblem to."""
         backend, xp, W, (p, n) = problem.backend, problem.backend.xp, self.columns, problem.A.shape
-        (_, weights, l2, lb, ub), [target] = problem.penalty, backend.read(problem.penalty.lam)
-        pull = g - l2 * x if l2 else g
-        pull = xp.abs(xp.where(((x >= ub) & (pull > 0)) | ((x <= lb) & (pull < 0)), 0.0, pull))
+        weights = problem.penalty.weights[0, :]
+        [target] = backend.read(problem.penalty.lam)
+        pull = xp.abs(gap.feasible_pull(problem, Point(x[None, :], g[None, :])))[0, :]
         support, steepest = backend.read(
             xp.sum(backend.as_real(x != 0)), backend.largest(backend.ratio(pull, weights))
         )
@@ -92,12 +94,12 @@ class WorkingSet:
         floor = FINAL_SHARE * tol * lam
         return lam, max(INNER_SHARE * (steepest - lam), floor) if violators else floor
 
-    def _solve_set(self, problem: Lasso, lam: float, x: Array, g: Array, tol: float) -> Array:
+    def _solve_set(self, problem: Statement, lam: float, x: Array, g: Array, tol: float) -> Array:
         backend, xp, W = problem.backend, problem.backend.xp, self.columns
         kernels, m = backend.kernels, W.size
         if m == 0:
             return x
-        penalty = problem.on_columns(W.index).penalty._replace(lam=backend.full(1, lam))
+        penalty = problem.penalty.on_columns(xp, W.index)._replace(lam=backend.full(1, lam))
         g = xp.take(g, W.index)
         if not self.exact:
             # Sweeps get about the time that an exact solve would take.
@@ -121,8 +123,6 @@ class WorkingSet:
                 return new
             self.exact = True
             x, g = new, g - W.gram(False) @ (new - x) if single else slopes
-        G = backend.add_diagonal(W.gram(False), penalty.l2) if penalty.l2 else W.gram(False)
         self.monitor.tally.factorizations += 1
-        slopes = (g - penalty.l2 * x)[None, :]
-        start = G[None, ...], x[None, :], slopes, problem.noise
+        start = Gram.of(xp, W.gram(False)), x[None, :], g - penalty.l2 * x, problem.noise
         return pivot(backend, self.monitor, penalty, *start, 5 * m + 50)[0][0, :]

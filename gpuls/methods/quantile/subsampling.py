@@ -111,7 +111,8 @@ def solve_tall(
             xp.concat([part.high, ones * xp.sum(problem.high) / total]),
         )
         inner = monitor.through(lambda dx: x + dx)
-        dx, _, _, dual, _ = frisch_newton(reduced, tol / 2, inner, settings).point
+        found = frisch_newton(reduced, tol / 2, inner, settings).point
+        dx, dual = found.x, found.dual
         u = band.adjoint(dual[:-2]) + dual[-2:] @ shares
         now = estimate(problem, x + dx, u)
         best = now if best is None or now.objective <= best.objective else best

@@ -13,7 +13,7 @@ from bench.accuracy import lasso_gap
 from gpuls import generators
 from gpuls.backends.placement import CPU, HOST, choose_backend, cuda_backend
 from gpuls.maps.dense import dense_map
-from gpuls.pipeline.call import load_of
+from gpuls.pipeline.read.call import load_of
 from tests.rig import machine
 
 pytestmark = pytest.mark.usefixtures("counts")

@@ -8,7 +8,7 @@ import pytest
 
 from gpuls.backends.generic import Backend
 from gpuls.backends.placement import CPU
-from gpuls.backends.state import AmpIterate, FistaIterate, Penalty, Sums, Watch
+from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Sums, Watch
 from gpuls.maps.transforms import PortableDct, dct_map
 from gpuls.methods import pivoting
 from gpuls.options import Options
@@ -59,11 +59,12 @@ class Case:
     def __init__(self, shape, wide, step, plain):
         self.rng, self.shape, self.wide, self.step = np.random.default_rng(0), shape, wide, step
         (k, n), random = shape, self.rng.random
-        weights = np.ones(1) if plain else random(n) * (random(n) < 0.9)
-        lb, ub = np.full(1, -np.inf), np.full(1, np.inf)
+        weights = np.ones((1, 1)) if plain else random(shape) * (random(n) < 0.9)
+        l2 = np.zeros((1, 1)) if plain else 0.1 + random((k, 1))
+        lb, ub = np.full((1, 1), -np.inf), np.full((1, 1), np.inf)
         if not plain and wide == "f8":
-            lb, ub = np.where(random(n) < 0.5, -0.5, -np.inf), np.full(1, 0.7)
-        self.penalty = Penalty(0.5 + random(k), weights, 0.0 if plain else 0.3, lb, ub)
+            lb, ub = np.where(random((1, n)) < 0.5, -0.5, -np.inf), 0.7 + random((k, 1))
+        self.penalty = Penalty(0.5 + random(k), weights, l2, lb, ub)
         self.metric = np.ones((1, 1)) if plain else 0.5 + random(shape)
         self.x = self.vector(wide) * (random(shape) < 0.5)
         self.x = np.clip(self.x, lb, ub) if wide == "f8" else self.x
@@ -106,7 +107,7 @@ def test_watch(cuda, rng, k):
     assert_same(cuda, "watch", watch, sums, 1e-7 * rng.random(k), 50, 30, 0.1, 0.2)
 
 
-def pivoting_problem(rng, kind, n, matrices=1):
+def pivoting_problem(rng, kind, n, matrices=1, is_lazy=False):
     A = rng.standard_normal((matrices, n + 20, n))
     G, g, x = A.mT @ A, rng.standard_normal((4, n)) * n**0.5, np.zeros((4, n))
     g[:, 40:] = -np.abs(g[:, 40:]) / 100
@@ -117,14 +118,22 @@ def pivoting_problem(rng, kind, n, matrices=1):
         ub, x[:, 0] = np.full(n, 0.1), 0.05
     else:
         row, x[:, 0] = np.ones(n), 1
-    return Penalty(lam, np.ones(1), 0.0, lb, ub), G, x, g, np.full(4, 1e-13), 2000, row
+    penalty = Penalty(lam, 0.5 + rng.random((4, n)), rng.random((4, 1)), lb[None], ub[None])
+    gram = Gram(np.diagonal(G, axis1=1, axis2=2).copy(), G)
+    if is_lazy:
+        weights = rng.random((4, n + 20))
+        gram = Gram((weights[:, None] @ A**2)[:, 0], None, A, weights)
+    return penalty, gram, x, g, np.full(4, 1e-13), 2000, row
 
 
 @pytest.mark.parametrize("kind", ["lasso", "box", "simplex"])
 @pytest.mark.parametrize(("n", "matrices"), [(1, 1), (7, 4), (40, 1), (270, 1)])
-def test_pivot(compiled, rng, kind, n, matrices):
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_pivot(compiled, rng, kind, n, matrices, is_lazy):
     # The forms may take different paths, so only the minimizers are compared.
-    assert_same(compiled, "pivot", *pivoting_problem(rng, kind, n, matrices), outputs=slice(1))
+    assert_same(
+        compiled, "pivot", *pivoting_problem(rng, kind, n, matrices, is_lazy), outputs=slice(1)
+    )
 
 
 @pytest.mark.parametrize("kind", ["lasso", "box", "simplex"])
@@ -139,6 +148,23 @@ def test_pivoting_in_rounds_and_by_blocks(monkeypatch, cuda, rng, kind, n, few):
         monitor = Monitor(Display(Options(), 1e-8), None)
         x, _ = pivoting.pivot(cuda, monitor, *moved(args, cuda.upload))
     assert x.get() == pytest.approx(CPU.kernels.pivot(*args)[0], abs=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 2), (40, 57)], ids=str)
+def test_sweeps(compiled, rng, shape):
+    centre = rng.standard_normal(shape)
+    curvature = 0.1 + rng.random(shape)
+    levels = rng.random((1, shape[1]))
+    lb, ub = -rng.random(shape), np.full((1, 1), 0.8)
+    assert_same(compiled, "denoise_lines", centre, curvature, levels, lb, ub)
+    assert_same(compiled, "pool_decays", centre, curvature, rng.random((shape[0], 1)))
+
+
+@pytest.mark.parametrize("merges", [False, True])
+@pytest.mark.parametrize("length", [2, 3, 8, 13])
+def test_filter_bank(compiled, rng, length, merges):
+    x, taps = rng.standard_normal((3, length, 2)), rng.standard_normal((3, 2, 2))
+    assert_same(compiled, "filter_bank", x, taps, -1, merges)
 
 
 def _everything(xp, a, b, c, each, index, offset, scale):

@@ -1,0 +1,108 @@
+"""Bounded least squares for a batch that is known only by its products.
+
+Each round takes accelerated projected-gradient steps, which find most of the active set, and then
+minimizes over each problem's own face by conjugate gradients (More and Toraldo, 1991). All the
+problems share every product, and each leaves when none of its slopes is above the rounding level.
+"""
+
+from __future__ import annotations
+
+import math
+
+from gpuls.certificates.bounded import Bounded, BoundedPoint
+from gpuls.certificates.statement import Point, Statement
+from gpuls.linalg.krylov import conjugate_gradient
+from gpuls.methods import rows
+from gpuls.methods.lasso.first_order import Fista, start
+from gpuls.methods.ledger import partition, reassemble
+from gpuls.methods.run import Run
+from gpuls.typing import Array
+
+ROUNDS = 40
+GRADIENT_STEPS = 25
+CG_STEPS = 60
+FACE_SHARE = 1e-3  # of the slopes, what CG may leave on a face that may not be the last
+NOISE_SHARE = 0.1  # and of the noise, what it may leave on any
+HALVINGS = 3
+# Problems that gain less than this factor in as many rounds are better solved by factorizations.
+PROGRESS, PATIENCE = 0.1, 6
+
+
+def search_faces(problem: Statement, x: Array, run: Run) -> Array:
+    backend, xp, monitor = problem.backend, problem.backend.xp, run.monitor
+    monitor.uses("gradient-projection")
+    finished: list[tuple[Array, Array]] = []
+    errors: list[float] = []
+    for _ in range(ROUNDS):
+        view = Bounded.of(problem)
+        point = view.point(x)
+        verdict = view.judge_slopes(point)
+        is_done = backend.largest(point.slopes) == 0
+        steepness = xp.log(1 + backend.ratio(backend.norm(point.slopes), point.noise))
+        done, objective, error, steepest = backend.read(
+            xp.count_nonzero(is_done),
+            xp.max(verdict.objective),
+            xp.max(verdict.error),
+            xp.mean(steepness),
+        )
+        errors.append(math.exp(min(steepest, 500)))
+        crawls = (
+            len(errors) > PATIENCE and errors[-1] > PROGRESS * errors[-1 - PATIENCE] and not done
+        )
+        if (
+            monitor.report("gradient-projection", x, objective, error)
+            or crawls
+            or done == problem.count
+        ):
+            break
+        if done:
+            run.ledger.charge(problem.ids)
+            gone, kept = partition(backend, is_done, int(done))
+            finished.append((xp.take(problem.ids, gone), xp.take(x, gone, axis=0)))
+            if kept.shape[0] == 1:
+                problem, x = problem.take(kept), xp.take(x, kept, axis=0)
+                break
+            problem, point = problem.take(kept), rows.take(backend, point, kept)
+            view = Bounded.of(problem)
+
+        if problem.facts.bounded:
+            point = view.point(_gradient_steps(problem, point))
+        x = _face_step(view, point, run)
+        monitor.tally.iterations += 1
+    run.ledger.charge(problem.ids)
+    return reassemble(backend, [*finished, (problem.ids, x)])
+
+
+def _gradient_steps(problem: Statement, point: BoundedPoint) -> Array:
+    # The kernels apply the ridge themselves, and the objective that they track is not needed.
+    g = point.g + problem.penalty.l2 * point.x
+    state = start(Fista, problem, Point(point.x, g, problem.backend.xp.zeros_like(point.noise)))
+    Fista.iterate(problem, state, GRADIENT_STEPS)
+    return state.x
+
+
+def _face_step(problem: Bounded, point: BoundedPoint, run: Run) -> Array:
+    backend, xp, A, x = problem.backend, problem.backend.xp, problem.A, point.x
+    is_free = ((x > problem.lb) & (x < problem.ub)) | (point.slopes > 0)
+    scales = backend.as_real(is_free) / problem.norms
+
+    def curvature(v: Array) -> Array:
+        return scales * (A.normal(scales * v) + problem.l2 * scales * v)
+
+    goal = xp.maximum(FACE_SHARE * backend.norm(point.slopes), NOISE_SHARE * point.noise)[:, None]
+    e = scales * conjugate_gradient(
+        backend, curvature, scales * point.g, lambda v: v, goal, CG_STEPS, run.monitor
+    )
+
+    # Each problem takes the longest of a few projected steps that lowers its objective.
+    best, is_settled = x, backend.full(x.shape[0], False, xp.bool)
+    for halving in range(HALVINGS):
+        step = (trial := problem.clip(x + 0.25**halving * e)) - x
+        image = A.forward(step)
+        bend = backend.dot(image, image) + backend.dot(step, problem.l2 * step)
+        falls = ~is_settled & (2 * backend.dot(point.g, step) >= bend)
+        best = xp.where(falls[:, None], trial, best)
+        is_settled = is_settled | falls
+        if backend.read(xp.all(is_settled))[0]:
+            break
+    return best

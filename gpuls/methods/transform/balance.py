@@ -1,0 +1,183 @@
+"""Making dual vectors balance each other to their rounding, as the proof needs:
+
+z = W'u - A'y + l2 x + (the multipliers of the bounds and the constraints) = 0.
+"""
+
+from __future__ import annotations
+
+from gpuls.backends.fusion import Vocabulary, fused
+from gpuls.certificates.transform import Divergence, Image, field_of, signal_of
+from gpuls.certificates.transform_gap import Duals, TransformProof
+from gpuls.linalg.krylov import conjugate_gradient
+from gpuls.linalg.spectrum import Spectrum
+from gpuls.maps.diagonal import weighted
+from gpuls.maps.gradient import Field, GradientMap
+from gpuls.methods.transform.preconditioners import Penalties, preconditioner_for
+from gpuls.progress import Monitor
+from gpuls.typing import Array, Product
+
+NULL = 1e-13  # of the largest eigenvalue of W'W: a smaller one is zero
+ROUNDED = 8  # times eps times the size of its terms: a z that is balanced
+CG_STEPS = 400
+# A change of y costs only its square, so u is given this small share of the work.
+SHARE_OF_U = 1e-3
+
+
+def null_part(gradient: GradientMap, z: Array) -> Array:
+    """The nearest signal with no differences."""
+    xp = gradient.backend.xp
+    signals = xp.reshape(z, (-1, *gradient.signal))
+    means = xp.mean(signals, axis=tuple(axis + 1 for axis in gradient.axes), keepdims=True)
+    return xp.reshape(means + xp.zeros_like(signals), z.shape)
+
+
+class Balance:
+    def __init__(self, proof: TransformProof, monitor: Monitor) -> None:
+        problem, backend, xp = proof.problem, proof.problem.backend, proof.problem.backend.xp
+        self.proof, self.problem, self.backend, self.monitor = proof, problem, backend, monitor
+        self.transform = proof.transform
+        form = proof.transform.W.normal_form()
+        self.can_lift = form is not None and not problem.has_free_variables
+        """Whether u can take up any z at once, but for the part in the null space of W."""
+        if form is not None and self.can_lift:
+            self.spectrum = Spectrum(backend, form, problem.is_complex)
+            values = self.spectrum.values(form)
+            is_null = values <= NULL * xp.max(values)
+            self.gains = backend.ratio(backend.as_real(~is_null), values)
+            self.null_gains = backend.as_real(is_null) if backend.read(xp.any(is_null))[0] else None
+        self._inverse: Product | None = None
+
+    def _null_part(self, z: Array) -> Array:
+        gradient = self.transform.W.gradient
+        return null_part(gradient, z) if gradient else self.spectrum.filtered(z, self.null_gains)
+
+    def _slope(self, x: Array, duals: Duals) -> Array:
+        """z without W'u and the bounds' multipliers."""
+        problem, rows = self.problem, self.proof.rows
+        slope = -problem.A.adjoint(duals.y)
+        slope = slope + problem.penalty.l2 * x if problem.facts.ridge else slope
+        return slope if rows is None else slope + rows.C.adjoint(duals.of_rows)
+
+    def _imbalance(self, slope: Array, u: Field) -> Array:
+        return self.transform.run(imbalance, slope, self.transform.back(u))
+
+    def closed(self, x: Array, duals: Duals, held: Array | None = None) -> Duals:
+        """The nearest duals that are balanced. `held` is the bounds' share of z, if that is known."""
+        slope = self._slope(x, duals)
+        if held is None and self.proof.box is not None:
+            held = allowed_part(
+                self.backend, -self._imbalance(slope, duals.u), bound_signs(self.proof, x)
+            )
+        if self.can_lift:
+            return self._lifted(duals, slope if held is None else slope + held)
+        # The second pass takes up the rounding of the first.
+        for _ in range(2):
+            duals = self._solved(duals, slope if held is None else slope + held)
+            slope = self._slope(x, duals)
+        return duals
+
+    def _without_null_part(self, y: Array, slope: Array, z: Array) -> tuple[Array, Array]:
+        """y and the slope, once y has taken up the part of z that no u can."""
+        if self.null_gains is None:
+            return y, slope
+        backend, A = self.backend, self.problem.A
+        gradient = self.transform.W.gradient
+        if gradient is not None and len(gradient.axes) == len(gradient.signal):
+            image, back = A.remember(("image of 1", z.dtype), lambda: self._images_of_one(z))
+            share = backend.ratio(backend.xp.sum(z, axis=-1), backend.dot(image, image))[:, None]
+            return y + share * image, slope - share * back
+        goal = ROUNDED * backend.eps * backend.norm(slope)[:, None]
+
+        def curvature(v: Array) -> Array:
+            return self._null_part(A.normal(v))
+
+        step = conjugate_gradient(
+            backend, curvature, self._null_part(z), lambda v: v, goal, CG_STEPS, self.monitor
+        )
+        change = A.forward(step)
+        return y + change, slope - A.adjoint(change)
+
+    def _images_of_one(self, like: Array) -> tuple[Array, Array]:
+        A = self.problem.A
+        image = A.forward(A.for_each(self.backend.xp.ones_like(like[:1, :])))
+        return image, A.adjoint(image)
+
+    def _lifted(self, duals: Duals, slope: Array) -> Duals:
+        transform, y, u = self.transform, duals.y, duals.u
+        # The second pass takes up the rounding of the first, where W'W is ill-conditioned.
+        for _ in range(1 if self.gains.shape[1] == 1 else 2):
+            y, slope = self._without_null_part(y, slope, self._imbalance(slope, u))
+            potential = self.spectrum.filtered(self._imbalance(slope, u), self.gains)
+            u = transform.run(_less, u, transform.image(potential))
+        return duals._replace(y=y, u=u)
+
+    def _solved(self, duals: Duals, slope: Array) -> Duals:
+        """For any W: y and the penalised entries of u share z, by conjugate gradients."""
+        problem, backend, xp, transform = (
+            self.problem,
+            self.backend,
+            self.backend.xp,
+            self.transform,
+        )
+        A, W = problem.A, transform.W
+        if problem.has_free_variables:
+            levels = problem.penalty.lam[:, None] * transform.entry_weights(problem.penalty)
+            is_held = backend.as_real(levels > 0) + backend.zeros((problem.count, W.shape[0]))
+            W = weighted(W, is_held[0, :] if problem.count == 1 else is_held, W.shape[0])
+        u = transform.joined(duals.u)
+        u = u * is_held if problem.has_free_variables else u
+
+        sizes = backend.dot(u, u), backend.dot(duals.y, duals.y)
+        if self._inverse is None:
+            self._rho = (
+                SHARE_OF_U * xp.where(sizes[0] * sizes[1] > 0, backend.ratio(*sizes), 1.0)[:, None]
+            )
+            nothing = 0 * self._rho
+            self._inverse = preconditioner_for(problem, A, W, None).inverse(
+                Penalties(self._rho, nothing, nothing)
+            )
+        z = self._imbalance(slope, transform.split(u))
+        scales = backend.ratio(
+            1 + 0 * xp.abs(z),
+            A.column_terms(duals.y)
+            + xp.sqrt(W.column_squares()) * backend.largest(xp.abs(u))[:, None],
+        )
+
+        def curvature(v: Array) -> Array:
+            return scales * (A.normal(scales * v) + self._rho * W.normal(scales * v))
+
+        def inverse(r: Array) -> Array:
+            assert self._inverse is not None
+            return backend.ratio(self._inverse(backend.ratio(r, scales)), scales)
+
+        goal = backend.full((problem.count, 1), 10 * ROUNDED * backend.eps)
+        step = scales * conjugate_gradient(
+            backend, curvature, scales * z, inverse, goal, CG_STEPS, self.monitor
+        )
+        return duals._replace(
+            y=duals.y + A.forward(step), u=transform.split(u - self._rho * W.forward(step))
+        )
+
+
+def bound_signs(proof: TransformProof, x: Array) -> Array | None:
+    """The sign that a bound's share of z may have: 0 off the bounds, and 2 for either sign."""
+    as_real, box = proof.problem.backend.as_real, proof.box
+    if box is None:
+        return None
+    return as_real(x == box.ub) - as_real(x == box.lb) + 2 * as_real(box.lb == box.ub)
+
+
+@fused
+def allowed_part(xp: Vocabulary, held: Array, signs: Array) -> Array:
+    is_allowed = (signs * xp.real(held) > 0) | (signs > 1)
+    return xp.where(is_allowed, held, 0 * held)
+
+
+@fused
+def imbalance(xp: Vocabulary, slope: Array, back: Divergence | Array) -> Array:
+    return slope + signal_of(xp, back)
+
+
+@fused
+def _less(xp: Vocabulary, u: Field, image: Image) -> list[Array]:
+    return [part - change for part, change in zip(u, field_of(xp, image), strict=True)]

@@ -1,0 +1,1 @@
+"""Step 2: the same problem in a form that is cheaper to solve."""

@@ -1,0 +1,1 @@
+"""Step 1: the caller's arguments, checked and on a backend, as statements of problems."""

@@ -1,0 +1,1 @@
+"""Step 6: from the verdicts on a call's chunks to its Result."""
