@@ -9,6 +9,7 @@ import sys
 
 import gpuls
 from bench import workloads
+from gpuls.backends.cpu import fused
 
 NAMES = [module.name for module in pkgutil.iter_modules(workloads.__path__)]
 
@@ -32,6 +33,8 @@ def main():
     args, rows = parser.parse_args(), []
     if unknown := set(args.names) - set(NAMES):
         parser.error(f"no workload is called {', '.join(unknown)}")
+    # The races are between warm programs, and `startup` measures cold ones.
+    fused.PATIENCE = 0
     device = gpuls.solve_lsq([[1.0]], [1.0], device=args.device).device
     print(f"gpuls {gpuls.__version__} on {device}; {os.cpu_count()} cores, {platform.machine()}")
     for name in args.names or NAMES:

@@ -11,6 +11,18 @@ def camera(n):
     return skimage.transform.resize(skimage.data.camera() / 255, (n, n))
 
 
+def phantom(n):
+    return skimage.transform.resize(skimage.data.shepp_logan_phantom(), (n, n))
+
+
+def spokes(n, count):
+    """Radial points at the golden angle, two to a grid step."""
+    radii = np.pi * np.arange(-n, n) / n
+    turns = np.exp(1j * np.pi * (np.sqrt(5) - 1) / 2 * np.arange(count))
+    points = (turns[:, None] * radii).ravel()
+    return np.stack([points.real, points.imag], axis=1)
+
+
 def noisy(v, size):
     noise = size * np.random.default_rng(1).standard_normal((2, *v.shape))
     return v + (noise[0] + 1j * noise[1] if np.iscomplexobj(v) else noise[0])

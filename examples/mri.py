@@ -21,7 +21,9 @@ mask = keys <= np.quantile(keys, 0.15)
 A = FFT((n, n), mask)
 d = A @ (head + 0.02 * rng.standard_normal((n, n))).ravel()
 
-by_wavelets = gpuls.solve_l1(A, d, 0.01, transform=Wavelet((n, n), "haar"), real=True, tol=1e-3)
+by_wavelets = gpuls.solve_l1(
+    A, d, 0.01, transform=Wavelet((n, n), "haar", pad=False), real=True, tol=1e-3
+)
 result = gpuls.solve_tv(A, d, 0.005, (n, n), real=True, lb=0, tol=1e-3, device="auto")
 restored = result.x.reshape(n, n)
 print(result, f"error {np.linalg.norm(restored - head) / np.linalg.norm(head):.4f}", sep="\n")

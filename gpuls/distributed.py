@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
+import itertools
 import os
 import uuid
 import warnings
@@ -16,28 +18,32 @@ from dask.distributed import default_client, get_worker
 
 from gpuls import ConvergenceWarning, Result
 from gpuls.backends.cuda import probe
+from gpuls.operators.stacks import is_operator_list
+from gpuls.options import MATRICES, NUMBER_FOR_EACH, VECTOR_FOR_EACH
 from gpuls.result import PER_PROBLEM
 
 __all__ = ["solve_batch"]
 
-VECTORS = ("x", "y_eq", "y_ub", "z", "dual")
+VECTORS = ("x", "y_eq", "y_ub", "z", "dual", "dual_penalty", "lams")
 
 
 def solve_batch(
     solver: Callable[..., Result], A: Any, d: Any, *args: Any, **options: Any
 ) -> Result:
-    """`solver(A, d, *args, **options)` for a Dask array d of column chunks, a task for each chunk.
+    """`solver(A, d, *args, **options)` for a Dask array d, with a task for each chunk.
 
     The result's vectors and per-problem figures are lazy. Compute those that you need in one
-    `dask.compute`, or each will solve the batch again. A positional argument of shape (k,), and an
-    x0 of shape (n, k), are split with d. `device` is "auto" unless given, on the worker's own GPU.
+    `dask.compute`, or each will solve the batch again. Whatever a signal has for itself is split
+    with d, and may be a NumPy or a Dask array. `device` is "auto" unless given, on the worker's own
+    GPU.
 
     Parameters
     ----------
     solver : function
         A call of gpuls that takes A and d.
-    A : matrix or operator
-    d : (p, k) Dask array
+    A : matrix, operator or stack
+    d : Dask array
+        (p, k), or (k, p) with a stack. A signal's own shape may stand in the place of p.
 
     Returns
     -------
@@ -50,30 +56,32 @@ def solve_batch(
     >>> solve_batch(gpuls.solve_nnls, [[2.0]], d, device="cpu").x.compute().round(6).tolist()
     [[0.5, 0.5]]
     """
-    if not isinstance(d, da.Array) or d.ndim != 2 or np.isnan(d.shape).any():
-        raise ValueError("d must be a Dask array of known shape (p, k)")
-    d, own = d.rechunk({0: -1}), dict(enumerate(args)) | {"x0": options.pop("x0", None)}
-    split = {key: v for key, v in own.items() if np.ndim(v) == (2 if key == "x0" else 1)}
-    for key, value in split.items():
-        if np.shape(value)[-1] != d.shape[1]:
-            name = key if key == "x0" else "a positional argument"
-            raise ValueError(
-                f"{name} of shape {np.shape(value)} does not fit {d.shape[1]} problems"
-            )
-        split[key] = da.asarray(value)
-        split[key] = split[key].rechunk((*split[key].shape[:-1], d.chunks[1]))
-    task = _Task(solver, A, {k: v for k, v in own.items() if k not in split}, options)
-    like = task.rehearse(d, split)
-    shared, blocks = _share(task), {key: v.to_delayed().ravel() for key, v in split.items()}
+    if not isinstance(d, da.Array) or d.ndim < 2 or np.isnan(d.shape).any():
+        raise ValueError("d must be a Dask array of known shape (p, k), or (k, p) with a stack")
+    arguments = dict(inspect.signature(solver).bind(A, d, *args, **options).arguments)
+    if isinstance(arguments.get("groups"), str) or "lams" in inspect.signature(solver).parameters:
+        raise ValueError(
+            'groups="rows" and a path join the columns of d into one problem, which cannot be split'
+        )
+    layout = _Layout(arguments)
+    own = {name: layout.pieces(name, a) for name, a in arguments.items() if layout.is_own(name, a)}
+    shared = {name: a for name, a in arguments.items() if name not in own}
+    shared = {name: a.compute() if isinstance(a, da.Array) else a for name, a in shared.items()}
+    task = _Task(solver, shared)
+    like = task.rehearse({name: layout.first(name, arguments[name]) for name in own})
+    node = _share(task)
     parts = [
-        dask.delayed(_solve)(shared, chunk, {key: pieces[i] for key, pieces in blocks.items()})
-        for i, chunk in enumerate(d.to_delayed().ravel())
+        dask.delayed(_solve)(node, {name: pieces[i] for name, pieces in own.items()})
+        for i in range(len(layout.sizes))
     ]
 
     def gathered(name: str) -> da.Array:
-        shape, dtype = like[name].shape[:-1], like[name].dtype
-        sized = zip(parts, d.chunks[1], strict=True)
-        return da.concatenate([da.from_delayed(p[name], (*shape, k), dtype) for p, k in sized], -1)
+        blocks = []
+        for part, size in zip(parts, layout.sizes, strict=True):
+            shape = list(like[name].shape)
+            shape[layout.axis] = size
+            blocks.append(da.from_delayed(part[name], tuple(shape), like[name].dtype))
+        return da.concatenate(blocks, layout.axis)
 
     return Result(
         **{name: gathered(name) for name in like},
@@ -84,32 +92,82 @@ def solve_batch(
     )
 
 
+def _is_stack(M: Any) -> bool:
+    return is_operator_list(M) or (not hasattr(M, "matvec") and np.ndim(M) == 3)
+
+
+class _Layout:
+    """Which arguments have a part for each signal, and how d's chunks divide them."""
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        self.axis = 0 if _is_stack(arguments["A"]) else -1
+        self.sizes = arguments["d"].chunks[self.axis]
+        self.count = sum(self.sizes)
+        self._d_shape = arguments["d"].shape
+        picture = tuple(np.atleast_1d(arguments.get("shape", ())).tolist())
+        channel = arguments.get("channel_axis")
+        points = picture if channel is None else tuple(np.delete(picture, channel).tolist())
+        self._shared_shapes = {"weights": points, "": picture}
+
+    def is_own(self, name: str, a: Any) -> bool:
+        if name in MATRICES:
+            is_own = _is_stack(a)
+            count = len(a) if is_own else 1
+        elif name in NUMBER_FOR_EACH:
+            is_own = np.ndim(a) == 1
+            count = np.shape(a)[0] if is_own else 1
+        elif name in ("d", "sample_weight"):
+            return np.shape(a) == self._d_shape
+        elif name in VECTOR_FOR_EACH:
+            shape = np.shape(a)
+            is_picture = shape == self._shared_shapes.get(name, self._shared_shapes[""])
+            is_own = len(shape) > 1 and not is_picture and shape[self.axis] > 1
+            count = shape[self.axis] if is_own else 1
+        else:
+            return False
+        if is_own and count != self.count:
+            raise ValueError(
+                f"{name} is for {count} problems, which does not fit {self.count} problems"
+            )
+        return is_own
+
+    def pieces(self, name: str, a: Any) -> list[Any]:
+        if is_operator_list(a):
+            edges = itertools.pairwise([0, *itertools.accumulate(self.sizes)])
+            return [dask.delayed(tuple(a[start:stop]), traverse=False) for start, stop in edges]
+        a = a if isinstance(a, da.Array) else da.from_array(np.asanyarray(a), asarray=False)
+        chunks = [-1] * a.ndim
+        chunks[self.axis] = self.sizes
+        return list(a.rechunk(tuple(chunks)).to_delayed().ravel())
+
+    def first(self, name: str, a: Any) -> Any:
+        """The first signal's part; but a blank one of d, which may be dear to read."""
+        if is_operator_list(a):
+            return a[:1]
+        a = a if isinstance(a, da.Array) else np.asanyarray(a)
+        part = a[:1] if self.axis == 0 else a[..., :1]
+        return np.zeros(part.shape, part.dtype) if name == "d" else dask.compute(part)[0]
+
+
 class _Task:
-    """All that the chunks share. `own` holds the positional arguments by place, and x0."""
+    """All that the chunks share."""
 
-    def __init__(
-        self, solver: Callable[..., Result], A: Any, own: dict[Any, Any], options: dict[str, Any]
-    ) -> None:
-        self.solver, self.A, self.own = solver, A, own
-        self.options = {"device": "auto"} | options
+    def __init__(self, solver: Callable[..., Result], shared: dict[str, Any]) -> None:
+        self.solver = solver
+        self.options = {"device": "auto"} | shared
 
-    def run(self, d: Any, split: dict[Any, Any], **changes: Any) -> dict[str, Any]:
-        own = self.own | split
-        x0 = own.pop("x0")
-        result = self.solver(
-            self.A, d, *(own[i] for i in sorted(own)), x0=x0, **self.options | changes
-        )
+    def run(self, own: dict[str, Any]) -> dict[str, Any]:
+        result = self.solver(**self.options | own)
         fields = {name: getattr(result, name) for name in VECTORS + PER_PROBLEM}
         fields["status"] = result.status.astype("U15")
         return {name: value for name, value in fields.items() if value is not None}
 
-    def rehearse(self, d: da.Array, split: dict[Any, da.Array]) -> dict[str, Any]:
+    def rehearse(self, first: dict[str, Any]) -> dict[str, Any]:
         """No iterations on one blank problem: it checks the arguments, and gives the shapes."""
-        first = {key: value[..., :1].compute() for key, value in split.items()}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            blank = np.zeros((d.shape[0], 1), d.dtype)
-            return self.run(blank, first, device="cpu", max_iter=0, verbose=False, callback=None)
+            quiet = {"device": "cpu", "max_iter": 0, "verbose": False, "callback": None}
+            return self.run(first | quiet)
 
 
 def _share(task: _Task) -> Any:
@@ -139,6 +197,6 @@ def _own_gpu() -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
-def _solve(task: _Task, d: Any, split: dict[Any, Any]) -> dict[str, Any]:
+def _solve(task: _Task, own: dict[str, Any]) -> dict[str, Any]:
     with contextlib.nullcontext() if task.options["device"] == "cpu" else _own_gpu():
-        return task.run(d, split)
+        return task.run(own)

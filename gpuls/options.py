@@ -10,6 +10,13 @@ from typing import Any, TypeAlias
 
 Callback: TypeAlias = Callable[[Any], object]
 
+# How the arguments of a batch are laid out. These may have a number for each problem ...
+NUMBER_FOR_EACH = ("lam", "sigma", "tau")
+# ... these a vector, along the same axis as x and d have theirs ...
+VECTOR_FOR_EACH = ("d", "c", "b_eq", "b_ub", "lb", "ub", "sample_weight", "weights", "l2", "x0")
+# ... and these a matrix, in a stack.
+MATRICES = ("A", "Q", "A_eq", "A_ub")
+
 DOUBLE_TOL = 1e-8
 SINGLE_TOL = 1e-4
 

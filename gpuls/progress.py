@@ -17,6 +17,7 @@ from gpuls.result import Status
 from gpuls.typing import Array
 
 BAR_DELAY = 1.0  # seconds; shorter work shows no bar
+LOOSER_TOL = 1e-4  # which is enough for most pictures, and which the bar suggests
 
 
 @dataclass
@@ -83,6 +84,8 @@ class Display:
             )
         elif not self.in_chunks and 0 < progress.gap < math.inf and self.tol < 1:
             self.advance(math.log(progress.gap) / math.log(self.tol))
+            if self._bar is not None and self.tol < progress.gap <= LOOSER_TOL:
+                self._bar.set_postfix_str(f"tol={LOOSER_TOL:g} would have ended it by now", False)
 
     def advance(self, fraction: float) -> None:
         """Move the bar to `fraction` of the problems, or of the digits asked for."""
@@ -91,7 +94,7 @@ class Display:
         if self._bar is None:
             from tqdm import tqdm
 
-            layout = "gpuls {percentage:3.0f}%|{bar}| {elapsed}"
+            layout = "gpuls {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             self._bar = tqdm(total=1000, leave=False, miniters=0, bar_format=layout)
         self._bar.update(max(int(1000 * min(fraction, 1.0)) - self._bar.n, 0))
 

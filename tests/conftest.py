@@ -113,3 +113,9 @@ def counts(request, cuda):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """Fused functions are compiled at their first call, however small it is."""
+    monkeypatch.setattr("gpuls.backends.cpu.fused.PATIENCE", 0)

@@ -116,3 +116,48 @@ def test_each_worker_takes_its_own_gpu(client, rng):
         result = solve_batch(device_number, rng.random((9, 3)), da.ones((9, 4)), device="cuda")
         used = client.compute(result.iterations, workers=[address]).result(timeout=300)
         assert set(used) == {number % 2}
+
+
+@pytest.mark.parametrize("kind", ["tables", "masked", "picture", "sigma", "stack", "list"])
+def test_whatever_a_signal_has_for_itself_is_split(rng, kind):
+    A, D, solver = rng.standard_normal((20, 12)), rng.standard_normal((20, 6)), gpuls.solve_l1
+    arguments = {"lam": 0.5 + rng.random(6)}
+    if kind == "tables":
+        arguments |= {
+            "weights": rng.random((12, 6)),
+            "l2": rng.random((1, 6)),
+            "lb": -rng.random((12, 1)),
+        }
+        arguments |= {
+            "sample_weight": rng.random(D.shape),
+            "A_ub": np.ones((1, 12)),
+            "b_ub": rng.random((1, 6)),
+        }
+    elif kind == "masked":
+        D = np.ma.array(D, mask=rng.random(D.shape) < 0.2)
+    elif kind == "picture":
+        A, D, solver = None, D.reshape(4, 5, 6), gpuls.solve_tv
+        arguments |= {
+            "shape": (4, 5),
+            "weights": 0.5 + rng.random((4, 5, 6)),
+            "ub": rng.random((4, 5)),
+            "tol": 1e-8,
+        }
+    elif kind == "sigma":
+        solver, arguments = gpuls.solve_bp, {"sigma": np.linspace(4.5, 5, 6)}
+    else:
+        A, D = rng.standard_normal((6, 20, 12)), D.T
+        A = A if kind == "stack" else [gpuls.operators.as_operator(M) for M in A]
+        arguments |= {"weights": rng.random((6, 12))}
+    right = solver(A, D, **arguments).x
+    chunks = (4, -1) if kind in ("stack", "list") else (*D.shape[:-1], 4)
+    arguments |= (
+        {"weights": da.from_array(arguments["weights"], 3)} if "weights" in arguments else {}
+    )
+    lazy = solve_batch(solver, A, da.from_array(D, chunks, asarray=False), **arguments)
+    assert lazy.x.compute(scheduler="synchronous") == pytest.approx(right, abs=1e-3)
+
+
+def test_what_joins_the_signals_is_refused():
+    with pytest.raises(ValueError, match="join the columns"):
+        solve_batch(gpuls.solve_l1, np.eye(2), da.ones((2, 4), chunks=2), 1.0, groups="rows")

@@ -109,3 +109,79 @@ def test_functions_get_their_declared_dtype(rng):
     M = torch.tensor(rng.standard_normal((8, 5)), dtype=torch.float32)
     A = from_functions(M.shape, M.mv, M.T.mv, dtype=torch.float32)
     assert torch.allclose(gpuls.solve_nnls(A, M @ torch.ones(5)).x, torch.ones(5), atol=1e-3)
+
+
+def gradient_of(layer, given, weights):
+    given = torch.tensor(given, requires_grad=True)
+    (layer(given) * torch.tensor(weights)).sum().backward()
+    return given.grad.numpy()
+
+
+def by_differences(layer, given, weights, step=1e-6):
+    def loss(v):
+        return (layer(torch.tensor(v)).numpy() * weights).sum()
+
+    units = np.eye(given.size).reshape(-1, *given.shape) * step
+    return np.reshape(
+        [(loss(given + e) - loss(given - e)) / (2 * step) for e in units], given.shape
+    )
+
+
+@pytest.mark.parametrize("name", ["sample_weight", "weights", "l2", "lb", "d"])
+def test_gradients_for_the_data_of_each_signal(rng, name):
+    A = torch.tensor(rng.standard_normal((9, 5)))
+    given = {
+        "d": 3 * rng.standard_normal((9, 2)),
+        "sample_weight": 0.1 + rng.random((9, 2)),
+        "weights": 0.1 + rng.random((5, 2)),
+        "l2": 0.1 + rng.random((1, 2)),
+        "lb": -0.3 * rng.random((5, 2)),
+    }
+
+    def layer(v):
+        return gpuls.torch.solve_l1(
+            A, lam=0.5, **{k: torch.tensor(a) for k, a in given.items()} | {name: v}
+        )
+
+    weights = rng.standard_normal((5, 2))
+    right = by_differences(layer, given[name], weights)
+    assert gradient_of(layer, given[name], weights) == pytest.approx(right, abs=1e-6)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "large", "list"])
+@pytest.mark.parametrize("limits", ["free", "bounds", "rows"])
+def test_no_unit_or_form_changes_a_gradient(monkeypatch, rng, form, limits):
+    A, d, g = rng.standard_normal((12, 6)), rng.standard_normal(12), rng.standard_normal(6)
+    units = 10.0 ** np.linspace(-5, 5, 6)
+    options = {"free": {}, "bounds": {"lb": 0}, "rows": {"A_ub": -np.eye(6), "b_ub": 0}}[limits]
+    right = by_differences(lambda v: gpuls.torch.solve_lsq(A, v, **options), d, g)
+    M = A * units if form == "dense" else scipy.sparse.csr_array(A * units)
+    if form == "large":
+        monkeypatch.setattr("gpuls.torch.conditions.FORMED_ENTRIES", 0)
+    M, d, g = ([M], d[None], g[None]) if form == "list" else (M, d, g)
+    found = gradient_of(lambda v: gpuls.torch.solve_lsq(M, v, **options), d, g * units)
+    assert found.ravel() == pytest.approx(right, abs=1e-6)
+
+
+@pytest.mark.parametrize("formed", [0, 1000])
+def test_a_singular_system_gets_its_least_squares_solution(monkeypatch, rng, formed):
+    monkeypatch.setattr("gpuls.torch.conditions.FORMED_ENTRIES", formed)
+    A, d, g = rng.standard_normal((10, 20)), rng.standard_normal(10), rng.standard_normal(20)
+    found = gradient_of(lambda v: gpuls.torch.solve_lsq(scipy.sparse.csr_array(A), v), d, g)
+    assert found == pytest.approx(np.linalg.pinv(A).T @ g, abs=1e-7)
+
+
+def test_a_lasso_that_presses_on_a_bound_of_zero_follows_it():
+    d = torch.tensor([-3.0, 3.0], dtype=torch.float64)
+    found = gradient_of(
+        lambda lb: gpuls.torch.solve_l1(np.eye(2), d, 1.0, lb=lb), np.zeros(2), np.ones(2)
+    )
+    assert found.tolist() == [1, 0]
+
+
+def test_a_backward_solve_that_fails_says_so(rng):
+    a, v = np.linalg.qr(rng.standard_normal((20, 2)))[0].T
+    x = gpuls.torch.solve_lsq(np.c_[a, a + 1e-12 * v], d := torch.tensor(a, requires_grad=True))
+    with pytest.warns(gpuls.ConvergenceWarning, match="gradients of 1 of 1"):
+        x[0].backward()
+    assert d.grad.isfinite().all()

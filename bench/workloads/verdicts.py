@@ -7,11 +7,12 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
+from bench import penalised_disguises
 from bench.disguises import catalogue
 from bench.peers import highs_solve
 from bench.race import Row
 
-COUNT = 2600
+COUNT, PENALISED = 2600, 1500
 PEER_LIMIT = 1.0  # seconds, for a problem of a dozen unknowns
 
 
@@ -43,6 +44,14 @@ def run(device):
     ours = [case.outcome(r.status, r.x) for case, r in zip(cases, results, strict=True)]
     holds = "false" not in ours and ours.count("solved") >= 0.99 * COUNT
     yield Row("all calls", note=f"{summary(ours)} (at least 99%, and none)", holds=holds)
+    with warnings.catch_warnings(action="ignore"):
+        penalised = [
+            case.outcome(lambda solve, *args, **keywords: solve(*args, device=device, **keywords))
+            for case in penalised_disguises.catalogue(PENALISED)
+        ]
+    holds = "false" not in penalised and penalised.count("solved") >= 0.98 * PENALISED
+    note = f"{summary(penalised)} (at least 98%, and none)"
+    yield Row("lassos, groups, transforms and TV, in every form", note=note, holds=holds)
     programs = [i for i, case in enumerate(cases) if case.call in ("lp", "qp")]
     yield Row("LPs and QPs, gpuls", note=summary([ours[i] for i in programs]))
     for name, peer in (("HiGHS", by_highs), ("Clarabel", by_clarabel)):

@@ -140,7 +140,7 @@ class Backend(Arithmetic):
         norm: str = "backward",
         overwrites: bool = False,
     ) -> Array:
-        """fftn, ifftn, rfftn or irfftn, of signals along a first axis. It may spoil them if told."""
+        """fftn, ifftn, rfftn or irfftn, of signals along a first axis, which it may overwrite."""
         return getattr(self.xp.fft, name)(signals, s=shape, axes=axes, norm=norm)
 
     def cholesky(self, M: Array) -> Any:

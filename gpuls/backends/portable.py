@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuls.backends import sweeps
 from gpuls.backends.arithmetic import Arithmetic
+from gpuls.backends.scanning import ScanningKernels
 from gpuls.backends.state import (
     ASTRAY,
     MAX_ONSAGER,
@@ -27,7 +28,7 @@ from gpuls.backends.state import (
 from gpuls.typing import Array
 
 
-class Kernels:
+class Kernels(ScanningKernels):
     """Kernels update their state argument; compiled forms do so in place."""
 
     def __init__(self, backend: Arithmetic) -> None:

@@ -104,6 +104,17 @@ class Gram(NamedTuple):
         return Gram(*(span_of(field, span) for field in self))
 
 
+class Stencils(NamedTuple):
+    """For each of m points, the block of a periodic grid that it is interpolated from."""
+
+    starts: Array
+    """(m, axes): the block's first corner."""
+    weights: Array
+    """(m, axes, width): along each axis; an entry's weight is their product."""
+    order: Array
+    """(m,): each point's place among the caller's."""
+
+
 def times(M: Array, v: Array) -> Array:
     """Each row of v by its matrix, from a stack of 1 or k matrices."""
     return v @ M[0, ...].T if M.shape[0] == 1 else (M @ v[..., None])[..., 0]

@@ -118,7 +118,7 @@ class Bounded:
 
     @cached_property
     def _box(self) -> list[Array]:
-        """The bounds as a fused function takes them, in which a vector cannot stand for a number."""
+        """The bounds for a fused function, in which a vector cannot stand for a number."""
         return [bound[0] if bound.shape == (1,) else bound for bound in (self.lb, self.ub)]
 
     def is_free(self) -> bool:

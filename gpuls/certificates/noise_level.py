@@ -17,7 +17,7 @@ from gpuls.typing import Array
 
 
 def least_penalty(penalised: Verdict, lam: Array, reach: Array, tol: float, xp: Any) -> Array:
-    """The lower bound on R, where `reach` is sigma + |e|. Only a verdict that reached tol counts."""
+    """The lower bound on R, where `reach` is sigma + |e|. Only a proved verdict counts."""
     least = xp.where(penalised.error <= tol, penalised.objective * (1 - penalised.error), 0.0)
     return xp.maximum(least - reach**2 / 2, 0.0) / lam
 

@@ -32,9 +32,9 @@ BALANCE = 1e3
 """Times eps times its terms: how far the dual vectors of a fit and a transform may be from
 balancing each other. They come from a linear solve, so this is more than one sum's rounding."""
 
-FAR_JUMP = 100
-"""Times the most that the penalty can move a sample: a longer jump, as to a no-data value, counts
-only up to this in the size that a gap is measured against."""
+FAR_JUMP = 25
+"""Times the most that the penalty can move a sample, or times the usual jump: a longer one, as to a
+no-data value, counts only up to this in the size that a gap is measured against."""
 
 SLOPE_MARGIN = 10
 """No duality gap covers an unpenalised variable, so its slope must be this far under tol."""

@@ -20,13 +20,16 @@ from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.certificates.program import hard_row_sums
 from gpuls.certificates.statement import Statement
 from gpuls.certificates.tolerances import BALANCE, CANCELLING_ESTIMATED, FAR_JUMP, ROUNDING
-from gpuls.certificates.transform import Ball, Divergence, Image, field_of, signal_of
+from gpuls.certificates.transform import Ball, Differences, Divergence, Image, field_of, signal_of
 from gpuls.certificates.verdict import Candidate, Verdict, is_exact_fit, of_batch
 from gpuls.maps.base import LinearMap
 from gpuls.maps.diagonal import Identity
 from gpuls.maps.gradient import Field
 from gpuls.maps.stack import RowBlocks
 from gpuls.typing import Array
+
+AT_THE_EDGE = 0.99  # of its level
+RESOLVED = 1e10  # in eps: the least share of the penalty that a gap is measured against
 
 
 class Box(NamedTuple):
@@ -111,7 +114,12 @@ class TransformProof:
         problem, backend, xp = self.problem, self.problem.backend, self.problem.backend.xp
         transform = self.transform
         term = _Term(
-            transform.image(x), list(duals.u), transform.back(duals.u), self.ball, self._norms_of_W
+            transform.image(x),
+            list(duals.u),
+            transform.back(duals.u),
+            self.ball,
+            self._norms_of_W,
+            self.has_curvature,
         )
         common = x, term, problem.penalty.l2, self.box, backend.eps
         primal = backend.zeros(problem.count)
@@ -134,8 +142,9 @@ class TransformProof:
         backend, xp, A = self.problem.backend, self.problem.backend.xp, self.problem.A
         pull, terms = A.adjoint(duals.y), A.column_terms(duals.y)
         slack = backend.zeros((x.shape[0], 1))
+        curvature = xp.reshape(xp.mean(A.typical_squares(), axis=-1), (-1, 1))
         if self.rows is None:
-            return _Fit(r, duals.y, pull, terms, slack), slack[:, 0]
+            return _Fit(r, duals.y, pull, terms, slack, curvature), slack[:, 0]
         C, b, is_inequality = self.rows
         is_set = xp.isfinite(b)
         prices = xp.where(is_inequality, xp.maximum(duals.of_rows, 0.0), duals.of_rows)
@@ -147,7 +156,9 @@ class TransformProof:
             backend, excess, prices, C.row_terms(x), *limits, rounding, CANCELLING_ESTIMATED
         )
         pull = pull - C.adjoint(prices)
-        return _Fit(r, duals.y, pull, terms + C.column_terms(prices), slack), primal[:, 0]
+        return _Fit(r, duals.y, pull, terms + C.column_terms(prices), slack, curvature), primal[
+            :, 0
+        ]
 
     def is_flat(self, x: Array) -> Array:
         """Whether the penalised entries of W x are zero to their rounding."""
@@ -205,6 +216,7 @@ class _Term(NamedTuple):
     back: Divergence | Array
     ball: Ball
     column_norms: Array
+    is_denoising: bool
 
 
 class _Fit(NamedTuple):
@@ -216,6 +228,8 @@ class _Fit(NamedTuple):
     """The size of the terms that it sums."""
     slack: Array
     """The gap in the constraints."""
+    curvature: Array
+    """The mean squared norm of A's columns."""
 
 
 @fused
@@ -258,14 +272,15 @@ def _figures(
 ) -> tuple[Array, Array, Array]:
     alpha = _share(xp, term.u, term.ball, eps)
     value, excess, terms = _penalty_sums(xp, term, alpha)
-    objective = (xp.dot(fit.r, fit.r) + xp.dot(x, l2 * x)) / 2 + value
+    smooth = (xp.dot(fit.r, fit.r) + xp.dot(x, l2 * x)) / 2
 
     z = alpha * (signal_of(xp, term.back) - fit.pull) + l2 * x
     terms = terms + fit.terms + l2 * xp.abs(x)
     gain, loose = _descent(xp, x, z, l2, terms, box, eps)
     miss = fit.r - alpha * fit.y
     gap = xp.dot(miss, miss) / 2 + excess + gain + fit.slack
-    return objective, _relative(xp, gap, objective, loose), xp.where(objective > 0, loose, 0.0)
+    scale = smooth + _without_far_jumps(xp, term, fit.curvature, value, eps)
+    return smooth + value, _relative(xp, gap, scale, loose), xp.where(scale > 0, loose, 0.0)
 
 
 @fused
@@ -281,19 +296,41 @@ def _separable_figures(
     z = alpha * signal_of(xp, term.back) + misfit.curvature * offset + l2 * x
     gain, loose = _descent(xp, x, z, misfit.curvature + l2, terms, box, eps)
 
-    # The penalty moves a sample by about its level over the curvature. A jump far longer than that
-    # could be any longer still and leave the answer as it is, so its length must buy no slack.
-    reach = FAR_JUMP * xp.ratio(xp.largest(term.column_norms) ** 2, xp.mean(misfit.curvature + l2))
-    lengths = term.ball.lengths(xp, field_of(xp, term.image))
-    pairs = zip(term.ball.levels(), lengths, strict=True)
-    near = term.ball.total(xp, [level * xp.minimum(size, reach * level) for level, size in pairs])
-    has_holes = xp.largest(xp.as_real(misfit.curvature + l2 == 0)) > 0
-    scale = smooth + misfit.floor + xp.where(has_holes, value, near)
-    # The gap is a difference, and cannot be known more finely than the penalty is.
-    scale = xp.maximum(scale, xp.minimum(1e10 * eps, 1.0) * value)
     objective = smooth + misfit.floor + value
-    return (
-        objective,
-        _relative(xp, excess + gain, scale, loose),
-        xp.where(objective > 0, loose, 0.0),
+    near = _without_far_jumps(xp, term, xp.mean(misfit.curvature + l2), value, eps)
+    gap = _relative(xp, excess + gain, smooth + misfit.floor + near, loose)
+    return objective, gap, xp.where(objective > 0, loose, 0.0)
+
+
+def _without_far_jumps(
+    xp: Vocabulary, term: _Term, curvature: Array, value: Array, eps: Array
+) -> Array:
+    """The penalty, as far as it counts in the size that the gap is measured against.
+
+    It moves a sample by about its level over the curvature. A jump far longer than that could be
+    any longer still and leave the answer as it is, so its length must buy no slack.
+    """
+    if not isinstance(term.image, Differences):
+        return value
+    ball = term.ball
+    levels, lengths = ball.levels(), ball.lengths(xp, field_of(xp, term.image))
+    reach = xp.ratio(xp.largest(term.column_norms) ** 2, curvature)
+
+    # Where A hides some of x, the penalty also decides that part, whatever its level.
+    usual = 0.0 if term.is_denoising else _usual_jump(xp, ball, term.u, lengths)
+    caps = [FAR_JUMP * xp.maximum(reach * level, usual) for level in levels]
+    near = ball.total(
+        xp,
+        [level * xp.minimum(*sizes) for level, *sizes in zip(levels, lengths, caps, strict=True)],
     )
+    # The gap is a difference, and cannot be known more finely than the penalty is.
+    return xp.maximum(near, xp.minimum(RESOLVED * eps, 1.0) * value)
+
+
+def _usual_jump(xp: Vocabulary, ball: Ball, u: Field, lengths: list[Array]) -> Array:
+    """A mean that outliers hardly move, over the groups whose u is at the edge of its ball."""
+    pairs = zip(ball.lengths(xp, u), ball.levels(), strict=True)
+    is_jump = [xp.as_real(size > AT_THE_EDGE * level) for size, level in pairs]
+    roots = [xp.sqrt(xp.sqrt(xp.sqrt(length))) for length in lengths]
+    total = ball.total(xp, [weight * root for weight, root in zip(is_jump, roots, strict=True)])
+    return xp.ratio(total, ball.total(xp, is_jump)) ** 8

@@ -120,7 +120,7 @@ class LinearMap:
 
     @property
     def has_exact_entries(self) -> bool:
-        """Whether its entries are the caller's own, and not the results of an operator's products."""
+        """Whether its entries are the caller's own, and not an operator's products."""
         return self.explicit
 
     @property
@@ -374,7 +374,7 @@ class Functions(LinearMap):
     ) -> None:
         super().__init__(backend, shape, like is not None and like.is_complex)
         self.has_single = like is not None and like.has_single
-        self.count = like and like.count
+        self.count = None if like is None else like.count
         self._functions = forward, adjoint
 
     def _forward(self, x: Array) -> Array:

@@ -97,7 +97,7 @@ class Dense(LinearMap):
 
     def grams(self) -> Gram:
         p, n = self.shape
-        if not self.stacked or n <= p:
+        if not self.stacked or n <= p or self.is_complex:
             return super().grams()
         # A face has at most p variables, so most of a wide matrix's Gram matrix is never read.
         return Gram(self.column_squares(), None, self.dense(), self.backend.full((1, p), 1.0))

@@ -101,6 +101,8 @@ class Weighted(Product):
         return self.roots.v[..., None] * self.A.dense()
 
     def grams(self) -> Gram:
+        if self.is_complex:
+            return super().grams()
         xp, (p, n) = self.backend.xp, self.shape
         matrix, weights = self.A.dense(), xp.reshape(self._sample_weight, (-1, p))
         if n <= FEW_COLUMNS and not self.A.stacked:

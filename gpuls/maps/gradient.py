@@ -139,4 +139,5 @@ class GradientMap(LinearMap):
             rows += [i * self.shape[1] + inner] * 2
             columns += [inner, inner + axis.stride]
             values += [-scales, scales]
-        return from_entries(backend, *map(xp.concat, (rows, columns, values)), self.shape)[0]
+        entries = xp.concat(rows), xp.concat(columns), xp.concat(values)
+        return from_entries(backend, *entries, self.shape)[0]

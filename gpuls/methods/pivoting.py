@@ -104,7 +104,8 @@ def _in_waves(
     samples = 0 if batch.gram.A is None else batch.gram.A.shape[1]
     work = face**3 + count * face * (4 * face + n) + (face + count) * samples * n
     wave = backend.lanes_for(n) * max(int(backend.lane_work / max(work, 1)), 1)
-    ends, steps = [], []
+    ends: list[Array] = []
+    steps: list[Array] = []
     for first in range(0, k, wave):
         part = batch.span(slice(first, min(first + wave, k)))
         if first:

@@ -5,16 +5,19 @@ from gpuls.operators.base import Operator, as_operator
 from gpuls.operators.blocks import Diagonal, hstack, vstack
 from gpuls.operators.imaging import Gradient, Wavelet
 from gpuls.operators.kron import Kron
+from gpuls.operators.scanners import NUFFT, Radon
 from gpuls.operators.signal import DCT, FFT, Convolution, Sampling
 
 __all__ = [
     "DCT",
     "FFT",
+    "NUFFT",
     "Convolution",
     "Diagonal",
     "Gradient",
     "Kron",
     "Operator",
+    "Radon",
     "Sampling",
     "Wavelet",
     "as_operator",

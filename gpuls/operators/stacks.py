@@ -33,6 +33,9 @@ class OperatorStack:
         self.shape = (len(self.members), *self.members[0].shape)
         self._output = self.members[0]._output
         self.is_explicit = all(isinstance(member, Matrix) for member in self.members)
+        self.is_dense = all(
+            isinstance(M, Matrix) and not arrays.is_sparse(M._matrix) for M in self.members
+        )
         types = {M._matrix.dtype if isinstance(M, Matrix) else M.dtype for M in self.members}
         self.dtype = np.result_type(*types)
 

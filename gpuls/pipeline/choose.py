@@ -309,7 +309,7 @@ def pivots_on_dual(
         return False
     if "loss" in terms:
         return count > 1 and p >= n
-    return count > 1 or ((Q or A) is not None and (Q or A).is_dense)
+    return count > 1 or any(M is not None and M.is_dense for M in (Q, A))
 
 
 def has_small_dual(case: Case) -> bool:
@@ -378,7 +378,6 @@ WITHOUT_PENALTY = [
 # Conditions for a penalty on W x
 
 JOINT_ENTRIES = 5_000_000  # the most in the matrices of a batch that is one program
-SMALL_PROGRAM = 300  # variables; up to this a gradient's program beats its first-order methods
 
 
 def is_program(problem: Statement) -> bool:
@@ -423,8 +422,14 @@ def is_even_denoising(case: Case) -> bool:
     return case.run.method != "ipm" and splitting.suits_primal_dual(case.problem)
 
 
+def may_end_as_program(case: Case) -> bool:
+    return is_sparse_program(case) and not starts_as_program(case)
+
+
 def may_split(case: Case) -> bool:
-    return case.run.method != "ipm" and not (starts_as_program(case) and case.problem.constraints)
+    """Where constraints have defeated the interior-point method, ADMM would do no better."""
+    has_defeated = case.problem.constraints is not None and starts_as_program(case)
+    return case.run.method != "ipm" and not has_defeated
 
 
 WITH_TRANSFORM = [
@@ -432,14 +437,8 @@ WITH_TRANSFORM = [
     Route(as_programs.joint_program, when=is_batch_of_sparse_programs),
     Route(as_programs.one_by_one, when=starts_as_program),
     Route(splitting.primal_dual, when=is_even_denoising),
-    Route(
-        splitting.brief_admm,
-        when=lambda case: is_sparse_program(case) and not starts_as_program(case),
-    ),
-    Route(
-        as_programs.one_by_one,
-        when=lambda case: is_sparse_program(case) and not starts_as_program(case),
-    ),
+    Route(splitting.brief_admm, when=may_end_as_program),
+    Route(as_programs.one_by_one, when=may_end_as_program),
     Route(splitting.admm, when=may_split),
 ]
 

@@ -97,7 +97,13 @@ def public(shared: type, methods: tuple[str, ...]) -> Callable[[Function], Funct
                 raise TypeError(
                     f"{function.__name__}() got an unexpected keyword argument {min(unknown)!r}"
                 )
-            return function(*args, **keywords)
+            try:
+                return function(*args, **keywords)
+            except MemoryError:
+                if keywords.get("device") != "auto":
+                    raise
+            # Only here, past the handler, has the attempt on a GPU let go of its arrays.
+            return function(*args, **keywords | {"device": "cpu"})
 
         call.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
         text = inspect.cleandoc(function.__doc__ or "")

@@ -8,53 +8,55 @@ from collections.abc import Callable
 from typing import Any
 
 from gpuls.operators.base import is_operator
+from gpuls.options import MATRICES, NUMBER_FOR_EACH, VECTOR_FOR_EACH
 from gpuls.pipeline.read.call import keeping
 from gpuls.result import Result
+from gpuls.typing import Array
 
-CHANGES = (
-    "d",
-    "c",
-    "lam",
-    "b_eq",
-    "b_ub",
-    "lb",
-    "ub",
-    "sigma",
-    "tau",
-    "sample_weight",
-    "weights",
-    "l2",
-    "x0",
-)
-MATRICES = ("A", "Q", "A_eq", "A_ub", "transform")
+CHANGES = (*NUMBER_FOR_EACH, *VECTOR_FOR_EACH)
 
 
 class Prepared:
     def __init__(self, solve: Callable[..., Result], arguments: dict[str, Any]) -> None:
-        self._solve, self._names = solve, inspect.signature(solve).parameters
+        self._solve = solve
+        self._changeable = [name for name in CHANGES if name in inspect.signature(solve).parameters]
         # What is kept from a matrix would go stale if its owner changed it.
         self._arguments = {
-            name: copy.deepcopy(a) if name in MATRICES and not is_operator(a) else a
+            name: copy.deepcopy(a) if name in (*MATRICES, "transform") and not is_operator(a) else a
             for name, a in arguments.items()
         }
         self._kept: dict[Any, Any] = {}
-        self._layout: Any = None
+        self._last_answer: Array = None
+        self._last_forms: list[Any] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is kept lives on this process's devices, and the next solve makes it again.
+        return vars(self) | {"_kept": {}}
 
     def solve(self, **changes: Any) -> Result:
         """With these vectors in place of the last ones."""
-        if wrong := [name for name in changes if name not in CHANGES or name not in self._names]:
-            known = ", ".join(name for name in CHANGES if name in self._names)
+        if wrong := [name for name in changes if name not in self._changeable]:
+            known = ", ".join(self._changeable)
             raise TypeError(f"a prepared solve can change {known}, but not {wrong[0]}")
         arguments = self._arguments | changes
-        layout = [getattr(arguments.get(name), "shape", None) for name in CHANGES[:-1]]
-        is_alike = layout == self._layout and not any(isinstance(a, list) for a in changes.values())
-        if self._layout is not None and not is_alike and "x0" not in changes:
-            arguments["x0"] = None
+        forms = [_form(arguments.get(name)) for name in self._changeable if name != "x0"]
+        if self._last_forms and "x0" not in changes and "x0" in self._changeable:
+            arguments["x0"] = self._last_answer if forms == self._last_forms else None
         with keeping(self._kept):
             result = self._solve(**arguments)
-        is_start = result.success and result.lams is None
-        self._arguments, self._layout = arguments | {"x0": result.x if is_start else None}, layout
+
+        # The caller may do anything to the result, so the next start is a copy.
+        is_start = result.success and (result.lams is None or "sigma" in self._changeable)
+        self._last_answer = copy.deepcopy(result.x) if is_start else None
+        self._arguments, self._last_forms = arguments, forms
         return result
+
+
+def _form(a: Any) -> Any:
+    """What an argument must keep for the last answer to fit the next problem."""
+    if isinstance(a, list | tuple):
+        return [_form(entry) for entry in a]
+    return getattr(a, "shape", ()), getattr(a, "dtype", isinstance(a, complex))
 
 
 def prepare(solve: Callable[..., Result], *args: Any, **kwargs: Any) -> Prepared:

@@ -90,7 +90,7 @@ def _solve(
 
         def solve(chunk: Chunk) -> Verdict:
             A, x, monitor = fit.matrix(chunk), start(chunk), chunk.monitor
-            weights = fit.sample_weight(chunk)
+            weights = fit.sample_weight(chunk.span)
             d = fit.samples(chunk, weights)
             weights = scale * (call.backend.full((1, fit.p), 1.0) if weights is None else weights)
             taus = tau[chunk.span, None]

@@ -1,6 +1,7 @@
 """Batches of programs and of constrained fits, and prepared problems."""
 
 import cProfile
+import pickle
 import pstats
 
 import numpy as np
@@ -125,7 +126,7 @@ def test_a_prepared_program_keeps_its_factor(rng):
 
 
 @pytest.mark.parametrize(("kind", "most"), [("lasso", 900), ("nnls", 1000), ("qp", 1500)])
-def test_a_small_call_makes_few_python_calls(rng, kind, most):
+def test_a_small_call_makes_few_python_calls(impatient, rng, kind, most):
     A, d = rng.standard_normal((40, 10)), rng.standard_normal(40)
     solve = {
         "lasso": lambda: solve_l1(A, d, 1.0),
@@ -136,3 +137,24 @@ def test_a_small_call_makes_few_python_calls(rng, kind, most):
     with cProfile.Profile() as profile:
         solve()
     assert pstats.Stats(profile).total_calls <= most
+
+
+@pytest.mark.parametrize("first", [{"lam": [1.0, 2.0]}, {"d": [3 + 1j, 0.5]}, {}], ids=str)
+def test_a_prepared_solve_never_trips_over_its_own_start(first):
+    problem = gpuls.prepare(solve_l1, np.eye(2), [3.0, 0.5], 1.0)
+    problem.solve(**first).x[...] = np.nan
+    for again in (problem, pickle.loads(pickle.dumps(problem))):
+        assert again.solve(d=[3.0, 0.5], lam=1.0).x == pytest.approx([2, 0])
+
+
+def test_a_prepared_solve_takes_new_masks_and_weights(backend, rng):
+    A, d = rng.standard_normal((12, 6)), rng.standard_normal((12, 3))
+    problem = gpuls.prepare(solve_l1, backend.give(A), backend.give(d), 0.5)
+    for shape in (12,), (12, 3), (12,):
+        changes = {
+            "sample_weight": rng.random(shape),
+            "weights": rng.random((6, 3)),
+            "l2": rng.random(),
+        }
+        right = solve_l1(A, d, 0.5, **changes).x
+        assert backend(problem.solve, **changes).x == pytest.approx(right, abs=1e-4)

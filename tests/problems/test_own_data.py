@@ -260,7 +260,7 @@ BATCHES = {
 
 
 @pytest.mark.parametrize("name", BATCHES)
-def test_a_batch_has_no_loop_over_its_problems(rng, name):
+def test_a_batch_has_no_loop_over_its_problems(impatient, rng, name):
     A = rng.standard_normal((P, N))
 
     def calls(k):

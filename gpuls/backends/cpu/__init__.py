@@ -72,13 +72,13 @@ class CpuBackend(Backend):
             else kind_of(a)
             for a in args
         ]
-        return self._compile(function, tuple(kinds))(*args)
+        return self._compile(function, tuple(kinds)).run(*args)
 
     @functools.cached_property
     def _compile(self) -> Any:
         from gpuls.backends.cpu.fused import compiled
 
-        return compiled
+        return functools.partial(compiled, self._portable)
 
     def upload(self, a: np.ndarray) -> Array:
         return a

@@ -1,4 +1,8 @@
-"""Fused functions as Numba loops."""
+"""Fused functions as Numba loops.
+
+Small work does not wait for the compiler. Until a loop is in the disk cache, its function runs as
+it stands, and it is compiled once that has taken about as long as compiling would.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +17,19 @@ from numba import types
 from numba.extending import intrinsic
 
 from gpuls.backends.codegen import Syntax, Writer
-from gpuls.backends.cpu.jit import jit
+from gpuls.backends.cpu.jit import is_cached, jit
+from gpuls.backends.fusion import Portable
+from gpuls.backends.records import flatten
 from gpuls.backends.tracing import BATCH, SCALAR, VECTOR, Trace
+from gpuls.typing import Array
 
 SYNTAX = Syntax(define="{} = {}", lazy="({1} if {0} else {2})", subscript="unsigned({})")
 REAL = types.float64
+
+# Work is counted in entries, and NumPy's overhead makes each call worth this many more.
+CALL_ENTRIES = 1000
+PATIENCE = 5_000_000  # the work that takes about as long as compiling
+LARGE = 1 << 15  # entries, from which the temporaries of the definition cost too much memory
 
 
 # As single instructions these compile much faster than branches do, and they vectorize.
@@ -80,14 +92,14 @@ def _loop(writer: Writer) -> tuple[list[str], list[str]]:
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Callable[..., Any]:
+def compiled(portable: Portable, function: Callable[..., Any], kinds: tuple[Any, ...]) -> Kernel:
     # A scalar is on the host already, so it goes by value.
     kinds = tuple(float if isinstance(k, tuple) and k[1] == SCALAR else k for k in kinds)
-    return _compiled(function, kinds)
+    return _compiled(portable, function, kinds)
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Callable[..., Any]:
+def _compiled(portable: Portable, function: Callable[..., Any], kinds: tuple[Any, ...]) -> Kernel:
     writer = Writer(trace := Trace(function, kinds), SYNTAX)
     given, body = _loop(writer)
     parameters = [f"A{i}" for i in trace.arrays] + [f"a{i}" for i in trace.numbers]
@@ -98,7 +110,47 @@ def _compiled(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Callable[
     name = f"{trace.name}_{hashlib.sha256(f'{text}{kinds}'.encode()).hexdigest()[:16]}"
     names: dict[str, Any] = dict(NAMES)
     exec(compile(f"def {name}{text}", __file__, "exec"), names)
-    names = {"kernel": jit(names[name], fastmath=False), "pack": writer.pack()}
-    names |= {"empty": np.empty, "contiguous": np.ascontiguousarray}
-    exec(writer.launcher(f"kernel(k, {', '.join(given)})"), names)
-    return names["run"]
+    return Kernel(portable, function, writer, jit(names[name], fastmath=False), given)
+
+
+class Kernel:
+    """`run` takes the function's arguments."""
+
+    def __init__(
+        self,
+        portable: Portable,
+        function: Callable[..., Any],
+        writer: Writer,
+        loop: Any,
+        given: list[str],
+    ) -> None:
+        self._portable, self._function = portable, function
+        self._work = 0
+
+        def launcher(launch: str) -> Callable[..., Any]:
+            names = {"kernel": loop, "define": self._define, "pack": writer.pack()}
+            names |= {"empty": np.empty, "contiguous": np.ascontiguousarray}
+            exec(writer.launcher(launch), names)
+            return names["run"]
+
+        # Both ways fill the same outputs, so a caller cannot tell them apart by shape or type.
+        arguments = "".join(f"a{i}, " for i in range(len(writer.trace.kinds)))
+        outputs = "".join(f"{output.name}, " for output in writer.outputs)
+        self._by_definition = launcher(f"define(({arguments}), ({outputs}))")
+        self._by_loop = launcher(f"kernel(k, {', '.join(given)})")
+        self.run = self._by_loop if is_cached(loop) else self._patiently
+
+    def _patiently(self, *args: Any) -> Any:
+        entries = max(getattr(a, "size", 0) for a in args)
+        self._work += entries + CALL_ENTRIES
+        if entries < LARGE and self._work < PATIENCE:
+            return self._by_definition(*args)
+        self.run = self._by_loop
+        return self.run(*args)
+
+    def _define(self, args: tuple[Any, ...], outputs: tuple[Array, ...]) -> None:
+        values: list[Array] = []
+        with np.errstate(all="ignore"):
+            flatten(self._portable.run(self._function, args), values)
+        for output, value in zip(outputs, values, strict=True):
+            output[...] = value

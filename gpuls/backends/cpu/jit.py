@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -34,6 +37,29 @@ class _QuickCache(FunctionCache):
             return self._load_overload(sig, target_context)
         return super().load_overload(sig, target_context)
 
+    def save_overload(self, sig: Any, data: Any) -> None:
+        # A full disk costs the next process a compilation, and must not end this one's solve.
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+    def has_any(self) -> bool:
+        """Whether some process has compiled this function, from the present sources."""
+        with contextlib.suppress(AttributeError, TypeError, OSError):
+            return any(key[1] == _sources_digest() for key in self._cache_file._load_index())
+        return False
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        # Numba watches only a kernel's own file, but kernels take in helpers and constants too.
+        return super()._index_key(sig, codegen), _sources_digest()
+
+
+@functools.cache
+def _sources_digest() -> str:
+    """Of every file whose code or constants a kernel may hold."""
+    folder = Path(__file__).parent
+    files = sorted([*folder.glob("*.py"), *folder.parent.glob("*.py")])
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
 
 def jit(function: Callable[..., Any], **changes: Any) -> Any:
     """Compile a loop that Python calls."""
@@ -41,6 +67,10 @@ def jit(function: Callable[..., Any], **changes: Any) -> Any:
     with contextlib.suppress(RuntimeError):  # nowhere to write the cache
         loop._cache = _QuickCache(function)
     return loop
+
+
+def is_cached(loop: Any) -> bool:
+    return isinstance(loop._cache, _QuickCache) and loop._cache.has_any()
 
 
 def ordered(function: Callable[..., Any]) -> Any:

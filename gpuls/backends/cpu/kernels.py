@@ -13,7 +13,7 @@ from gpuls.backends.cpu import pivot_loops, sweep_loops, vector_loops
 from gpuls.backends.cpu.jit import ordered
 from gpuls.backends.cpu.threads import split
 from gpuls.backends.portable import Kernels
-from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Sums
+from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Stencils, Sums
 from gpuls.typing import Array
 
 THREADED = 1 << 17  # entries; below this, waking a thread costs more than it saves
@@ -174,3 +174,65 @@ class CpuKernels(Kernels):
 
         split(run, k, 8 * k * n >= THREADED)
         return answers
+
+    def project(self, pictures: Array, directions: Array, detectors: int) -> Array:
+        from gpuls.backends.cpu.scanning_loops import project
+
+        lines = [_padded(v, 1, 2) for v in (pictures, pictures.mT)]
+        views = np.empty((len(pictures), len(directions), detectors), pictures.dtype)
+        is_large = pictures.size * len(directions) >= THREADED
+        split(
+            lambda *span: project(*span, *lines, directions, views),
+            len(views) * len(directions),
+            is_large,
+        )
+        return views
+
+    def back_project(self, views: Array, directions: Array, side: int) -> Array:
+        from gpuls.backends.cpu.scanning_loops import back_project
+
+        padded = _padded(views, 2, 2)
+        pictures = np.empty((len(views), side, side), views.dtype)
+        is_large = pictures.size * len(directions) >= THREADED
+        split(
+            lambda *span: back_project(*span, padded, directions, pictures),
+            len(views) * side,
+            is_large,
+        )
+        return pictures
+
+    def interpolate(self, grids: Array, stencils: Stencils) -> Array:
+        from gpuls.backends.cpu.scanning_loops import interpolate
+
+        values = np.empty((len(grids), len(stencils.order)), grids.dtype)
+        arguments = (
+            _in_three_axes(np.ascontiguousarray(grids)),
+            *stencils,
+            values.view(values.real.dtype),
+        )
+        split(
+            lambda *span: interpolate(*span, *arguments),
+            values.shape[1],
+            32 * values.size >= THREADED,
+        )
+        return values
+
+    def spread(self, values: Array, stencils: Stencils, grid: tuple[int, ...]) -> Array:
+        from gpuls.backends.cpu.scanning_loops import spread
+
+        grids = np.zeros((len(values), *grid), values.dtype)
+        reals = np.ascontiguousarray(values).view(values.real.dtype)
+        arguments = _in_three_axes(grids), *stencils, reals
+        split(lambda *span: spread(*span, *arguments), len(values), 32 * values.size >= THREADED)
+        return grids
+
+
+def _padded(lines: Array, before: int, after: int) -> Array:
+    padded = np.zeros((*lines.shape[:-1], before + lines.shape[-1] + after), lines.dtype)
+    padded[..., before:-after] = lines
+    return padded
+
+
+def _in_three_axes(grids: Array) -> Array:
+    """A view of complex grids in real numbers."""
+    return grids.reshape(len(grids), *(1, 1, *grids.shape[1:])[-3:]).view(grids.real.dtype)

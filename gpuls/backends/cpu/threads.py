@@ -13,7 +13,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from typing import Any
 
 from gpuls.typing import Value
@@ -40,9 +40,21 @@ def _cores() -> int:
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> Executor:
     """Keyed by process, because a forked child inherits the pool but not its threads."""
+    from concurrent.futures import ThreadPoolExecutor
+
     return ThreadPoolExecutor(_cores(), "gpuls", lambda: setattr(_local, "is_worker", True))
+
+
+def _submit(work: Callable[..., Value], *args: Any) -> Future[Value]:
+    try:
+        return _pool(os.getpid()).submit(work, *args)
+    except RuntimeError:
+        # Python refuses pools new work once the main thread has ended, though others may go on.
+        done: Future[Value] = Future()
+        done.set_result(work(*args))
+        return done
 
 
 def split(work: Callable[[int, int], Value], size: int, worthwhile: bool) -> list[Value]:
@@ -50,7 +62,7 @@ def split(work: Callable[[int, int], Value], size: int, worthwhile: bool) -> lis
     if not worthwhile or (parts := min(thread_count(), size)) <= 1:
         return [work(0, size)]
     spans = list(itertools.pairwise(size * i // parts for i in range(parts + 1)))
-    others = [_pool(os.getpid()).submit(work, *span) for span in spans[1:]]
+    others = [_submit(work, *span) for span in spans[1:]]
     return [work(*spans[0]), *(future.result() for future in others)]
 
 
@@ -84,7 +96,7 @@ def in_order(work: Callable[[Any], Value], items: Iterable[Any]) -> Iterator[Val
     with serial_blas():
         try:
             for item in items:
-                pending.append(_pool(os.getpid()).submit(work, item))
+                pending.append(_submit(work, item))
                 if len(pending) > 2 * _cores():
                     yield pending.popleft().result()
             while pending:

@@ -31,6 +31,7 @@ from gpuls.typing import Array, Value
 HEADROOM = 12
 # CuPy stages an upload in pinned memory, which it rounds up and keeps. Larger ones go directly.
 PINNED = 1 << 22
+SMALL_BATCH = 64
 GATHERED = 8  # scalars that scalars.cu takes at once
 
 
@@ -43,6 +44,13 @@ def _dot(xp: Vocabulary, a: Array, b: Array) -> Array:
 def _is_factor(xp: Vocabulary, squares: Array, diagonal: Array, pivots: Array) -> Array:
     agrees = (xp.abs(squares - diagonal) <= 1e-8 * diagonal) & (pivots > 0)
     return xp.as_real(xp.largest(xp.as_real(~agrees)) == 0)
+
+
+def _planned_batch(count: int) -> int:
+    """The next power of two. A large batch, whose padding costs more, has eight steps between."""
+    power = 1 << max(count - 1, 0).bit_length()
+    step = power // 16 if count > SMALL_BATCH else power
+    return -(-count // step) * step
 
 
 class CusolverCholesky:
@@ -165,6 +173,25 @@ class CudaBackend(Backend):
         diagonal = out.reshape((*M.shape[:-2], n * n))[..., :: n + 1]
         diagonal += values
         return out
+
+    def fft(
+        self,
+        name: str,
+        signals: Array,
+        axes: tuple[int, ...],
+        shape: tuple[int, ...] | None = None,
+        norm: str = "backward",
+        overwrites: bool = False,
+    ) -> Array:
+        # Each size of batch needs a plan of its own, so a batch that shrinks keeps to a few sizes.
+        count = signals.shape[0]
+        planned = _planned_batch(count)
+        # cuFFT wants real input aligned as complex numbers are, and CuPy passes views as they are.
+        is_misaligned = signals.data.ptr % (2 * signals.real.itemsize) != 0
+        if planned > count or is_misaligned:
+            given, signals = signals, cupy.zeros((planned, *signals.shape[1:]), signals.dtype)
+            signals[:count] = given
+        return super().fft(name, signals, axes, shape, norm)[:count]
 
     def cholesky(self, M: Array) -> CusolverCholesky:
         return CusolverCholesky(self, M)

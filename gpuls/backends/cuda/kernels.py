@@ -11,7 +11,7 @@ from gpuls.backends import sweeps
 from gpuls.backends.cuda.launch import C_TYPES, module, threads_for
 from gpuls.backends.generic import Backend
 from gpuls.backends.portable import Kernels
-from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Sums, Watch
+from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Stencils, Sums, Watch
 from gpuls.typing import Array
 
 WARP = 32  # threads in a block, where each runs a long loop of its own
@@ -154,3 +154,43 @@ class CudaKernels(Kernels):
         kernels = module(self.backend.device.id, "sweeps.cu")
         kernels.launch(loop.__name__, -(-lanes // WARP), WARP, *arguments)
         return answers
+
+    def _scan(self, name: str, like: Array, count: int, *args: Any) -> None:
+        real = C_TYPES["float32" if self.backend.is_single(like.dtype) else "float64"]
+        module(self.backend.device.id, "scanning.cu", REAL=real).over_rows(name, 1, count, *args)
+
+    def project(self, pictures: Array, directions: Array, detectors: int) -> Array:
+        views = cupy.empty((len(pictures), len(directions), detectors), pictures.dtype)
+        geometry = pictures.shape[1], len(directions), detectors, directions
+        self._scan(
+            "project", views, views.size, *geometry, self.backend.contiguous(pictures), views
+        )
+        return views
+
+    def back_project(self, views: Array, directions: Array, side: int) -> Array:
+        pictures = cupy.empty((len(views), side, side), views.dtype)
+        geometry = side, len(directions), views.shape[2], directions
+        self._scan(
+            "back_project",
+            views,
+            pictures.size,
+            *geometry,
+            self.backend.contiguous(views),
+            pictures,
+        )
+        return pictures
+
+    def _resample(self, spreads: bool, grids: Array, values: Array, stencils: Stencils) -> None:
+        sizes = (1, 1, *grids.shape[1:])[-3:]
+        layout = int(spreads), *stencils.weights.shape, *sizes
+        self._scan("resample", grids, values.size, *layout, *stencils, grids, values)
+
+    def interpolate(self, grids: Array, stencils: Stencils) -> Array:
+        values = cupy.empty((len(grids), len(stencils.order)), grids.dtype)
+        self._resample(False, self.backend.contiguous(grids), values, stencils)
+        return values
+
+    def spread(self, values: Array, stencils: Stencils, grid: tuple[int, ...]) -> Array:
+        grids = cupy.zeros((len(values), *grid), values.dtype)
+        self._resample(True, grids, self.backend.contiguous(values), stencils)
+        return grids

@@ -9,6 +9,9 @@ from typing import Any
 
 import cupy
 
+# How the libraries, the runtime and the driver say it.
+OUT_OF_MEMORY = ("ALLOC_FAILED", "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY")
+
 padded_batches: weakref.WeakKeyDictionary[Any, dict[Any, tuple[int, int]]]
 padded_batches = weakref.WeakKeyDictionary()
 """For each transform and type: the batch size that has a plan, and what padding to it has cost."""
@@ -20,7 +23,7 @@ def as_memory_error() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if "ALLOC_FAILED" in str(error):
+        if any(sign in str(error) for sign in OUT_OF_MEMORY):
             raise MemoryError(f"the GPU is out of memory: {error}") from error
         raise
 

@@ -72,7 +72,7 @@ def _open(index: int) -> Backend:
         backend = CudaBackend(index)
         with backend.active():
             # This needs a context, cuFFT, and an NVRTC that knows the card.
-            backend.download(backend.fft.rfftn(backend.full(2, 1.0)))
+            backend.download(backend.xp.fft.rfftn(backend.full(2, 1.0)))
     except MemoryError:
         raise DeviceError(f"cuda:{index} has no free memory") from None
     except Exception as error:

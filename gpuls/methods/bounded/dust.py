@@ -1,4 +1,4 @@
-"""An exact fit leaves rounding where x has zeros, and that is all the residual of a row with d = 0."""
+"""An exact fit leaves rounding where x has zeros, which is the whole residual where d is zero."""
 
 from __future__ import annotations
 

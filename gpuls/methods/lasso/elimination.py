@@ -86,7 +86,7 @@ class _Projected(LinearMap):
 
     def __init__(self, A: LinearMap, span: Span, kept: Array) -> None:
         super().__init__(A.backend, (span.Q.shape[2], A.shape[1]), A.backend.is_complex(span.Q))
-        self.A, self.span, self.kept = A, span, kept
+        self.A, self.free, self.kept = A, span, kept
         self.acts_as_random = A.acts_as_random
         self.column_bands = A.column_bands
         self.count = A.count or (span.Q.shape[0] if span.Q.shape[0] > 1 else None)
@@ -94,22 +94,22 @@ class _Projected(LinearMap):
     def _forward(self, x: Array) -> Array:
         backend, xp = self.backend, self.backend.xp
         image = self.A.forward(xp.reshape(x, (-1, self.shape[1])) * self.kept)
-        image = self.span.across(backend, self.span.extended(backend, image))
+        image = self.free.across(backend, self.free.extended(backend, image))
         return xp.reshape(image, (*x.shape[:-1], -1))
 
     def _adjoint(self, y: Array) -> Array:
         backend, xp = self.backend, self.backend.xp
-        normal = self.span.across(backend, xp.reshape(y, (-1, self.shape[0])))
+        normal = self.free.across(backend, xp.reshape(y, (-1, self.shape[0])))
         back = self.A.adjoint(normal[:, : self.A.shape[0]]) * self.kept
         return xp.reshape(back, (*y.shape[:-1], -1))
 
     def _select(self, problems: Array) -> LinearMap:
         kept = rows_of(self.backend.xp, self.kept, problems)
-        part = _Projected(self.A.select(problems), self.span.take(self.backend, problems), kept)
+        part = _Projected(self.A.select(problems), self.free.take(self.backend, problems), kept)
         part.count = problems.shape[0]
         return part
 
     def _member(self, i: int) -> LinearMap:
         own = i + self.backend.arange(1)
         kept = rows_of(self.backend.xp, self.kept, own)
-        return _Projected(self.A.member(i), self.span.take(self.backend, own), kept)
+        return _Projected(self.A.member(i), self.free.take(self.backend, own), kept)

@@ -102,7 +102,7 @@ class Admm:
         return verdict, duals
 
     def _state(self) -> tuple[Field, Field]:
-        """The multipliers and the copies of all the blocks, scaled as if each had the penalty rho."""
+        """Every block's multiplier and copy of B x, scaled as if each had the penalty rho."""
         u, v = list(self.penalty.u), self.penalty.copy_of_image(self.rho)
         scale = self.problem.backend.xp.sqrt(self.beta / self.rho)
         for block in (self.points, self.rows):

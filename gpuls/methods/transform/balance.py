@@ -62,7 +62,7 @@ class Balance:
         return self.transform.run(imbalance, slope, self.transform.back(u))
 
     def closed(self, x: Array, duals: Duals, held: Array | None = None) -> Duals:
-        """The nearest duals that are balanced. `held` is the bounds' share of z, if that is known."""
+        """The nearest duals that are balanced. `held` is the bounds' share of z, if known."""
         slope = self._slope(x, duals)
         if held is None and self.proof.box is not None:
             held = allowed_part(

@@ -48,7 +48,7 @@ def match_noise_level(
     descend: Descend,
     separate: Separate,
 ) -> Verdict:
-    """The statement's lam is 1. separate(i, verdict) looks for a proof that problem i is infeasible."""
+    """The statement's lam is 1. separate(i, verdict) tries to prove problem i infeasible."""
     backend, xp, tol = problem.backend, problem.backend.xp, run.tol
     flat = flat_fit(problem)
     last = Trial(backend.full(problem.count, math.inf), flat, problem.d - problem.A.forward(flat))
@@ -73,15 +73,7 @@ def match_noise_level(
 
         size = backend.norm(now.r)
         is_lost = is_open & ~was_separated & (lam < OUT_OF_REACH * first) & (size > sigma)
-        best = rows.retry(
-            run.ledger,
-            best,
-            is_lost,
-            lambda i, best=best: (
-                separate(i, best) or rows.take(backend, best, i + backend.arange(1))
-            ),
-            problem.ids,
-        )
+        best = _with_separations(problem, best, is_lost, separate, run)
         was_separated = was_separated | is_lost
 
         slow = xp.where(size > 0.5 * backend.norm(last.r), lam / 3, lam)
@@ -98,6 +90,18 @@ def match_noise_level(
         wanted = xp.maximum(MISS_SHARE * miss, FINAL_SHARE * tol * xp.maximum(share, 1e-3))
         inner = min(inner, backend.read(xp.min(xp.where(is_open, wanted, math.inf)))[0])
     return best
+
+
+def _with_separations(
+    problem: Statement, best: Verdict, is_lost: Array, separate: Separate, run: Run
+) -> Verdict:
+    """With the verdict `infeasible` wherever that can be proved of a marked problem."""
+
+    def again(i: int) -> Verdict:
+        own = rows.take(problem.backend, best, i + problem.backend.arange(1))
+        return separate(i, own) or own
+
+    return rows.retry(run.ledger, best, is_lost, again, problem.ids)
 
 
 def _solve_open(
@@ -124,7 +128,7 @@ def _with_proof(verdict: Verdict, penalised: Verdict, lam: Array) -> Verdict:
 
 
 def _verdict_on_flat(problem: Statement, sigma: Array, flat: Trial, run: Run) -> Verdict:
-    """If it is close enough it is the answer, for every lam from that which its dual vector needs."""
+    """If it is close enough it is the answer, from the lam that its dual vector needs up."""
     backend, xp = problem.backend, problem.backend.xp
     verdict = noise_level.judge(problem, sigma, flat.x, xp.zeros_like(sigma))
     lam = xp.zeros_like(sigma)[:, None]

@@ -2,8 +2,8 @@
 
 A large rho brings x near the answer soon, and a small one does that for the multipliers. So rho
 first follows the ratio of their changes, which has its units whatever those of the data are. Once
-the objective has settled, the best x is kept and rho is cut a few times, with a proof tried at each.
-If none succeeds, rho is restored, and the objective must settle further.
+the objective has settled, the best x is kept and rho is cut a few times, with a proof tried at
+each. If none succeeds, rho is restored, and the objective must settle further.
 """
 
 from __future__ import annotations

@@ -41,7 +41,7 @@ class XStep(Protocol):
 def x_step_for(
     problem: Statement, A: LinearMap | None, C: LinearMap | None, x: Array, single: bool
 ) -> XStep:
-    """A is None if the misfit has a block of its own. If `single`, steps may be found in float32."""
+    """A is None if the misfit has a block of its own. If `single`, steps may be in float32."""
     assert problem.transform is not None
     W = problem.transform.W
     of_A = NormalForm(problem.backend.zeros((1, 1))) if A is None else A.normal_form()
@@ -61,7 +61,7 @@ def _common_basis(of_A: NormalForm, of_W: NormalForm) -> NormalForm | None:
 
 
 class Spectral:
-    """One transform makes M diagonal. The misfit's slope is kept in that basis, and never leaves it."""
+    """One transform makes M diagonal. The misfit's slope is kept in that basis."""
 
     def __init__(
         self,
@@ -119,7 +119,7 @@ def _filtered_step(
 
 
 class Iterative:
-    """A few steps of preconditioned conjugate gradients. Their products keep A'(d - A x) current."""
+    """A few steps of preconditioned CG. Their products keep A'(d - A x) current."""
 
     def __init__(
         self, problem: Statement, A: LinearMap | None, C: LinearMap | None, x: Array, single: bool

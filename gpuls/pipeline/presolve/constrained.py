@@ -81,7 +81,7 @@ def by_interior_point(
     *,
     judge: Callable[[Candidate], Verdict] | None = None,
 ) -> Verdict:
-    """A `judge` of the caller's own needs all the variables, so then only far bounds are dropped."""
+    """A `judge` of the caller's own needs all the variables, so only far bounds are dropped."""
     if judge is not None:
         near = Relaxation(program, monitor).program
         return solve_program(near, tol, monitor, settings, start, Referee(judge))

@@ -50,13 +50,10 @@ def _with_small_maps_formed(problem: Statement) -> Statement:
         return M if M.explicit or M.is_banded else formed(M)
 
     is_program = not (transform.is_curved or problem.is_complex) and transform.gradient is None
-    has_structure = transform.W.normal_form() is not None
-    if (
-        not is_program
-        or has_structure
-        or problem.A.stacked
-        or not (is_small(problem.A) and is_small(transform.W))
-    ):
+    are_small = is_small(problem.A) and is_small(transform.W)
+    if not (is_program and are_small) or problem.A.stacked:
+        return problem
+    if transform.W.normal_form() is not None:  # which splitting solves with exactly
         return problem
     return replace(
         problem, A=written(problem.A), transform=replace(transform, W=written(transform.W))

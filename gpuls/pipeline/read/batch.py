@@ -66,23 +66,23 @@ class Batch:
         whole = {"single": (n,), "columns": (n, self.count), "stack": (self.count, n)}
         if tuple(x0.shape) not in {(n,), whole[self.layout]}:
             raise ValueError(f"x0 must have shape {whole[self.layout]}, not {tuple(x0.shape)}")
-        return lambda chunk: self.absorb(self.rows("x0", x0, chunk, self.takes_complex))
+        return lambda chunk: self.absorb(self.rows("x0", x0, chunk.span, self.takes_complex))
 
     def rows(
-        self, name: str, a: Any, chunk: Chunk, is_complex: bool = False, checks: bool = True
+        self, name: str, a: Any, span: slice, is_complex: bool = False, checks: bool = True
     ) -> Array:
-        """A chunk's part of an array in the caller's layout, checked. A vector serves them all."""
-        call, backend = self.call, self.call.backend
+        """Some problems' part of an array in the caller's layout. A vector serves them all."""
+        backend, count = self.call.backend, span.stop - span.start
         if a.ndim == 2:
-            a = a[chunk.span, :] if self.layout == "stack" else a[:, chunk.span]
-        part = (
-            call.array(name, a, complex_ok=is_complex)
-            if checks
-            else backend.widen(arrays.to_backend(backend, a))
-        )
+            a = a[span, :] if self.layout == "stack" else a[:, span]
+        if checks:
+            part = self.call.array(name, a, complex_ok=is_complex)
+        else:
+            part = backend.widen(arrays.to_backend(backend, a))
         if a.ndim == 1:
-            part = part[None, :]
-            if chunk.count != 1:
-                part = backend.xp.broadcast_to(part, (chunk.count, a.shape[0]))
-        part = part.T if a.ndim == 2 and self.layout != "stack" else part
+            part = (
+                part[None, :] if count == 1 else backend.xp.broadcast_to(part, (count, a.shape[0]))
+            )
+        elif self.layout != "stack":
+            part = part.T
         return backend.contiguous(backend.as_complex(part) if is_complex else part)

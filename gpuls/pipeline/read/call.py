@@ -46,7 +46,7 @@ def keeping(kept: dict[Any, Any]) -> Iterator[None]:
 
 
 def as_map_source(name: str, A: Any) -> Any:
-    """An operator or a list of them, or a matrix in canonical form, still where the caller keeps it."""
+    """An operator or a list of them, or a matrix in canonical form, in the caller's place."""
     if isinstance(A, OperatorStack):
         return A
     if is_operator_list(A):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from gpuls.maps import parts
 from gpuls.maps.base import LinearMap
 from gpuls.maps.composite import Adjoint, Product
 from gpuls.maps.dense import formed
-from gpuls.maps.diagonal import weighted
+from gpuls.maps.diagonal import FEW_COLUMNS, weighted
 from gpuls.maps.groups import Joint
 from gpuls.operators.stacks import OperatorStack
 from gpuls.options import Options
@@ -23,6 +23,8 @@ from gpuls.pipeline.read.call import Call, as_map_source, entries, load_of
 from gpuls.pipeline.read.samples import as_samples
 from gpuls.progress import Tally
 from gpuls.typing import Array
+
+STACKED_GRAM = 512  # the most columns for which a method forms each sparse member's Gram matrix
 
 
 class Fit(Batch):
@@ -102,7 +104,7 @@ class Fit(Batch):
         self._basis = W
         xp, present, absorb = self.call.backend.xp, self.present, self.absorb
 
-        def each(product: Any, v: Array) -> Array:
+        def each(product: Callable[[Array], Array], v: Array) -> Array:
             return xp.reshape(product(xp.reshape(v, (-1, W.shape[0]))), v.shape)
 
         self.present = lambda c: present(each(W.adjoint, c))
@@ -140,7 +142,7 @@ class Fit(Batch):
 
     # A on the backend
 
-    def bind(self, should_form: Any = None) -> LinearMap | None:
+    def bind(self, should_form: Callable[[LinearMap], bool] | None = None) -> LinearMap | None:
         """Put a shared A on the backend, as a matrix if should_form(A). A stack goes there a chunk
         at a time."""
         if self.layout == "stack":
@@ -160,7 +162,7 @@ class Fit(Batch):
     def share_weights(self) -> None:
         """Put weights that all the signals share in A, once."""
         if self._A is not None and not self.has_own_weights:
-            self._A = self._completed(self._A, self.roots(self._whole_chunk()))
+            self._A = self._completed(self._A, self.roots(slice(0, 1)))
             self._weights_are_in_A = True
 
     def _completed(self, A: LinearMap, roots: Array | None) -> LinearMap:
@@ -193,41 +195,34 @@ class Fit(Batch):
 
     # A chunk's data
 
-    def _whole_chunk(self) -> Any:
-        return Chunk(slice(0, 1), None, None)  # type: ignore[arg-type]
-
-    def _columns(self, name: str, a: Any, chunk: Chunk, **how: bool) -> Array:
-        """d or its weights, with a row for each problem or joined column."""
+    def _columns(
+        self, name: str, a: Any, span: slice, is_complex: bool = False, checks: bool = True
+    ) -> Array:
+        """d or its weights, with a row for each problem, or for each joined column."""
         if self.joins:
-            a = (
-                self.call.array(name, a, complex_ok=True)
-                if how.get("checks", True)
-                else arrays.to_backend(self.call.backend, a)
-            )
-            a = self.call.backend.widen(a.T)
-            return self.call.backend.as_complex(a) if how.get("is_complex") else a
-        return self.rows(name, a, chunk, **how)
+            span = slice(0, self.joins)
+        return self.rows(name, a, span, is_complex, checks)
 
-    def sample_weight(self, chunk: Chunk) -> Array | None:
+    def sample_weight(self, span: slice) -> Array | None:
         """(1 or k, p), for the rows of the caller's A."""
         given, call = self._sample_weight, self.call
         if given is None:
             return None
         if self.has_own_weights:
-            weights = self._columns("sample_weight", given, chunk)
+            weights = self._columns("sample_weight", given, span)
             call.require(weights >= 0, "sample_weight must not be negative")
             return weights
         return call.non_negative("sample_weight", given, self._source.shape[-2])[None, :]
 
-    def roots(self, chunk: Chunk) -> Array | None:
-        weights = self.sample_weight(chunk)
+    def roots(self, span: slice) -> Array | None:
+        weights = self.sample_weight(span)
         return None if weights is None else self.call.backend.xp.sqrt(weights)
 
     def samples(self, chunk: Chunk, weights: Array | None) -> Array:
         """The chunk's d, with zeros where it has no weight."""
         backend, xp = self.call.backend, self.call.backend.xp
         is_complex = self._is_complex or self.call.is_complex
-        d = self._columns("d", self._d, chunk, is_complex=is_complex, checks=weights is None)
+        d = self._columns("d", self._d, chunk.span, is_complex=is_complex, checks=weights is None)
         if weights is None:
             return d
         d = xp.where(weights > 0, d, xp.zeros_like(d))
@@ -243,7 +238,7 @@ class Fit(Batch):
     def data(self, chunk: Chunk) -> tuple[LinearMap, Array, Array | None]:
         """A chunk's A and d with the square roots of the weights in them, and those roots."""
         backend, xp = self.call.backend, self.call.backend.xp
-        A, roots = self.matrix(chunk), self.roots(chunk)
+        A, roots = self.matrix(chunk), self.roots(chunk.span)
         if not self._weights_are_in_A:
             A = self._completed(A, roots)
         d = self.samples(chunk, roots)
@@ -269,13 +264,9 @@ class Fit(Batch):
     @property
     def stack_bytes(self) -> int:
         """The memory that each problem's own matrices take."""
-        if isinstance(self._source, OperatorStack):
-            is_dense = self._source.is_explicit and not arrays.is_sparse(
-                self._source.members[0]._matrix
-            )  # type: ignore[attr-defined]
-            if not is_dense:
-                grams = self.n**2 if self._source.is_explicit and self.n <= 512 else 0
-                return 8 * grams + entries(self._source) // self.count
+        if isinstance(self._source, OperatorStack) and not self._source.is_dense:
+            has_gram = self._source.is_explicit and self.n <= STACKED_GRAM
+            return 8 * self.n**2 * has_gram + entries(self._source) // self.count
         if self.layout != "stack":
-            return 8 * min(self.n, 32) ** 2 * self.has_own_weights
+            return 8 * min(self.n, FEW_COLUMNS) ** 2 * self.has_own_weights
         return 8 * self.n * (self.p + min(self.n, self.p))

@@ -63,7 +63,8 @@ def as_samples(source: Any, d: Any, sample_weight: Any) -> tuple[Any, Any]:
     else:
         shapes = " or ".join(map(str, dict.fromkeys([(p,), given])))
         raise ValueError(
-            f"sample_weight must be a scalar or have shape {shapes}, not {tuple(sample_weight.shape)}"
+            f"sample_weight must be a scalar or have shape {shapes}, "
+            f"not {tuple(sample_weight.shape)}"
         )
     if is_seen is None:
         return d, weights

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from gpuls.certificates.statement import Point, Statement
@@ -31,10 +31,9 @@ def new_run(
 
 def solve(problem: Statement, x: Array | None, run: Run) -> Verdict:
     """The verdict on the best points found from x, as they are to be returned."""
-    start = first_point(problem, x, run)
-    return solve_from(
-        problem, start, run if run.is_warm == (x is not None) else run.but(is_warm=x is not None)
-    )[1]
+    is_warm = x is not None
+    run = run if run.is_warm == is_warm else run.but(is_warm=is_warm)
+    return solve_from(problem, first_point(problem, x, run), run)[1]
 
 
 def solve_from(problem: Statement, start: Point, run: Run) -> tuple[Point, Verdict]:
@@ -106,15 +105,15 @@ def descend(
             point, verdict, has_moved = _attempt(method, problem, point, verdict, run)
         else:
             old = rows.take(backend, (point, verdict), todo)
-            *new, has_moved = _attempt(method, problem.take(todo), *old, run)
-            whole = point._replace(u=None), verdict
-            point, verdict = rows.put(backend, whole, todo, (new[0]._replace(u=None), new[1]))
+            ends, found, has_moved = _attempt(method, problem.take(todo), *old, run)
+            point = rows.put(backend, point._replace(u=None), todo, ends._replace(u=None))
+            verdict = rows.put(backend, verdict, todo, found)
         run.tried[method] += has_moved is not None
         run.is_warm = run.is_warm or bool(has_moved)
         must_move = must_move and not has_moved
 
 
-def _methods(problem: Statement, current: Any, run: Run) -> Iterator[Method]:
+def _methods(problem: Statement, current: Callable[[], Point], run: Run) -> Iterator[Method]:
     """Later conditions see the point that earlier methods left."""
     for route in choose.routes(problem, run.method):
         for _ in range(route.times):

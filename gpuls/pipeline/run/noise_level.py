@@ -1,10 +1,9 @@
-"""The calls that are given a noise level in place of lam: the least penalty with |A x - d| <= sigma."""
+"""A noise level in place of lam: the least penalty with |A x - d| <= sigma."""
 
 from __future__ import annotations
 
 from gpuls.certificates.statement import Statement
 from gpuls.certificates.verdict import Verdict
-from gpuls.methods import rows
 from gpuls.methods.run import Run
 from gpuls.methods.transform.matching import match_noise_level
 from gpuls.pipeline.presolve.restating import simplified
@@ -44,12 +43,9 @@ def solve_to_noise_level(name: str, terms: Terms, gives_lams: bool, dual: bool =
 
 
 def _with_transform(problem: Statement, sigma: Array, x: Array | None, run: Run) -> Verdict:
-    backend = problem.backend
-
     def out_of_reach(i: int, verdict: Verdict) -> Verdict | None:
         one = problem.one(i).with_lam(sigma[i : i + 1])
-        own = rows.take(backend, verdict, i + backend.arange(1))
-        return proved_out_of_reach(one, own, run)
+        return proved_out_of_reach(one, verdict, run)
 
     return match_noise_level(
         problem, sigma, x, run.but(keeps_duals=True), driver.descend, out_of_reach

@@ -20,7 +20,7 @@ SHAPES = [(1, 5), (3, 300), (2, 5000)]  # the last spreads a row over several bl
 
 
 @pytest.fixture
-def compiled(backend):
+def compiled(backend, impatient):
     """The Numba and the CUDA kernels answer to the same oracle."""
     if not backend.inner.compiled:
         pytest.skip("this backend runs the definitions themselves")
