@@ -58,7 +58,8 @@ def solve_batch(
     """
     if not isinstance(d, da.Array) or d.ndim < 2 or np.isnan(d.shape).any():
         raise ValueError("d must be a Dask array of known shape (p, k), or (k, p) with a stack")
-    arguments = dict(inspect.signature(solver).bind(A, d, *args, **options).arguments)
+    positions = _names(solver, len(args))
+    arguments = dict(zip(positions, (A, d, *args), strict=True)) | options
     if isinstance(arguments.get("groups"), str) or "lams" in inspect.signature(solver).parameters:
         raise ValueError(
             'groups="rows" and a path join the columns of d into one problem, which cannot be split'
@@ -67,7 +68,7 @@ def solve_batch(
     own = {name: layout.pieces(name, a) for name, a in arguments.items() if layout.is_own(name, a)}
     shared = {name: a for name, a in arguments.items() if name not in own}
     shared = {name: a.compute() if isinstance(a, da.Array) else a for name, a in shared.items()}
-    task = _Task(solver, shared)
+    task = _Task(solver, positions, shared)
     like = task.rehearse({name: layout.first(name, arguments[name]) for name in own})
     node = _share(task)
     parts = [
@@ -90,6 +91,17 @@ def solve_batch(
         device=str(options.get("device", "auto")),
         seconds=0.0,
     )
+
+
+def _names(solver: Callable[..., Result], count: int) -> list[str]:
+    """Of A, d and the `count` arguments after them. A caller's own solver may use any names."""
+    declared = list(inspect.signature(solver).parameters)[2:]
+    known = (*NUMBER_FOR_EACH, "shape")
+    names = ["A", "d"]
+    for i in range(count):
+        is_known = i < len(declared) and declared[i] in known
+        names.append(declared[i] if is_known else "lam" if i == 0 else f"argument {i + 3}")
+    return names
 
 
 def _is_stack(M: Any) -> bool:
@@ -152,12 +164,17 @@ class _Layout:
 class _Task:
     """All that the chunks share."""
 
-    def __init__(self, solver: Callable[..., Result], shared: dict[str, Any]) -> None:
+    def __init__(
+        self, solver: Callable[..., Result], positions: list[str], shared: dict[str, Any]
+    ) -> None:
         self.solver = solver
+        self.positions = positions
         self.options = {"device": "auto"} | shared
 
     def run(self, own: dict[str, Any]) -> dict[str, Any]:
-        result = self.solver(**self.options | own)
+        keywords = self.options | own
+        leading = [keywords.pop(name) for name in self.positions]
+        result = self.solver(*leading, **keywords)
         fields = {name: getattr(result, name) for name in VECTORS + PER_PROBLEM}
         fields["status"] = result.status.astype("U15")
         return {name: value for name, value in fields.items() if value is not None}

@@ -155,7 +155,7 @@ def test_whatever_a_signal_has_for_itself_is_split(rng, kind):
         {"weights": da.from_array(arguments["weights"], 3)} if "weights" in arguments else {}
     )
     lazy = solve_batch(solver, A, da.from_array(D, chunks, asarray=False), **arguments)
-    assert lazy.x.compute(scheduler="synchronous") == pytest.approx(right, abs=1e-3)
+    assert lazy.x.compute() == pytest.approx(right, abs=1e-3)
 
 
 def test_what_joins_the_signals_is_refused():

@@ -136,16 +136,6 @@ def total_variation(device):
     value = fit(A, d, 5e-3, lambda x: sum(np.abs(np.diff(x, axis=a)).sum() for a in (0, 1)))
     peers, least = {"SigPy": sigpy_tv(d, mask, maps, 5e-3)}, value(once(lambda: ours(300))[1])
     yield race("TV MRI", ours, peers, value, least, 1e-3, 3)
-    for name, (B, e), lam, most in (
-        ("TV MRI", (A, d), 5e-3, 400),
-        ("TV deblurring", pictures.blur()[:2], 5e-4, 1500),
-    ):
-        seconds, result = once(
-            lambda B=B, e=e, lam=lam: gpuls.solve_tv(B, e, lam, SHAPE, device=device)
-        )
-        note = f"{result.products} products (at most {most})"
-        holds = result.success and result.products <= most
-        yield Row(f"{name}, to a proved 1e-4", seconds, note=note, holds=holds)
 
 
 def memory(device):

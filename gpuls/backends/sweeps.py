@@ -59,7 +59,9 @@ def denoise_lines(
         for j in range(n):
             least, most = min(least, ub[j * ub_step]), max(most, lb[j * lb_step])
             weight += s[j * s_step]
-        highest_level = 2 * (mass + weight * (most - least)) if weight > 0 else math.inf
+        # Bounds that vary may force jumps, and then even the highest levels tell where they fall.
+        may_lower = weight > 0 and not (lb_step or ub_step)
+        highest_level = 2 * (mass + weight * (most - least)) if may_lower else math.inf
 
         first, last, before = n + 1, n, 0.0
         for j in range(n):
@@ -95,6 +97,12 @@ def denoise_lines(
             else:
                 root = most if right_offset <= lam else least
             high[j] = max(min(root, edge), max(low[j], place[last]) if first <= last else low[j])
+
+            if high[j] == low[j]:
+                # The derivative is one step. Pieces of no width would hold values beyond +-lam.
+                first = n + 1
+                last = n
+                slope = offset = right_slope = right_offset = 0.0
 
             first -= 1
             place[first], slope_step[first], offset_step[first] = low[j], slope, offset + lam

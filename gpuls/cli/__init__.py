@@ -15,9 +15,10 @@ OPTIMAL, NOT_OPTIMAL, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
     # These bring SciPy's readers, which --help does without.
-    from gpuls.cli import check, demo, solve
+    from gpuls.cli import check, compile, demo, solve
 
-    command = {"demo": demo.run, "check": check.run}.get(args.command, solve.run)
+    others = {"demo": demo.run, "check": check.run, "compile": compile.run}
+    command = others.get(args.command, solve.run)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the report says as much

@@ -29,9 +29,9 @@ def _add_device(command: ArgumentParser, default: str = "auto") -> None:
 
 
 def _add_data(command: ArgumentParser) -> None:
-    kinds = ".npy, .npz, .mat, HDF5, .mtx, CSV, .xlsx or Parquet, compressed or not"
+    kinds = ".npy, .npz, .mat, HDF5, .mtx, .cfl, CSV, .xlsx or Parquet, compressed or not"
     command.add_argument("data", type=Path, help=f"A, or A and d together: {kinds}")
-    command.add_argument("d", type=Path, nargs="?", help="d, with a column for each problem")
+    command.add_argument("d", type=Path, nargs="?", help="d: a column for each problem, or a cube")
     group = command.add_argument_group("reading")
     group.add_argument("--response", metavar="NAME", help="the column or array that is d")
     group.add_argument(
@@ -48,6 +48,31 @@ def _add_data(command: ArgumentParser) -> None:
     group.add_argument(
         "--drop-incomplete", action="store_true", help="skip rows with missing values"
     )
+
+
+def _add_samples(command: ArgumentParser) -> None:
+    group = command.add_argument_group("samples", "With any of these, NaN in d is missing.")
+    group.add_argument(
+        "--sample-weight", type=Path, metavar="FILE", help="a factor of each squared residual"
+    )
+    group.add_argument("--mask", type=Path, metavar="FILE", help="zero where d is missing")
+    group.add_argument("--nodata", type=float, metavar="VALUE", help="the mark of a missing value")
+
+
+def _add_picture(command: ArgumentParser) -> None:
+    command.add_argument("data", type=Path, help="a picture, a volume or an array")
+    level = command.add_mutually_exclusive_group(required=True)
+    level.add_argument("--lam", type=float, help="for whole-number PNG, JPEG or TIFF, white is 1")
+    level.add_argument("--sigma", type=float, help="the length of the noise, in lam's units")
+    command.add_argument("--anisotropic", action="store_true", help="treat each axis by itself")
+    command.add_argument("--axes", type=int, nargs="+", metavar="N", help="to smooth along (all)")
+    command.add_argument(
+        "--spacing", type=float, nargs="+", metavar="H", help="of the points along those axes"
+    )
+    command.add_argument("--joint-colours", action="store_true", help="let channels share edges")
+    command.add_argument("--psf", type=Path, metavar="FILE", help="the blur to undo")
+    command.add_argument("--response", metavar="NAME", help="the array or column that is d")
+    command.add_argument("--x0", type=Path, metavar="FILE", help="start from an earlier --output")
 
 
 def _add_terms(name: str, command: ArgumentParser) -> None:
@@ -75,7 +100,9 @@ def _add_solving(command: ArgumentParser) -> None:
     group.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop after this time")
     group.add_argument("-v", "--verbose", action="store_true", help="log each iteration")
     group = command.add_argument_group("writing")
-    group.add_argument("-o", "--output", type=Path, metavar="FILE", help="x, as .npy, .csv or .mat")
+    group.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="x, as an array, a table or a picture"
+    )
     group.add_argument("--summary", type=Path, metavar="FILE", help="JSON; - for standard output")
     group.add_argument(
         "--plot", type=Path, metavar="FILE", nargs="?", const=Path("gpuls.png"),
@@ -97,13 +124,12 @@ def parser() -> ArgumentParser:
     for name, text in FITS.items():
         _add_data(command := add(name, text))
         _add_terms(name, command)
+        if name != "lad":
+            _add_samples(command)
         _add_solving(command)
     command = add("tv", "denoise: minimize |x - d|^2 / 2 + lam TV(x)")
-    command.add_argument("data", type=Path, help="a picture, or an array of one to three axes")
-    command.add_argument("--lam", type=float, required=True, help="a picture's values are 0 to 1")
-    command.add_argument("--anisotropic", action="store_true", help="treat each axis by itself")
-    command.add_argument("--response", metavar="NAME", help="the array or column that is d")
-    command.add_argument("--x0", type=Path, metavar="FILE", help="start from an earlier --output")
+    _add_picture(command)
+    _add_samples(command)
     _add_terms("tv", command)
     _add_solving(command)
     command = add("solve", "solve a linear or quadratic program")
@@ -112,5 +138,6 @@ def parser() -> ArgumentParser:
     command = add("demo", "recover a spike signal from a quarter of its DCT")
     command.add_argument("--size", type=int, default=2**20, help="the signal's length (2^20)")
     _add_device(command)
+    add("compile", "compile the CPU's kernels now, so that no later solve waits")
     _add_device(add("check", "run every solver and kernel on a device, against the CPU"), "cuda")
     return top

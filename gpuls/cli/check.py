@@ -25,7 +25,7 @@ def _has_wavelets() -> bool:
     return importlib.util.find_spec("pywt") is not None
 
 
-def _cases() -> Iterator[tuple[str, Solve]]:
+def cases() -> Iterator[tuple[str, Solve]]:
     rng = np.random.default_rng(0)
     A, d, lam, _ = generators.spikes(2**14)
     # Units this far from 1 are iterated in float64, and all others in float32.
@@ -105,7 +105,7 @@ def run(args: Namespace) -> bool:
         print(describe(int(device.partition(":")[2])))
     print(f"\n{'':43}difference {device + ' s':>9} {'cpu s':>9}  method")
     failures = 0
-    for name, solve in _cases():
+    for name, solve in cases():
         agrees, figures = _compare(solve, device)
         failures += not agrees
         print(f"{'ok' if agrees else 'FAILED':7}{name:36}{figures}", flush=True)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import csv
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -12,12 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from gpuls.io.files import InputError, kind_of, unpacked
+from gpuls.cli.samples import are_weighted, sample_weights
+from gpuls.io import pictures
+from gpuls.io.files import InputError, kind_of
 from gpuls.io.matrices import ARCHIVES, KINDS, read_array
-from gpuls.io.pictures import FORMATS, read_picture
+from gpuls.io.pictures.picture import Picture
 from gpuls.io.tables import Dialect, Table
 
-MATRIX_NAMES, RESPONSE_NAMES = ("A", "X"), ("d", "b", "y", "Y")
+MATRIX_NAMES = ("A", "X")
+RESPONSE_NAMES = ("d", "b", "y", "Y")
 
 
 class Data(NamedTuple):
@@ -26,16 +27,20 @@ class Data(NamedTuple):
     names: list[str] | None
     cube: tuple[int, ...] | None = None
     """If d was an image cube: the axis of its bands, and the picture's shape."""
+    sample_weight: np.ndarray | None = None
+    picture: Picture | None = None
+    """The file that d came from, if it was a picture or a volume."""
 
 
 def _table(path: Path, args: Namespace, known_column: str | None = None) -> Table:
     dialect = Dialect(
-        args.encoding,
-        args.delimiter,
-        args.decimal,
-        args.header_row,
-        args.sheet,
-        args.drop_incomplete,
+        encoding=args.encoding,
+        delimiter=args.delimiter,
+        decimal=args.decimal,
+        header_row=args.header_row,
+        sheet=args.sheet,
+        allows_gaps=args.drop_incomplete or are_weighted(args),
+        named=(*(args.columns or ()), args.response or ""),
     )
     table = Table(path, dialect, known_column)
     for note in table.notes:
@@ -43,7 +48,17 @@ def _table(path: Path, args: Namespace, known_column: str | None = None) -> Tabl
     return table
 
 
-def _from_table(args: Namespace) -> Data:
+def read_matrix(args: Namespace) -> tuple[Any, list[str] | None, np.ndarray | None]:
+    """A, the names of its columns, and d if the same table holds it."""
+    if kind_of(args.data) in KINDS:
+        if args.columns:
+            raise InputError(f"{args.data}: --columns applies to tables only")
+        A = read_array(args.data, args.matrix, MATRIX_NAMES)
+        if args.d is None and kind_of(args.data) not in ARCHIVES:
+            raise InputError(f"{args.data}: holds only A; add the file with d")
+        return A, None, None
+    if kind_of(args.data) in pictures.READ:
+        raise InputError(f"{args.data}: is a picture; give the matrix A first, and then d")
     if args.d is None and args.response is None:
         raise InputError(f"{args.data}: name the column that is d with --response, or add its file")
     table = _table(args.data, args, None if args.d else args.response)
@@ -54,7 +69,7 @@ def _from_table(args: Namespace) -> Data:
         raise InputError(f"{args.data}: has no column but the response")
     values = table.numbers(columns + response)
     names = [table.name(j) for j in columns] if table.has_header else None
-    return Data(values[:, : len(columns)], values[:, -1] if response else _response(args), names)
+    return values[:, : len(columns)], names, values[:, -1] if response else None
 
 
 def _response(args: Namespace) -> np.ndarray:
@@ -68,74 +83,86 @@ def _response(args: Namespace) -> np.ndarray:
     return table.numbers([table.find(args.response)] if args.response else table.columns)
 
 
+def band_axis(A: Any, shape: tuple[int, ...]) -> int:
+    """Of a cube: the last or the first."""
+    if A.shape[0] not in (shape[-1], shape[0]):
+        raise InputError(f"the cube {shape} must have A's {A.shape[0]} bands last or first")
+    return -1 if shape[-1] == A.shape[0] else 0
+
+
 def read_data(args: Namespace) -> Data:
-    if kind_of(args.data) not in KINDS:
-        A, d, names, _ = _from_table(args)
-    elif args.columns:
-        raise InputError(f"{args.data}: --columns applies to tables only")
-    else:
-        A = read_array(args.data, args.matrix, MATRIX_NAMES)
-        if args.d is None and kind_of(args.data) not in ARCHIVES:
-            raise InputError(f"{args.data}: holds only A; add the file with d")
-        d, names = _response(args), None
-    cube = None
-    if A.ndim == 2 and d.ndim == 3:
-        if A.shape[0] not in (d.shape[-1], d.shape[0]):
-            raise InputError(f"the cube {d.shape} must have A's {A.shape[0]} bands last or first")
-        d = np.moveaxis(d, axis := -1 if d.shape[-1] == A.shape[0] else 0, 0)
-        cube, d = (axis, *d.shape[1:]), d.reshape(len(d), -1)
+    A, names, d = read_matrix(args)
+    picture = None
+    if args.d and kind_of(args.d) in pictures.READ:
+        picture = pictures.read_picture(args.d)
+        d = picture.values
+    elif d is None:
+        d = _response(args)
+    is_cube = A.ndim == 2 and d.ndim >= 3
     # MATLAB, Matrix Market and CSV have only matrices, so a vector is one row or one column.
-    if not cube and A.ndim == d.ndim == 2 and d.shape in ((A.shape[0], 1), (1, A.shape[0])):
+    if A.ndim == d.ndim == 2 and d.shape in ((A.shape[0], 1), (1, A.shape[0])):
         d = d.ravel()
-    if args.d and A.ndim == 2 and d.ndim and d.shape[0] != A.shape[0]:
+    axis = band_axis(A, d.shape) if is_cube else 0 if A.ndim == 2 else -1
+    takes_weights = args.command != "lad"
+    nodata = picture.nodata if picture and takes_weights else None
+    data = Data(A, d, names, None, sample_weights(args, d, axis, nodata), picture)
+    if is_cube:
+        data = _as_columns(data, axis)
+    if args.d and A.ndim == 2 and d.ndim and len(data.d) != A.shape[0]:
         raise InputError(
-            f"{args.data} has {A.shape[0]} rows of data, but {args.d} has {d.shape[0]}. "
+            f"{args.data} has {A.shape[0]} rows of data, but {args.d} has {len(data.d)}. "
             "In a table, blank rows are skipped, and a first row with text in it is the header."
         )
-    if args.drop_incomplete and A.ndim == 2 and d.shape[:1] == A.shape[:1]:
-        is_whole = np.isfinite(A @ np.zeros(A.shape[1]) + d.reshape(len(d), -1).sum(axis=1))
-        print(f"gpuls: dropped {np.sum(~is_whole)} incomplete rows of {len(d)}", file=sys.stderr)
-        if not is_whole.any():
-            raise InputError(f"{args.data}: has no complete row")
-        A, d = (A.tocsr() if scipy.sparse.issparse(A) else A)[is_whole], d[is_whole]
-    if args.intercept:
-        if A.ndim != 2:
-            raise InputError(f"{args.data}: --intercept needs one matrix, not shape {A.shape}")
-        blocks = [np.ones((A.shape[0], 1), A.dtype), A]
-        A = scipy.sparse.hstack(blocks) if scipy.sparse.issparse(A) else np.hstack(blocks)
-        names = None if names is None else ["intercept", *names]
-    return Data(A, d, names, cube)
+    if args.drop_incomplete and A.ndim == 2 and data.d.shape[:1] == A.shape[:1]:
+        data = _complete_rows(args, data)
+    return with_intercept(args, data)
 
 
-def read_signal(args: Namespace) -> np.ndarray:
-    """What `tv` denoises."""
-    if kind_of(args.data) in FORMATS:
-        return read_picture(args.data)
+def _as_columns(data: Data, axis: int) -> Data:
+    def columns(cube: np.ndarray) -> np.ndarray:
+        return np.moveaxis(cube, axis, 0).reshape(cube.shape[axis], -1)
+
+    pixels = np.moveaxis(data.d, axis, 0).shape[1:]
+    weights = None if data.sample_weight is None else columns(data.sample_weight)
+    return data._replace(d=columns(data.d), cube=(axis, *pixels), sample_weight=weights)
+
+
+def _complete_rows(args: Namespace, data: Data) -> Data:
+    A, d = data[:2]
+    is_whole = np.isfinite(A @ np.zeros(A.shape[1]) + d.reshape(len(d), -1).sum(axis=1))
+    print(f"gpuls: dropped {np.sum(~is_whole)} incomplete rows of {len(d)}", file=sys.stderr)
+    if not is_whole.any():
+        raise InputError(f"{args.data}: has no complete row")
+    return data._replace(
+        A=(A.tocsr() if scipy.sparse.issparse(A) else A)[is_whole],
+        d=d[is_whole],
+        sample_weight=None if data.sample_weight is None else data.sample_weight[is_whole],
+    )
+
+
+def with_intercept(args: Namespace, data: Data) -> Data:
+    if not args.intercept:
+        return data
+    A = data.A
+    if A.ndim != 2:
+        raise InputError(f"{args.data}: --intercept needs one matrix, not shape {A.shape}")
+    blocks = [np.ones((A.shape[0], 1), A.dtype), A]
+    return data._replace(
+        A=scipy.sparse.hstack(blocks) if scipy.sparse.issparse(A) else np.hstack(blocks),
+        names=None if data.names is None else ["intercept", *data.names],
+    )
+
+
+def read_signal(args: Namespace) -> Picture:
+    """What `tv` restores."""
+    if kind_of(args.data) in pictures.READ:
+        return pictures.read_picture(args.data)
     if kind_of(args.data) in KINDS:
         d = read_array(args.data, args.response, RESPONSE_NAMES)
     else:
-        table = Table(args.data, Dialect(), args.response)
+        dialect = Dialect(allows_gaps=are_weighted(args), named=(args.response or "",))
+        table = Table(args.data, dialect, args.response)
         d = table.numbers([table.find(args.response)] if args.response else table.columns)
     d = d.toarray() if scipy.sparse.issparse(d) else d
-    return d.ravel() if d.ndim == 2 and d.shape[1] == 1 else d
-
-
-def _written_complex(path: Path) -> Any:
-    """The values of a CSV file in Python's notation for complex numbers, if it is one."""
-    with unpacked(path) as plain, contextlib.suppress(ValueError, IndexError, csv.Error):
-        header, *rows = csv.reader(plain.read_text("utf-8-sig").splitlines())
-        x = np.array([[complex(cell) for cell in row[header[0] == "name" :]] for row in rows])
-        return x if header[-1].startswith("x") and "j" in rows[0][-1] else None
-    return None
-
-
-def read_start(path: Path) -> np.ndarray:
-    """A solution that --output wrote, or any vector."""
-    if kind_of(path) in KINDS:
-        x = read_array(path, None, ("x", "x0"))
-    elif kind_of(path) in FORMATS:
-        x = read_picture(path)
-    elif (x := _written_complex(path)) is None:
-        table = Table(path, Dialect())
-        x = table.numbers([j for j in table.columns if table.name(j) != "name"])
-    return x.ravel() if x.ndim == 2 and x.shape[1] == 1 else x
+    d = d.ravel() if d.ndim == 2 and d.shape[1] == 1 else d
+    return Picture(d, has_channels=args.joint_colours and d.ndim > 1)

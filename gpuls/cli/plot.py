@@ -49,7 +49,9 @@ def _pictures(panels: Any, pictures: dict[str, np.ndarray], **style: Any) -> Non
         elif picture.ndim == 3 and picture.shape[-1] == 3:
             axes.imshow(np.clip(picture, 0, 1))
         else:
-            middle = picture if picture.ndim == 2 else picture[len(picture) // 2]
+            middle = picture
+            while middle.ndim > 2:
+                middle = middle[len(middle) // 2]
             axes.figure.colorbar(axes.imshow(middle, **style), shrink=0.7)
         axes.set_title(title, parse_math=False)
 
@@ -69,11 +71,11 @@ def draw(
 
     if data and data.A is None:
         given = _sizes(data.d)
-        style = {"cmap": "gray", "vmin": given.min(), "vmax": given.max()}
+        style = {"cmap": "gray", "vmin": np.nanmin(given), "vmax": np.nanmax(given)}
         _pictures(row := panels(2), {"given": given, "denoised": x}, **style)
     elif data and data.cube:
         maps = np.moveaxis(x, data.cube[0], 0)
-        largest = sorted(np.argsort(-np.abs(maps).sum(axis=(1, 2)))[:MAX_MAPS])
+        largest = sorted(np.argsort(-np.abs(maps).reshape(len(maps), -1).sum(axis=1))[:MAX_MAPS])
         titles = data.names or [f"x[{j}]" for j in range(len(maps))]
         _pictures(row := panels(len(largest)), {titles[j]: maps[j] for j in largest})
     elif data and x.ndim == 1 and args.command in ("lad", "lsq"):

@@ -11,43 +11,45 @@ import numpy as np
 
 import gpuls
 from gpuls import Result
-from gpuls.cli import plot
-from gpuls.cli.data import Data, read_data, read_signal, read_start
+from gpuls.cli import large, plot
+from gpuls.cli.data import Data, read_data, read_signal
+from gpuls.cli.fit import fit
+from gpuls.cli.inputs import main_file
+from gpuls.cli.restore import in_units_of_lam, restore
+from gpuls.cli.samples import nodata_of
+from gpuls.io import pictures
 from gpuls.io.files import InputError, kind_of, replacing
 from gpuls.io.mps import read_model
 from gpuls.io.output import summary, write_solution
-from gpuls.io.pictures import FORMATS
+from gpuls.io.pictures.picture import Picture
 
 SHOWN = 20  # entries of x
+OPTIONS = ("device", "method", "tol", "max_iter", "time_limit", "verbose")
+ARRAYS = (".npy", ".csv", ".mat", ".cfl")
+VOLUMES = (".tif", ".tiff", ".nii")
 
 
 def run(args: Namespace) -> bool:
+    for name in ("data", "d"):
+        if path := getattr(args, name, None):
+            setattr(args, name, main_file(path))
     _check_targets(args)
-    options = {k: getattr(args, k) for k in ("device", "method", "tol", "max_iter", "time_limit")}
-    options["verbose"] = args.verbose
+    options = {name: getattr(args, name) for name in OPTIONS}
     gaps: list[tuple[int, float]] = []
     if args.plot:
         options["callback"] = lambda state: gaps.append((state.iteration, state.gap))
-    data, names = None, None
+    data = None
+    names = None
     if args.command == "solve":
         result, names = _program(args, options)
     elif args.command == "tv":
-        result, data = _denoise(args, options)
+        result, data = _picture(args, options)
+    elif large.is_large(args):
+        result = large.fit_in_chunks(args, options)
     else:
-        result, names = _fit(args, data := read_data(args), options), data.names
-    if data and data.cube:
-        axis, *shape = data.cube
-        result = replace(result, x=np.moveaxis(result.x.reshape(-1, *shape), 0, axis))
-    if args.output:
-        write_solution(args.output, result.x, names)
-    text = summary(result, command=args.command, version=gpuls.__version__)
-    if str(args.summary) == "-":
-        sys.stdout.write(text)
-    else:
-        if args.summary:
-            with replacing(args.summary) as file:
-                file.write(text.encode())
-        print(result, result.message, *([] if args.output else _listing(result.x, names)), sep="\n")
+        result, data = _fit(args, options)
+        names = data.names
+    _report(args, result, names)
     if args.plot:
         plot.draw(args.plot, result, gaps, args, data)
     return result.success
@@ -55,20 +57,34 @@ def run(args: Namespace) -> bool:
 
 def _check_targets(args: Namespace) -> None:
     """Before the solve, so that none is wasted."""
-    kinds = ".npy", ".csv", ".mat", *(FORMATS if args.command == "tv" else ())
-    if args.output and args.output.suffix.lower() not in kinds:
+    kinds = ARRAYS + {"tv": pictures.WRITTEN, "solve": ()}.get(args.command, VOLUMES)
+    is_packed_nifti = args.output and args.output.name.lower().endswith(".nii.gz")
+    if args.output and (".nii" if is_packed_nifti else args.output.suffix.lower()) not in kinds:
         raise InputError(
             f"{args.output}: --output must end in .npy or .csv, or {', '.join(kinds[2:])}"
         )
     if args.plot:
         plot.check(args.plot)
-    taken = {path.resolve() for path in (args.data, getattr(args, "d", None)) if path}
-    for path in filter(None, (args.output, args.summary, args.plot)):
+    inputs = [getattr(args, name, None) for name in ("data", "d", "mask", "sample_weight", "psf")]
+    taken = {path.resolve() for path in inputs if path}
+    targets = [args.output, args.summary, args.plot]
+    if args.output and args.output.suffix.lower() == ".cfl":
+        targets.append(args.output.with_suffix(".hdr"))
+    for path in filter(None, targets):
         if path.is_dir() or not path.resolve().parent.is_dir():
             raise InputError(f"{path}: is not a file in a folder that exists")
         if path.resolve() in taken:
             raise InputError(f"{path}: would overwrite an input or another output")
         taken.add(path.resolve())
+
+
+def _wants_picture(args: Namespace) -> bool:
+    return bool(args.output) and kind_of(args.output) in pictures.WRITTEN
+
+
+def _tell(notes: list[str]) -> None:
+    for note in notes:
+        print(f"gpuls: {note}", file=sys.stderr)
 
 
 def _program(args: Namespace, options: dict[str, Any]) -> tuple[Result, list[str] | None]:
@@ -77,62 +93,56 @@ def _program(args: Namespace, options: dict[str, Any]) -> tuple[Result, list[str
         result = gpuls.solve_lp(c, **constraints, **options)
     else:
         result = gpuls.solve_qp(Q, c, **constraints, **options)
+    if args.output:
+        write_solution(args.output, result.x, names or None)
     return replace(result, objective=sense * (result.objective + constant)), names or None
 
 
-def _denoise(args: Namespace, options: dict[str, Any]) -> tuple[Result, Data]:
-    """A picture's colours are solved as a batch."""
-    d, is_picture = read_signal(args), kind_of(args.data) in FORMATS
-    if args.output and kind_of(args.output) in FORMATS and not (is_picture or d.ndim == 2):
-        raise InputError(f"{args.output}: an array of shape {d.shape} is not a picture")
-    x0 = args.x0 and read_start(args.x0)
-    options |= {"lb": args.lb, "ub": args.ub, "x0": x0 if x0 is None else x0.reshape(d.shape)}
-    shape = d.shape[:2] if is_picture else d.shape
-    result = gpuls.solve_tv(None, d, args.lam, shape, not args.anisotropic, **options)
-    return result, Data(None, d, None)
+def _picture(args: Namespace, options: dict[str, Any]) -> tuple[Result, Data]:
+    picture = read_signal(args)
+    if _wants_picture(args):
+        pictures.check_holds(args.output, picture)
+    result = restore(args, picture, options)
+    if _wants_picture(args):
+        like = replace(picture, nodata=nodata_of(args, picture.nodata))
+        _tell(pictures.write_picture(args.output, result.x * picture.white, like))
+    elif args.output:
+        write_solution(args.output, result.x, None)
+        if picture.alpha is not None:
+            _tell([f"{args.output}: holds the colours alone; .png or .tif would keep the alpha"])
+    return result, Data(None, in_units_of_lam(picture), None)
 
 
-def _start(args: Namespace, data: Data) -> np.ndarray:
-    x, n = read_start(args.x0), data.A.shape[-1]
-    if data.cube and data.cube[0]:
-        x = x.reshape(-1, n).T
-    return x.reshape(n, -1) if data.cube else x
+def _fit(args: Namespace, options: dict[str, Any]) -> tuple[Result, Data]:
+    data = read_data(args)
+    if _wants_picture(args) and not data.cube:
+        raise InputError(f"{args.output}: only the fit of a cube is a picture; write .npy or .csv")
+    result = fit(args, data, options)
+    if data.cube:
+        axis, *pixels = data.cube
+        maps = np.moveaxis(result.x.reshape(-1, *pixels), 0, -1)
+        result = replace(result, x=np.moveaxis(maps, -1, axis))
+    if _wants_picture(args):
+        like = (data.picture or Picture(maps)).holding(maps)
+        _tell(pictures.write_picture(args.output, maps, like))
+    elif args.output:
+        write_solution(args.output, result.x, data.names)
+    return result, data
 
 
-def _fit(args: Namespace, data: Data, options: dict[str, Any]) -> Result:
-    if args.intercept and (args.command == "bp" or (args.command == "l1" and args.l2)):
-        raise InputError("--intercept does not go with bp, or with l1's --l2; centre the data")
-    A, d, command = data.A, data.d, args.command
-    terms = {k: v for k in ("l2", "lb", "ub") if (v := getattr(args, k, None)) is not None}
-    terms |= {"nnls": {"lb": 0.0}, "l1": {"weights": 1.0}}.get(command, {})
-    if args.intercept:
-        free = {"l2": 0.0, "lb": -np.inf, "ub": np.inf, "weights": 0.0}
-        terms = {
-            k: np.r_[free[k], np.full(A.shape[1] - 1, v)]
-            for k, v in terms.items()
-            if v or k != "l2"
-        }
-    options |= terms | {"x0": args.x0 and _start(args, data)}
-    if command == "l1":
-        return gpuls.solve_l1(A, d, _lam(args, A, d), **options)
-    if command == "bp":
-        return gpuls.solve_bp(A, d, args.sigma, **options)
-    if command != "lad":
-        return gpuls.solve_lsq(A, d, **options)
-    if args.tau is None:
-        return gpuls.solve_lad(A, d, **options)
-    return gpuls.solve_quantile(A, d, args.tau, **options)
-
-
-def _lam(args: Namespace, A: Any, d: np.ndarray) -> Any:
-    if args.lam is not None:
-        return args.lam
-    if A.ndim != 2 or d.shape[:1] != A.shape[:1]:
-        raise InputError(f"--lam-ratio needs a matrix and d to match, not {A.shape} and {d.shape}")
-    centred = d - args.intercept * d.mean(axis=0, dtype=np.result_type(d, float))
-    if not np.isfinite(top := np.abs(A.T @ centred.conj()).max(axis=0, initial=0)).all():
-        raise InputError("A or d contains NaN or infinity")
-    return args.lam_ratio * top
+def _report(args: Namespace, result: Result, names: list[str] | None) -> None:
+    text = summary(result, command=args.command, version=gpuls.__version__)
+    if str(args.summary) == "-":
+        sys.stdout.write(text)
+        return
+    if args.summary:
+        with replacing(args.summary) as file:
+            file.write(text.encode())
+    print(result, result.message, sep="\n")
+    if getattr(args, "sigma", None) and result.lams is not None:
+        print(f"The matching lam is {np.array2string(np.asarray(result.lams), precision=4)}.")
+    if not args.output:
+        print(*_listing(result.x, names), sep="\n")
 
 
 def _listing(x: np.ndarray, names: list[str] | None) -> list[str]:

@@ -162,6 +162,10 @@ class Squares:
             self.A = stacked([[roots[:, None], A]]) if self.extra else A
         else:
             self.A = X - self._X_mean
+            if fit_intercept:
+                # A constant column must vanish, or a fit would follow the rounding of its mean.
+                counted = X[weights > 0] if (weights == 0).any() else X
+                self.A[:, counted.min(axis=0) == counted.max(axis=0)] = 0
             self.A *= roots[:, None]
 
     def padded(self, first: float, rest: Any) -> np.ndarray:
@@ -172,13 +176,14 @@ class Squares:
         """The variables for these coefficients, with the intercept that suits them."""
         return np.concatenate([-(self._kept_mean @ coef)[None], coef]) if self.extra else coef
 
-    def alphas(self, given: Any, eps: float, l1_ratio: float) -> np.ndarray:
+    def alphas(self, given: Any, eps: float, l1_ratio: float, positive: bool) -> np.ndarray:
         """In falling order: those given, or that many from the least that zeroes everything."""
         if not isinstance(given, Integral):
             return np.sort(np.asarray(given, float))[::-1]
         if l1_ratio == 0:
             raise ValueError("Automatic alpha grid generation is not supported for l1_ratio=0")
-        top = float(abs(self.A.T @ self.d).max()) / l1_ratio
+        slopes = self.A.T @ self.d
+        top = max(float((slopes if positive else abs(slopes)).max()), 0.0) / l1_ratio
         return np.geomspace(top, eps * top, int(given)) if top else np.full(int(given), 1e-15)
 
     def solve(

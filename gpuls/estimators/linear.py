@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from numbers import Real
 from typing import Any, Self
 
@@ -33,12 +34,20 @@ def enet_path(
     """As scikit-learn's, for one target: alphas, coefficients, duality gaps, and iterations."""
     X, y, weights = LinearModel()._checked(X, y, None)
     term = Squares(X.astype(float, copy=False), y, weights, fit_intercept=False)
-    alphas = term.alphas(others.get("n_alphas", 100) if alphas is None else alphas, eps, l1_ratio)
+    alphas = term.alphas(
+        others.get("n_alphas", 100) if alphas is None else alphas, eps, l1_ratio, positive
+    )
     options = {name: others.get(name) for name in ("tol", "max_iter", "device")}
     with sklearn_warnings():
         result, coef, _ = term.path(alphas, l1_ratio, positive, options)
     counts = [np.asarray(result.iterations).tolist()] * return_n_iter
     return alphas, coef.astype(X.dtype), result.gap * result.objective, *counts
+
+
+def lasso_path(X: Any, y: Any, **options: Any) -> tuple[Any, ...]:
+    """`enet_path` with no ridge."""
+    options["l1_ratio"] = 1.0
+    return enet_path(X, y, **options)
 
 
 def _check_gram(G: np.ndarray, X: Any, weights: Any, fit_intercept: bool) -> None:
@@ -104,8 +113,9 @@ class ElasticNet(MultiOutputMixin, LinearModel):
             _check_gram(np.asarray(self.precompute), X, weights, self.fit_intercept)
         term = Squares(X, y, weights, self.fit_intercept)
         l2, x0 = self.alpha * (1 - self.l1_ratio), None
-        if self.warm_start and np.shape(getattr(self, "coef_", 0.0)) == (*y.shape[1:], X.shape[1]):
-            x0 = term.start(self.coef_.T)
+        shape = (*y.shape[1:], X.shape[1])
+        if self.warm_start and hasattr(self, "coef_") and self.coef_.size == math.prod(shape):
+            x0 = term.start(self.coef_.reshape(shape).T)
         options = self._options() | {"x0": x0, "groups": self._groups}
         result = term.solve(self.alpha * self.l1_ratio, l2, self.positive, **options)
         self.dual_gap_ = result.gap * result.objective
@@ -113,7 +123,11 @@ class ElasticNet(MultiOutputMixin, LinearModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """The input is checked whatever `check_input` says."""
-        return super().fit(X, y, sample_weight)
+        super().fit(X, y, sample_weight)
+        is_one_column = self.coef_.ndim == 2 and len(self.coef_) == 1
+        if is_one_column and self._groups is None:
+            self.coef_ = self.coef_[0]
+        return self
 
     @property
     def sparse_coef_(self) -> Any:

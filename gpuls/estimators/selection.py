@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from gpuls.estimators.base import LinearModel, Squares, on_host, sklearn_warnings
-from gpuls.estimators.linear import ElasticNet, enet_path
+from gpuls.estimators.linear import ElasticNet, enet_path, lasso_path
 
 
 class ElasticNetCV(LinearModel):
@@ -57,7 +57,7 @@ class ElasticNetCV(LinearModel):
         whole = Squares(wide, y, weights, self.fit_intercept)
         is_count = self.alphas is None or isinstance(self.alphas, Integral)
         alphas = self.n_alphas or self.alphas or 100 if is_count else self.alphas
-        grids = np.stack([whole.alphas(alphas, self.eps, ratio) for ratio in ratios])
+        grids = np.stack([whole.alphas(alphas, self.eps, ratio, self.positive) for ratio in ratios])
         folds = list(check_cv(self.cv).split(np.zeros((len(y), 1)), on_host(y)))
         with sklearn_warnings():
             errors = np.array([
@@ -99,6 +99,8 @@ class LassoCV(ElasticNetCV):
     >>> LassoCV(alphas=[9, 0.1], cv=2).fit([[0], [3], [1], [2]], [0, 3, 1, 2]).alpha_
     0.1
     """
+
+    path = staticmethod(lasso_path)
 
     def __init__(
         self, *, eps: float = 1e-3, alphas: Any = 100, fit_intercept: bool = True,

@@ -32,13 +32,39 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _WRAPPERS = (".gz", ".bz2", ".xz", ".zip")
-_BINARY = (".npy", ".npz", ".mat", ".h5", ".hdf5")
+_BINARY = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nii", ".tif", ".tiff", ".cfl")
 TEXT_SHARE = 8  # reading text takes about this many times its size
 _NOT_READ = {
     ".xls": "Excel 97", ".xlsb": "binary Excel", ".ods": "OpenDocument", ".feather": "Feather",
     ".arrow": "Arrow", ".rds": "R", ".rda": "R", ".rdata": "R", ".sav": "SPSS", ".dta": "Stata",
     ".pkl": "pickle", ".pickle": "pickle", ".pt": "PyTorch", ".nc": "NetCDF", ".json": "JSON",
 }  # fmt: skip
+
+# Pictures that are not read: each one's name, and a way to convert it.
+_DICOM = "DICOM", "dcm2niix converts it to NIfTI"
+_FOR_THE_EYE = "save it as PNG or TIFF"
+_PICTURES_NOT_READ = {
+    ".dcm": _DICOM,
+    ".dicom": _DICOM,
+    ".ima": _DICOM,
+    ".nrrd": ("NRRD", "SimpleITK converts it to NIfTI"),
+    ".mha": ("MetaImage", "SimpleITK converts it to NIfTI"),
+    ".mhd": ("MetaImage", "SimpleITK converts it to NIfTI"),
+    ".mgz": ("FreeSurfer", "nib-convert converts it to NIfTI"),
+    ".fits": ("FITS", "astropy.io.fits reads it, and numpy.save writes .npy"),
+    ".czi": ("Zeiss CZI", "bfconvert converts it to TIFF"),
+    ".nd2": ("Nikon ND2", "bfconvert converts it to TIFF"),
+    ".lif": ("Leica LIF", "bfconvert converts it to TIFF"),
+    ".jp2": ("JPEG 2000", "gdal_translate converts it to TIFF"),
+    ".exr": ("OpenEXR", "oiiotool converts it to TIFF"),
+    ".bmp": ("BMP", _FOR_THE_EYE),
+    ".gif": ("GIF", _FOR_THE_EYE),
+    ".webp": ("WebP", _FOR_THE_EYE),
+    ".heic": ("HEIC", _FOR_THE_EYE),
+    ".pgm": ("Netpbm", _FOR_THE_EYE),
+    ".ppm": ("Netpbm", _FOR_THE_EYE),
+}
+DICOM_MARK = slice(128, 132)  # which tells a scanner's file that has no suffix
 
 
 class InputError(ValueError):
@@ -111,7 +137,10 @@ def plain_lines(data: bytes) -> list[bytes]:
 def unpacked(path: Path) -> Iterator[Path]:
     """The file itself, or a temporary copy of its contents if it is compressed."""
     with path.open("rb") as file:
-        magic = file.read(6)
+        magic = file.read(DICOM_MARK.stop)
+    is_dicom = magic[DICOM_MARK] == b"DICM" and kind_of(path) not in _BINARY
+    if known := _DICOM if is_dicom else _PICTURES_NOT_READ.get(kind_of(path)):
+        raise InputError(f"{path}: {known[0]} files are not read; {known[1]}")
     if name := _NOT_READ.get(kind_of(path)):
         raise InputError(f"{path}: {name} files are not read; save it as CSV, Parquet or .npy")
     opener = next((o for mark, o in _COMPRESSED.items() if magic.startswith(mark)), None)

@@ -12,8 +12,17 @@ import scipy.sparse
 
 from gpuls.io.files import InputError, check_size, need
 
+WHOLE_NUMBERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+NUMBERS = ("", "double", "single", "logical", *WHOLE_NUMBERS)  # MATLAB's classes; "" is for none
 
-def read_hdf5(path: Path, plain: Path, choose: Callable[[Sequence[str]], str]) -> Any:
+
+def _class_of(item: Any) -> str:
+    return np.bytes_(item.attrs.get("MATLAB_class", "")).decode()
+
+
+def read_hdf5(
+    path: Path, plain: Path, choose: Callable[[Sequence[str]], str], named: str | None
+) -> Any:
     h5py = need("h5py", "files")
     with h5py.File(plain, "r") as file:
         found: dict[str, Any] = {}
@@ -22,11 +31,15 @@ def read_hdf5(path: Path, plain: Path, choose: Callable[[Sequence[str]], str]) -
             is_part = name.startswith("#") or "MATLAB_class" in item.parent.attrs
             if not is_part and (isinstance(item, h5py.Dataset) or "MATLAB_class" in item.attrs):
                 found[name] = item
+            elif _class_of(item.parent) == "struct" and "." in (named or ""):
+                found[name.replace("/", ".")] = item
 
         file.visititems(note)  # which follows no link to another file
         item = found[name := choose(list(found))]
-        kind = np.bytes_(item.attrs.get("MATLAB_class", "")).decode()
-        if kind in ("cell", "struct", "char", "function_handle") or "MATLAB_empty" in item.attrs:
+        kind = _class_of(item)
+        if kind == "struct":
+            raise InputError(f"{path}: {name} is a MATLAB struct; name a field, as in {name}.A")
+        if kind not in NUMBERS or "MATLAB_empty" in item.attrs:
             raise InputError(f"{path}: {name} is an empty matrix or a MATLAB {kind}, not numbers")
         if "MATLAB_sparse" not in item.attrs:
             return _values(path, item).T if kind else _values(path, item)

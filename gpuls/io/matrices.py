@@ -1,4 +1,4 @@
-"""Arrays in .npy, .npz, .mat, HDF5 and Matrix Market files. Nothing is ever unpickled."""
+"""Arrays in .npy, .npz, .mat, HDF5, .cfl and Matrix Market files. Nothing is ever unpickled."""
 
 from __future__ import annotations
 
@@ -14,11 +14,12 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from gpuls.io.cfl import read_cfl
 from gpuls.io.files import InputError, blaming, check_size, kind_of, plain_lines, unpacked
 from gpuls.io.hdf5 import read_hdf5
 
 ARCHIVES = (".npz", ".mat", ".h5", ".hdf5")
-KINDS = (".npy", *ARCHIVES, ".mtx", ".mm")
+KINDS = (".npy", *ARCHIVES, ".mtx", ".mm", ".cfl")
 
 
 class _Wanted(NamedTuple):
@@ -52,10 +53,12 @@ def read_array(
         if kind == ".npy":
             with plain.open("rb") as file:
                 array = _read_npy(path, file, plain.stat().st_size)
+        elif kind == ".cfl":
+            array = read_cfl(path, plain)
         elif kind == ".npz":
             array = _read_npz(path, plain, wanted)
         elif kind in ARCHIVES[2:] or (kind == ".mat" and _is_hdf5(plain)):
-            array = read_hdf5(path, plain, lambda names: wanted.among(path, names))
+            array = read_hdf5(path, plain, lambda names: wanted.among(path, names), wanted.name)
         elif kind == ".mat":
             array = _read_mat(path, plain, wanted)
         else:
@@ -70,13 +73,19 @@ def read_array(
     return array
 
 
-def _check_npy(path: Path, file: IO[bytes], size: int) -> None:
+def npy_header(path: Path, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type."""
     version = np.lib.format.read_magic(file)
     is_first = version == (1, 0)
     read = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(file)
+    shape, is_fortran, dtype = read(file)
     if dtype.hasobject:
         raise InputError(f"{path}: holds pickled objects, which are never loaded")
+    return shape, is_fortran, dtype
+
+
+def _check_npy(path: Path, file: IO[bytes], size: int) -> None:
+    shape, _, dtype = npy_header(path, file)
     check_size(path, math.prod(shape) * dtype.itemsize / 8, f"shape {shape}")
     if math.prod(shape) * dtype.itemsize > size:
         raise InputError(f"{path}: its header declares shape {shape}, but it has {size} bytes")
@@ -107,12 +116,33 @@ def _is_hdf5(plain: Path) -> bool:
 
 def _read_mat(path: Path, plain: Path, wanted: _Wanted) -> Any:
     listed = {entry[0]: entry[1:] for entry in scipy.io.whosmat(str(plain), appendmat=False)}
+    if wanted.name and "." in wanted.name:
+        return _read_field(path, plain, wanted.name, list(listed))
     name = wanted.among(path, list(listed))
     shape, kind = listed[name]
-    if kind in ("cell", "struct", "object", "char", "function", "opaque"):
+    if kind == "struct":
+        raise InputError(f"{path}: {name} is a MATLAB struct; name a field, as in {name}.A")
+    if kind in ("cell", "object", "char", "function", "opaque"):
         raise InputError(f"{path}: {name} is a MATLAB {kind}, not a matrix")
     check_size(path, (sum if kind in ("sparse", "logical") else math.prod)(shape), f"shape {shape}")
     return scipy.io.loadmat(str(plain), appendmat=False, variable_names=[name])[name]
+
+
+def _read_field(path: Path, plain: Path, name: str, variables: list[str]) -> Any:
+    """A field of a struct, at any depth."""
+    variable, *fields = name.split(".")
+    _Wanted(variable, (), may_be_alone=False).among(path, variables)
+    value = scipy.io.loadmat(str(plain), appendmat=False, variable_names=[variable])[variable]
+    for field in fields:
+        known = value.dtype.names or ()
+        if field not in known:
+            raise InputError(
+                f"{path}: {name}: no field {field!r} among {', '.join(known) or 'none'}"
+            )
+        if value.size != 1:
+            raise InputError(f"{path}: {name} is in an array of {value.size} structs, not in one")
+        value = value[field].item()
+    return value
 
 
 def _read_market(path: Path, plain: Path) -> Any:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from gpuls.io import pictures
+from gpuls.io.cfl import write_cfl
 from gpuls.io.files import replacing
 from gpuls.result import PER_PROBLEM, Result
 
@@ -30,7 +30,10 @@ def _as_text(name: str) -> str:
 
 
 def write_solution(path: Path, x: np.ndarray, names: list[str] | None) -> None:
-    """x as an array or a picture, or as CSV with a row for each variable."""
+    """x as an array, or as CSV with a row for each variable."""
+    if path.suffix.lower() == ".cfl":
+        write_cfl(path, x)
+        return
     with replacing(path) as file:
         if path.suffix.lower() == ".npy":
             np.save(file, x, allow_pickle=False)
@@ -38,9 +41,6 @@ def write_solution(path: Path, x: np.ndarray, names: list[str] | None) -> None:
         if path.suffix.lower() == ".mat":
             labels: Any = {} if names is None else {"names": np.array(names, object)}
             scipy.io.savemat(file, {"x": x, **labels}, oned_as="column")
-            return
-        if path.suffix.lower() in pictures.FORMATS:
-            pictures.write_picture(file, path.suffix.lower(), x)
             return
         x = x.reshape(len(x), -1) if x.ndim > 2 else x
         header = ["x"] if x.ndim == 1 else [f"x{j + 1}" for j in range(x.shape[1])]

@@ -6,6 +6,7 @@ import csv
 import io
 import warnings
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,16 @@ FIRST_ROWS = 100  # a sheet with no number in these is a cover
 CELL_BYTES = 20  # of a number as text
 
 
-def as_text(path: Path, plain: Path, kind: str, sheet: str | None, notes: list[str]) -> str:
+def as_text(
+    path: Path, plain: Path, kind: str, sheet: str | None, wanted: Sequence[str], notes: list[str]
+) -> str:
     """With tabs between the cells."""
     with blaming(path, kind), plain.open("rb") as file:
-        rows = _workbook(path, file, sheet, notes) if kind in KINDS[:2] else _parquet(path, file)
+        rows = (
+            _workbook(path, file, sheet, notes)
+            if kind in KINDS[:2]
+            else _parquet(path, file, wanted)
+        )
         writer = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
         for row in rows:
             writer.writerow([" ".join(c.split()) if isinstance(c, str) else c for c in row])
@@ -51,11 +58,18 @@ def _has_numbers(page: Any) -> bool:
     return any(is_numeral(str(cell)) for row in rows for cell in row)
 
 
-def _parquet(path: Path, file: Any) -> Any:
+def _parquet(path: Path, file: Any, wanted: Sequence[str]) -> Any:
     table = need("pyarrow.parquet", "files").ParquetFile(file)
     check_unpacked(path, CELL_BYTES * table.metadata.num_rows * table.metadata.num_columns)
     groups = map(table.metadata.row_group, range(table.num_row_groups))
     check_unpacked(path, sum(group.total_byte_size for group in groups))
-    yield (names := [n for n in table.schema_arrow.names if not n.startswith("__index_level_")])
+    # A pandas index labels the rows, and is no predictor unless it is asked for by name.
+    index = (table.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    names = [
+        name
+        for name in table.schema_arrow.names
+        if name in wanted or not (name in index or name.startswith("__index_level_"))
+    ]
+    yield names
     for batch in table.iter_batches(columns=names):
         yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)

@@ -37,6 +37,8 @@ class Dialect:
     sheet: str | None = None
     allows_gaps: bool = False
     """Whether a missing value is read as NaN."""
+    named: tuple[str, ...] = ()
+    """The columns that the user has asked for."""
 
 
 def _key(name: str) -> str:
@@ -51,7 +53,9 @@ class Table:
         self.notes: list[str] = []
         with unpacked(path) as plain:
             if (kind := kind_of(path)) in sheets.KINDS:
-                self._text = sheets.as_text(path, plain, kind, dialect.sheet, self.notes)
+                self._text = sheets.as_text(
+                    path, plain, kind, dialect.sheet, dialect.named, self.notes
+                )
                 row = 1 if kind in sheets.KINDS[2:] else dialect.header_row
                 dialect, is_guess = replace(dialect, delimiter="\t", header_row=row), False
                 self.dialect = dialect

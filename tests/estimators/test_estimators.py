@@ -5,10 +5,12 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 import sklearn
+import sklearn.linear_model
 from sklearn import exceptions, linear_model
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gpuls
+import gpuls.estimators
 from gpuls import estimators
 from gpuls.estimators import ConstrainedLinearRegression, ElasticNet, Lasso, QuantileRegressor
 
@@ -124,3 +126,19 @@ def test_cupy_arrays_stay_on_their_device(data, name, cuda):
     predicted = model.predict(cupy.asarray(X))
     assert isinstance(model.coef_, cupy.ndarray)
     assert predicted.get() == pytest.approx(quick(name).fit(X, y).predict(X), abs=1e-3)
+
+
+def test_corners_agree_with_scikit_learn(rng):
+    X = rng.standard_normal((60, 5))
+    y = X @ [1, -4, 2, 0, 0] + 5 + 0.1 * rng.standard_normal(60)
+    libraries = gpuls.estimators, sklearn.linear_model
+    ours, theirs = (m.Lasso(0.1, tol=1e-9).fit(X, y[:, None]).predict(X) for m in libraries)
+    assert ours == pytest.approx(theirs)
+    ours, theirs = (m.LassoCV.path(X, y, alphas=[0.5], tol=1e-9)[1] for m in libraries)
+    assert ours == pytest.approx(theirs, abs=1e-5)
+    top = gpuls.estimators.LassoCV(positive=True, alphas=3).fit(X, y).alphas_[0]
+    assert top == pytest.approx(max((X - X.mean(axis=0)).T @ y) / 60)
+    constant = np.c_[X, np.full(60, 0.1)]
+    assert gpuls.estimators.ConstrainedLinearRegression().fit(constant, y).coef_ == pytest.approx(
+        sklearn.linear_model.LinearRegression().fit(constant, y).coef_, abs=1e-9
+    )

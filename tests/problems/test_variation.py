@@ -45,6 +45,14 @@ def test_one_axis_is_exact(backend, seed, n):
     assert not np.diff(result.x)[is_inside[:-1]].any()
 
 
+def test_a_step_at_a_bound_leaves_no_trace(backend):
+    lb = np.array([0.7, 0.8, -2, 0])
+    options = {"sample_weight": np.array([1.0, 1, 0, 1]), "weights": np.array([0, 1.0, 0, 1])}
+    result = backend(solve_tv, None, np.array([-6.0, -9, 3, 5]), 0.75, 4, lb=lb, **options)
+    assert result.method == "dynamic-programming"
+    assert result.x == pytest.approx([0.7, 0.8, 0.8, 5])
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 def test_spikes_under_a_decay_are_exact(backend, rng, weighted):
     kernel = 2 * 0.9 ** np.arange(60)

@@ -77,34 +77,48 @@ def dgesvd(_, job_u, job_v, m, n, A, lda, S, U, ldu, V, ldv, *rest):
     a[...], vector(S, n)[...], matrix(V, n, n, ldv)[...] = parts
 
 
-def dgetrf(_, m, n, A, lda, work, pivots, info):
-    a = matrix(A, m, n, lda)
-    a[...], order, _ = lapack.dgetrf(a)
+def _getrf(dtype, _, m, n, A, lda, work, pivots, info):
+    a = matrix(A, m, n, lda, dtype)
+    a[...], order, _ = lapack.get_lapack_funcs("getrf", [a])(a)
     vector(pivots, n, "i4")[...] = order + 1
 
 
-def dgetrs(_, trans, n, k, A, lda, pivots, B, ldb, info):
-    b = matrix(B, n, k, ldb)
-    b[...] = lapack.dgetrs(matrix(A, n, n, lda), vector(pivots, n, "i4") - 1, b, trans=trans)[0]
+def _getrs(dtype, _, trans, n, k, A, lda, pivots, B, ldb, info):
+    a = matrix(A, n, n, lda, dtype)
+    b = matrix(B, n, k, ldb, dtype)
+    order = vector(pivots, n, "i4") - 1
+    b[...] = lapack.get_lapack_funcs("getrs", [a])(a, order, b, trans=trans)[0]
 
 
-def dgetrfBatched(_, n, A, lda, pivots, info, count):
+def _getrf_batched(dtype, _, n, A, lda, pivots, info, count):
     for i, [a] in enumerate(_pointers(count, A)):
-        dgetrf(_, n, n, a, lda, 0, pivots + 4 * n * i, 0)
+        _getrf(dtype, _, n, n, a, lda, 0, pivots + 4 * n * i, 0)
 
 
-def dgetrsBatched(_, trans, n, k, A, lda, pivots, B, ldb, info, count):
+def _getrs_batched(dtype, _, trans, n, k, A, lda, pivots, B, ldb, info, count):
     for i, (a, b) in enumerate(_pointers(count, A, B)):
-        dgetrs(_, trans, n, k, a, lda, pivots + 4 * n * i, b, ldb, 0)
+        _getrs(dtype, _, trans, n, k, a, lda, pivots + 4 * n * i, b, ldb, 0)
     vector(info, 1, "i4")[0] = 0
 
 
+def _in_each_type(**functions):
+    return {
+        letter + name: functools.partial(counted(function), dtype)
+        for letter, dtype in zip("sdcz", TYPES.values(), strict=True)
+        for name, function in functions.items()
+    }
+
+
 def install():
-    typed = {}
-    for letter, dtype in zip("sdcz", TYPES.values(), strict=True):
-        for name, function in (("geam", _transpose), ("gemmBatched", _batched)):
-            typed[letter + name] = functools.partial(counted(function), dtype)
-    take_over(cublas, [gemmEx, gemmStridedBatchedEx, dgetrfBatched, dgetrsBatched], typed)
-    factorizations = [dpotrf, dgeqrf, dorgqr, dgesvd, dgetrf]
-    sizes = {f"{function.__name__}_bufferSize": lambda *_: 8 for function in factorizations}
-    take_over(cusolver, [*factorizations, dpotrs, dgetrs, dpotrfBatched], sizes)
+    typed = _in_each_type(
+        geam=_transpose,
+        gemmBatched=_batched,
+        getrfBatched=_getrf_batched,
+        getrsBatched=_getrs_batched,
+    )
+    take_over(cublas, [gemmEx, gemmStridedBatchedEx], typed)
+    factorizations = [dpotrf, dgeqrf, dorgqr, dgesvd]
+    names = [function.__name__ for function in factorizations] + [f"{t}getrf" for t in "sdcz"]
+    sizes = {f"{name}_bufferSize": lambda *_: 8 for name in names}
+    lu = _in_each_type(getrf=_getrf, getrs=_getrs)
+    take_over(cusolver, [*factorizations, dpotrs, dpotrfBatched], sizes | lu)

@@ -6,10 +6,11 @@ it stands, and it is compiled once that has taken about as long as compiling wou
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -111,6 +112,18 @@ def _compiled(portable: Portable, function: Callable[..., Any], kinds: tuple[Any
     names: dict[str, Any] = dict(NAMES)
     exec(compile(f"def {name}{text}", __file__, "exec"), names)
     return Kernel(portable, function, writer, jit(names[name], fastmath=False), given)
+
+
+@contextlib.contextmanager
+def compiling_at_once() -> Iterator[None]:
+    """Inside, a fused function is compiled at its next call, however small that is."""
+    global PATIENCE
+    usual = PATIENCE
+    PATIENCE = 0
+    try:
+        yield
+    finally:
+        PATIENCE = usual
 
 
 class Kernel:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,10 @@ class _QuickCache(FunctionCache):
         # These names are not public. If they change, the slow way still works.
         with contextlib.suppress(AttributeError, TypeError, OSError):
             rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
+            code = self._load_overload(sig, target_context)
+            if code is None:
+                _announce_compiling()
+            return code
         return super().load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -51,6 +55,13 @@ class _QuickCache(FunctionCache):
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         # Numba watches only a kernel's own file, but kernels take in helpers and constants too.
         return super()._index_key(sig, codegen), _sources_digest()
+
+
+@functools.cache
+def _announce_compiling() -> None:
+    """Once in a process, and only to someone who is waiting at a terminal."""
+    if sys.stderr and sys.stderr.isatty():
+        print("gpuls: compiling kernels, which are kept for later runs", file=sys.stderr)
 
 
 @functools.cache

@@ -110,7 +110,7 @@ class CudaKernels(Kernels):
         threads = threads_for(n)
         workspace = capacity * (capacity + 3) + 2 * n
         room = 0 if gram.matrix is not None else n * n
-        affordable = backend.free_bytes() // (4 * 8 * (workspace + room))
+        affordable = backend.free_bytes() // (4 * 8 * max(workspace + room, 1))
         blocks = max(min(k, backend.lanes_for(n), affordable), 1)
         reals = cupy.empty(blocks * workspace, cupy.float64)
         members = cupy.empty(blocks * n, cupy.int64)
@@ -183,7 +183,9 @@ class CudaKernels(Kernels):
     def _resample(self, spreads: bool, grids: Array, values: Array, stencils: Stencils) -> None:
         sizes = (1, 1, *grids.shape[1:])[-3:]
         layout = int(spreads), *stencils.weights.shape, *sizes
-        self._scan("resample", grids, values.size, *layout, *stencils, grids, values)
+        # The kernel adds to real and imaginary parts apart, as atomic additions must.
+        pairs = [a.view(a.real.dtype) for a in (grids, values)]
+        self._scan("resample", grids, values.size, *layout, *stencils, *pairs)
 
     def interpolate(self, grids: Array, stencils: Stencils) -> Array:
         values = cupy.empty((len(grids), len(stencils.order)), grids.dtype)

@@ -35,7 +35,8 @@ KERNEL denoise_lines(Index k, Index n, Index lanes, TABLE(b), TABLE(s), TABLE(le
             most = larger(most, AT(lb, i, j));
             weight += AT(s, i, j);
         }
-        double highest_level = weight > 0 ? 2 * (mass + weight * (most - least)) : INF;
+        bool may_lower = weight > 0 && !lb_stride && !ub_stride;
+        double highest_level = may_lower ? 2 * (mass + weight * (most - least)) : INF;
 
         Index first = n + 1, last = n;
         double before = 0;
@@ -65,6 +66,11 @@ KERNEL denoise_lines(Index k, Index n, Index lanes, TABLE(b), TABLE(s), TABLE(le
             root = right_slope > 0 ? (lam - right_offset) / right_slope : right_offset <= lam ? most : least;
             high[j] = larger(smaller(root, edge), first <= last ? larger(low[j], place[last]) : low[j]);
 
+            if (high[j] == low[j]) {
+                first = n + 1;
+                last = n;
+                slope = offset = right_slope = right_offset = 0;
+            }
             place[--first] = low[j];
             slope_step[first] = slope;
             offset_step[first] = offset + lam;

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -149,7 +150,9 @@ class Fit(Batch):
             return None
         A = self._bound(self._source)
         if should_form is not None and not A.explicit and should_form(A):
-            A = formed(A)
+            # The matrix only saves time, so a device that is short of memory does without.
+            with contextlib.suppress(MemoryError):
+                A = formed(A)
         self._A = A
         return A
 

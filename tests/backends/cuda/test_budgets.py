@@ -18,7 +18,7 @@ from gpuls.backends.placement import cuda_backend
 from gpuls.linalg import krylov
 from gpuls.linalg.refinement import Regularized
 from gpuls.maps.dense import dense_map
-from gpuls.operators import DCT
+from gpuls.operators import DCT, Convolution
 from gpuls.options import Options
 from gpuls.progress import Display, Monitor
 from tests.backends.cuda.budget import assert_first_order_budget, between_reports
@@ -64,6 +64,15 @@ def test_a_batch_that_shrinks_keeps_its_plans(counts):
         result = gpuls.solve_l1(A, d, lam * np.geomspace(1, 50, 48), device="cuda")
         assert result.success
         assert len(set(result.iterations)) > 5
+        assert (counts - before).plans <= most
+
+
+def test_a_batch_of_convolutions_keeps_its_plans(counts, rng):
+    A = Convolution(512, np.exp(-(np.arange(-3, 4.0) ** 2) / 2))
+    X = rng.standard_normal((512, 48)) * (rng.random((512, 48)) < np.linspace(0.005, 0.08, 48))
+    for most in (16, 0):
+        before = counts.copy()
+        assert gpuls.solve_l1(A, A @ X, 0.05, method="fista", tol=1e-4, device="cuda").success
         assert (counts - before).plans <= most
 
 

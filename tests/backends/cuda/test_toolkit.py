@@ -53,6 +53,7 @@ def written_modules():
             for real in reals
         ],
         "filter.cu": [{"REAL": real} for real in reals],
+        "scanning.cu": [{"REAL": real} for real in reals],
         "dct.cu": [{"REAL": real, "AXES": axes} for real in reals for axes in (1, 2, 3)],
     }
     for path in Path(launch.__file__).parent.glob("*.cu"):
