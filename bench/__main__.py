@@ -9,7 +9,7 @@ import sys
 
 import gpuls
 from bench import workloads
-from gpuls.backends.cpu import fused
+from gpuls.backends.cpu import patience
 
 NAMES = [module.name for module in pkgutil.iter_modules(workloads.__path__)]
 
@@ -34,7 +34,7 @@ def main():
     if unknown := set(args.names) - set(NAMES):
         parser.error(f"no workload is called {', '.join(unknown)}")
     # The races are between warm programs, and `startup` measures cold ones.
-    fused.PATIENCE = 0
+    patience.PATIENCE = 0
     device = gpuls.solve_lsq([[1.0]], [1.0], device=args.device).device
     print(f"gpuls {gpuls.__version__} on {device}; {os.cpu_count()} cores, {platform.machine()}")
     for name in args.names or NAMES:
@@ -46,4 +46,6 @@ def main():
     return any(row.verdict == "MISSED" for row in rows)
 
 
-sys.exit(main())
+# Dask's workers import this module too.
+if __name__ == "__main__":
+    sys.exit(main())

@@ -7,6 +7,7 @@ import pytest
 
 import gpuls
 from gpuls.backends.arithmetic import to_numpy
+from gpuls.backends.cpu import kernels, patience
 from gpuls.backends.placement import cuda_backend, home_of
 from tests import rig
 from tests.rig import machine
@@ -118,4 +119,11 @@ def rng():
 @pytest.fixture
 def impatient(monkeypatch):
     """Fused functions are compiled at their first call, however small it is."""
-    monkeypatch.setattr("gpuls.backends.cpu.fused.PATIENCE", 0)
+    monkeypatch.setattr("gpuls.backends.cpu.patience.PATIENCE", 0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_loops():
+    """The written loops are tested whatever the cache holds. test_first_calls has the other way."""
+    for kernel in (kernels.PIVOTING, kernels.GAP):
+        kernel.lasts_for(patience.LARGE)

@@ -6,6 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
 from dask.distributed import Client, LocalCluster
 
 import gpuls
@@ -19,6 +20,10 @@ pytestmark = pytest.mark.xdist_group("cluster")
 
 @pytest.fixture(scope="module")
 def client(request):
+    # The workers then load their kernels, where each would have compiled its own.
+    A, D, lam, _ = generators.batch(24, 60, 30)
+    gpuls.solve_l1(A, D, lam, lb=-0.5)
+    gpuls.solve_nnls(A, D)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     # CUDA's libraries alone would fill a worker to where it pauses.
     limit = 0 if request.config.has_cuda else MEMORY_LIMIT
@@ -95,9 +100,11 @@ def die_once(block, flag, block_id=None):
 
 def test_nothing_is_lost_when_a_worker_dies(client, rng, tmp_path):
     A, D, flag = rng.random((20, 6)), rng.random((20, 200)), tmp_path / "died"
-    chunks = da.from_array(D, (20, 10)).map_blocks(die_once, flag, meta=D)
-    x = solve_batch(gpuls.solve_nnls, A, chunks).x.compute()
+    da.from_array(D, (20, 10)).to_zarr(str(tmp_path / "d.zarr"))
+    chunks = da.from_zarr(str(tmp_path / "d.zarr")).map_blocks(die_once, flag, meta=D)
+    solve_batch(gpuls.solve_nnls, A, chunks).x.to_zarr(str(tmp_path / "x.zarr"))
     assert flag.exists()
+    x = zarr.open_array(str(tmp_path / "x.zarr"))[:]
     assert x == pytest.approx(gpuls.solve_nnls(A, D).x)
     client.wait_for_workers(2, timeout=60)
 

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -197,7 +198,10 @@ def test_what_cannot_fit_is_refused_with_its_size():
 @seeded()
 def test_a_second_run_repeats_the_first(backend, family, seed):
     A, d = draw(seed)
-    first, second = family.solve(backend, A, d), family.solve(backend, A, d, verbose=True)
+    # A kernel that was compiled between the two runs would round differently.
+    with mock.patch("gpuls.backends.cpu.patience.PATIENCE", np.inf):
+        first = family.solve(backend, A, d)
+        second = family.solve(backend, A, d, verbose=True)
     assert np.array_equal(first.x, second.x)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from argparse import Namespace
 
-from gpuls.backends.cpu.fused import compiling_at_once
+from gpuls.backends.cpu.patience import compiling_at_once
 from gpuls.cli.check import cases
 
 

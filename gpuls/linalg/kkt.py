@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gpuls.backends.fusion import Vocabulary
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.maps.base import LinearMap
 from gpuls.maps.sparse import Sparse
 from gpuls.typing import Array
@@ -23,16 +23,37 @@ class Kkt:
     C: LinearMap
     e: Array
 
-    def products(self, x: Array, y: Array) -> tuple[Array, ...]:
-        """The arguments of `image_of`."""
+    def products(self, x: Array, y: Array) -> Products:
         Qx = None if self.Q is None else self.Q.forward(x)
-        return x, y, self.h, self.e, self.C.adjoint(y), self.C.forward(x), Qx
+        return Products(x, y, self.h, self.e, self.C.adjoint(y), self.C.forward(x), Qx)
 
 
-def image_of(xp: Vocabulary, *products: Array) -> tuple[Array, Array]:
-    """The two blocks of K [x; y], for a fused function."""
-    x, y, h, e, Cty, Cx, Qx = products
-    return h * x + Cty if Qx is None else h * x + Cty + Qx, Cx - e * y
+class Blocks(NamedTuple):
+    """A vector of the system, cut where x ends and y begins."""
+
+    top: Array
+    bottom: Array
+
+
+class Products(NamedTuple):
+    """The terms of K [x; y], not yet summed, so that a fused function can sum them as it goes."""
+
+    x: Array
+    y: Array
+    h: Array
+    e: Array
+    Cty: Array
+    Cx: Array
+    Qx: Array | None
+
+
+@fused
+def image_of(xp: Vocabulary, terms: Products) -> Blocks:
+    """K [x; y]."""
+    top = terms.h * terms.x + terms.Cty
+    if terms.Qx is not None:
+        top = top + terms.Qx
+    return Blocks(top, terms.Cx - terms.e * terms.y)
 
 
 def cut(v: Array, size: int) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ so each update is written to do no harm after convergence.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
@@ -27,7 +27,8 @@ def conjugate_gradient(
 
     For a batch r has a row for each system, and tol is a column.
     """
-    xp, is_batch = backend.xp, r.ndim == 2
+    xp = backend.xp
+    is_batch = r.ndim == 2
     x = p = xp.zeros_like(r)
     rho = backend.zeros((r.shape[0], 1) if is_batch else ())
     for k in range(1, limit + 1):
@@ -60,6 +61,19 @@ def _descend(
     return x + alpha * p, r, xp.as_real((xp.norm(r) > tol) & (alpha > 0))
 
 
+class Recurrence(NamedTuple):
+    """What one iteration of LSMR hands to the next, in the paper's symbols."""
+
+    h: Array
+    h_bar: Array
+    alpha_bar: Array
+    zeta_bar: Array
+    rho: Array
+    rho_bar: Array
+    c_bar: Array
+    s_bar: Array
+
+
 def lsmr(
     backend: Backend,
     A: Product,
@@ -71,14 +85,25 @@ def lsmr(
 ) -> Array:
     """Minimize |A x - b|, until |A'(A x - b)| has fallen by the factor `reduction`."""
     u, beta = _bidiagonal(backend, b, b, 0.0)
-    v, alpha = _bidiagonal(backend, Atu := At(u), Atu, 0.0)
-    one, zero, target = backend.full((), 1.0), backend.zeros(()), reduction * alpha * beta
+    Atu = At(u)
+    v, alpha = _bidiagonal(backend, Atu, Atu, 0.0)
+    target = reduction * alpha * beta
     x = backend.xp.zeros_like(v)
-    state: Sequence[Array] = v, x, alpha, alpha * beta, one, one, one, zero
+    one = backend.full((), 1.0)
+    state = Recurrence(
+        h=v,
+        h_bar=x,
+        alpha_bar=alpha,
+        zeta_bar=alpha * beta,
+        rho=one,
+        rho_bar=one,
+        c_bar=one,
+        s_bar=backend.zeros(()),
+    )
     for k in range(1, limit + 1):
         u, beta = _bidiagonal(backend, A(v), u, alpha)
         v, alpha = _bidiagonal(backend, At(u), v, beta)
-        x, is_open, *state = _rotate(backend, x, v, alpha, beta, target, *state)
+        x, state, is_open = _rotate(backend, x, v, alpha, beta, state, target)
         if k % backend.patience == 0 and (not backend.read(is_open)[0] or monitor.interrupted):
             break
     return x
@@ -87,20 +112,31 @@ def lsmr(
 @fused
 def _bidiagonal(xp: Vocabulary, image: Array, last: Array, weight: Array) -> tuple[Array, Array]:
     """The next vector of Golub and Kahan's process, and the size that it had."""
-    size = xp.norm(new := image - weight * last)
+    new = image - weight * last
+    size = xp.norm(new)
     return new * xp.ratio(1.0, size), size
 
 
 @fused
-def _rotate(xp: Vocabulary, *values: Array) -> tuple[Array, ...]:
-    x, v, alpha, beta, target, h, h_bar, alpha_bar, zeta_bar, *last = values
-    last_rho, last_rho_bar, c_bar, s_bar = last
-    rho = xp.sqrt(alpha_bar**2 + beta**2)
-    theta, alpha_bar = xp.ratio(beta, rho) * alpha, xp.ratio(alpha_bar, rho) * alpha
-    theta_bar, rho_bar = s_bar * rho, xp.sqrt((c_bar * rho) ** 2 + theta**2)
-    c_bar, s_bar = xp.ratio(c_bar * rho, rho_bar), xp.ratio(theta, rho_bar)
-    zeta, zeta_bar = c_bar * zeta_bar, -s_bar * zeta_bar
-    h_bar = h - xp.ratio(theta_bar * rho, last_rho * last_rho_bar) * h_bar
-    x, h = x + xp.ratio(zeta, rho * rho_bar) * h_bar, v - xp.ratio(theta, rho) * h
+def _rotate(
+    xp: Vocabulary, x: Array, v: Array, alpha: Array, beta: Array, last: Recurrence, target: Array
+) -> tuple[Array, Recurrence, Array]:
+    """The new x and state, and 1 if the residual is still over its target."""
+    # The first rotation turns the lower bidiagonal matrix into an upper one.
+    rho = xp.sqrt(last.alpha_bar**2 + beta**2)
+    theta = xp.ratio(beta, rho) * alpha
+    alpha_bar = xp.ratio(last.alpha_bar, rho) * alpha
+
+    # The second does the same for the transpose of that.
+    theta_bar = last.s_bar * rho
+    rho_bar = xp.sqrt((last.c_bar * rho) ** 2 + theta**2)
+    c_bar = xp.ratio(last.c_bar * rho, rho_bar)
+    s_bar = xp.ratio(theta, rho_bar)
+    zeta = c_bar * last.zeta_bar
+    zeta_bar = -s_bar * last.zeta_bar
+
+    h_bar = last.h - xp.ratio(theta_bar * rho, last.rho * last.rho_bar) * last.h_bar
+    x = x + xp.ratio(zeta, rho * rho_bar) * h_bar
+    h = v - xp.ratio(theta, rho) * last.h
     is_open = xp.as_real(xp.abs(zeta_bar) > target)
-    return x, is_open, h, h_bar, alpha_bar, zeta_bar, rho, rho_bar, c_bar, s_bar
+    return x, Recurrence(h, h_bar, alpha_bar, zeta_bar, rho, rho_bar, c_bar, s_bar), is_open

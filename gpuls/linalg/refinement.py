@@ -3,26 +3,57 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
 from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
-from gpuls.linalg.kkt import Accuracy, Engine, Kkt, image_of
+from gpuls.linalg.kkt import Accuracy, Blocks, Engine, Kkt, Products, image_of
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 FIRST = 1e-8  # rho and delta at the start, for a scaled problem
 FIRST_ITERATIVE = 1e-3  # CG needs far more
-LOWEST, HIGHEST = 1e-15, 1e-3
-UNSTABLE = 10  # times the residual allowed
-# A regularization moves by STEP where one part of the residual is STEP times the other, or by LEAP
-# where rounding is under HARMLESS of what is allowed. A bias under SLIGHT of that is left alone.
-STEP, LEAP, HARMLESS, SLIGHT = 10, 100, 0.01, 0.1
-# After a breakdown it leaps from at least the first, and its floor rises to at most the second.
-RECOVERY, HIGHEST_FLOOR = 1e-12, 1e-10
-PROGRESS, WORTHWHILE = 0.9, 1.5  # a refinement's residual that is kept, and its gain to go on
-MAX_STEPS = 6
-MAX_RETRIES = 4
+LOWEST = 1e-15  # the floor of rho and delta in float64, below which they hold nothing stable
+HIGHEST = 1e-3  # their ceiling, above which the method would crawl
+DOUBLE_EPS = 2.0**-52
+
+# In the next constants, a residual is measured in units of what the solve is allowed.
+UNSTABLE = 10  # Rounding over this asks the engine for a more stable factorization.
+STEP = 10  # rho or delta moves by this factor where one part of the residual is this much larger.
+LEAP = 100  # It moves by this factor instead after a breakdown, or where rounding is harmless.
+HARMLESS = 0.01  # Rounding under this is harmless.
+SLIGHT = 0.1  # A bias under this is left alone.
+
+RECOVERY = 1e-12  # the least value that rho and delta leap from after a breakdown
+HIGHEST_FLOOR = 1e-10  # the most that breakdowns may raise their floor to
+MAX_RETRIES = 4  # factorizations after a breakdown
+
+PROGRESS = 0.9  # A step of refinement is kept if it leaves at most this share of the residual.
+WORTHWHILE = 1.5  # Another step follows only if the residual fell by this factor.
+MAX_STEPS = 6  # of refinement
+
+
+class Shifts(NamedTuple):
+    rho: float
+    delta: float
+    needs_delta: Array
+    """1 for the rows that delta applies to."""
+
+
+class Errors(NamedTuple):
+    """Sizes in units of what a solve is allowed."""
+
+    right_side: Array
+    residual: Array
+    rounding: Array
+    rho_bias: Array
+    delta_bias: Array
+
+
+class Direction(NamedTuple):
+    step: Blocks
+    image: Blocks
+    """K times the step."""
 
 
 class Regularized:
@@ -42,18 +73,22 @@ class Regularized:
         soft: Array,
         first: float | None = None,
     ) -> None:
-        self.engine, self.backend, self.monitor = engine, backend, monitor
+        self.engine = engine
+        self.backend = backend
+        self.monitor = monitor
         self.needs_delta = 1 - soft
-        self.rho = self.delta = max(
-            first or (FIRST if engine.is_direct else FIRST_ITERATIVE), LEAP * backend.eps
-        )
-        self.floor = LOWEST * backend.eps / 2.0**-52
+        first = first or (FIRST if engine.is_direct else FIRST_ITERATIVE)
+        self.rho = self.delta = max(first, LEAP * backend.eps)
+        self._coarseness = backend.eps / DOUBLE_EPS
+        self.floor = LOWEST * self._coarseness
         self._next = self.rho, self.delta
 
     def factor(self, K: Kkt) -> None:
-        self.K, (self.rho, self.delta) = K, self._next
+        self.K = K
+        self.rho, self.delta = self._next
+        self._shifts = Shifts(self.rho, self.delta, self.needs_delta)
         self.monitor.tally.factorizations += self.engine.is_direct
-        h, e = _shifted(self.backend, K.h, K.e, self.rho, self.delta, self.needs_delta)
+        h, e = _shifted(self.backend, K.h, K.e, self._shifts)
         self.engine.factor(Kkt(K.Q, h, K.C, e))
 
     def _adapt(self, rounding: float, rho_bias: float, delta_bias: float) -> None:
@@ -61,9 +96,8 @@ class Regularized:
             if rounding > max(1, STEP * bias):
                 return min(STEP * value, HIGHEST)
             if bias > max(SLIGHT, STEP * rounding):
-                return max(
-                    value / min(STEP * bias, STEP if rounding > HARMLESS else LEAP), self.floor
-                )
+                largest_cut = STEP if rounding > HARMLESS else LEAP
+                return max(value / min(STEP * bias, largest_cut), self.floor)
             return value
 
         self._next = moved(self.rho, rho_bias), moved(self.delta, delta_bias)
@@ -72,102 +106,126 @@ class Regularized:
         backend = self.backend
         for retry in range(MAX_RETRIES + 1):
             x, y = self.engine.solve(f, g, accuracy)
-            pulls = self.rho, self.delta, self.needs_delta
             if not self.engine.is_direct:
-                self._adapt(0.0, *backend.read(*_biases(backend, x, y, *pulls, *accuracy)))
+                biases = _biases(backend, x, y, self._shifts, accuracy)
+                self._adapt(0.0, *backend.read(*biases))
                 return x, y
-            *r, size, error, rounding, rho_bias, delta_bias = _residual(
-                backend, f, g, *pulls, *accuracy, *self.K.products(x, y)
-            )
-            size, error, rounding, *bias = backend.read(size, error, rounding, rho_bias, delta_bias)
-            if rounding <= max(0.5 * size, 1) or retry == MAX_RETRIES:
+            r, errors = _residual(backend, f, g, self.K.products(x, y), self._shifts, accuracy)
+            size, error, rounding, rho_bias, delta_bias = backend.read(*errors)
+            is_sound = rounding <= max(0.5 * size, 1)
+            if is_sound or retry == MAX_RETRIES:
                 break
-            # The factorization has broken down.
-            self.floor = min(
-                STEP * max(self.floor, min(self.rho, self.delta)),
-                HIGHEST_FLOOR * backend.eps / 2.0**-52,
-            )
-            self._next = (
-                min(LEAP * max(self.rho, RECOVERY), HIGHEST),
-                min(LEAP * max(self.delta, RECOVERY), HIGHEST),
-            )
-            self.factor(self.K)
+            self._recover_from_breakdown()
+
         if math.isfinite(error) and error > 1:
-            x, y, left = self._refine(x, y, r, error, accuracy)
+            (x, y), error_left = self._refine(Blocks(x, y), r, error, accuracy)
             # Rounding that refinement removes does no harm.
-            rounding *= min(left / error * STEP, 1)
+            rounding *= min(error_left / error * STEP, 1)
         if rounding > UNSTABLE and self.engine.stabilize(self.K):
-            self.floor = LOWEST * backend.eps / 2.0**-52
+            self.floor = LOWEST * self._coarseness
             self._next = min(self.rho, FIRST), min(self.delta, FIRST)
             self.factor(self.K)
             return self.solve(f, g, accuracy)
-        self._adapt(rounding, *bias)
+        self._adapt(rounding, rho_bias, delta_bias)
         return x, y
 
+    def _recover_from_breakdown(self) -> None:
+        """Factor again with far more regularization, and keep it from falling as low again."""
+        failed = max(self.floor, min(self.rho, self.delta))
+        self.floor = min(STEP * failed, HIGHEST_FLOOR * self._coarseness)
+        rho = min(LEAP * max(self.rho, RECOVERY), HIGHEST)
+        delta = min(LEAP * max(self.delta, RECOVERY), HIGHEST)
+        self._next = rho, delta
+        self.factor(self.K)
+
     def _refine(
-        self, x: Array, y: Array, r: list[Array], error: float, accuracy: Accuracy
-    ) -> tuple[Array, Array, float]:
+        self, solution: Blocks, r: Blocks, error: float, accuracy: Accuracy
+    ) -> tuple[Blocks, float]:
         """Generalized conjugate residuals, which unlike plain refinement never do harm."""
         backend = self.backend
-        earlier: list[tuple[Array, ...]] = []
+        earlier: list[Direction] = []
         for _ in range(MAX_STEPS):
-            dx, dy = self.engine.solve(r[0], r[1], accuracy)
-            new = dx, dy, *backend.run_fused(image_of, self.K.products(dx, dy))
+            step = Blocks(*self.engine.solve(r.top, r.bottom, accuracy))
+            direction = Direction(step, image_of(backend, self.K.products(*step)))
             for old in earlier:
-                new = _orthogonal(backend, *accuracy, *new, *old)
-            x_new, y_new, *r, left = _along(backend, *accuracy, x, y, *r, *new)
-            [left] = backend.read(left)
-            if not left < PROGRESS * error:
+                direction = _orthogonal(backend, direction, old, accuracy)
+            trial, r, trial_error = _best_along(backend, solution, r, direction, accuracy)
+            [trial_error] = backend.read(trial_error)
+            if not trial_error < PROGRESS * error:
                 break
-            x, y, error, gain = x_new, y_new, left, error / max(left, backend.tiny)
+            gain = error / max(trial_error, backend.tiny)
+            solution = trial
+            error = trial_error
             if error <= 1 or gain < WORTHWHILE:
                 break
-            earlier.append(new)
-        return x, y, error
+            earlier.append(direction)
+        return solution, error
 
 
-def _weighed(xp: Vocabulary, a: Sequence[Array], b: Sequence[Array], *accuracy: Array) -> Array:
+def _inner(xp: Vocabulary, a: Blocks, b: Blocks, accuracy: Accuracy) -> Array:
     """The inner product of two residuals, each block in units of what it is allowed."""
-    top, bottom = (xp.dot(p / w, q / w) for p, q, w in zip(a, b, accuracy, strict=True))
+    top = xp.dot(a.top / accuracy.dual, b.top / accuracy.dual)
+    bottom = xp.dot(a.bottom / accuracy.primal, b.bottom / accuracy.primal)
     return top + bottom
 
 
-@fused
-def _shifted(xp: Vocabulary, h: Array, e: Array, *pulls: Array) -> tuple[Array, Array]:
-    rho, delta, needs_delta = pulls
-    return h + rho, e + delta * needs_delta
+def _size(xp: Vocabulary, a: Blocks, accuracy: Accuracy) -> Array:
+    return xp.sqrt(_inner(xp, a, a, accuracy))
+
+
+def _less(a: Blocks, factor: Array, b: Blocks) -> Blocks:
+    """a - factor b."""
+    return Blocks(a.top - factor * b.top, a.bottom - factor * b.bottom)
 
 
 @fused
-def _biases(xp: Vocabulary, x: Array, y: Array, *values: Array) -> tuple[Array, Array]:
-    rho, delta, needs_delta, dual, primal = values
-    return rho * xp.norm(x) / dual, delta * xp.norm(needs_delta * y) / primal
+def _shifted(xp: Vocabulary, h: Array, e: Array, shifts: Shifts) -> tuple[Array, Array]:
+    return h + shifts.rho, e + shifts.delta * shifts.needs_delta
 
 
 @fused
-def _residual(xp: Vocabulary, f: Array, g: Array, *values: Array) -> tuple[Array, ...]:
-    """Its two blocks; and the sizes of the right-hand side, of it, and of its parts."""
-    rho, delta, needs_delta, dual, primal, x, y, *products = values
-    top, bottom = image_of(xp, x, y, *products)
-    r = f - top, g - bottom
-    rounding = r[0] - rho * x, r[1] + delta * needs_delta * y
-    sizes = [xp.sqrt(_weighed(xp, a, a, dual, primal)) for a in ((f, g), r, rounding)]
-    return *r, *sizes, *_biases(xp, x, y, rho, delta, needs_delta, dual, primal)
+def _biases(
+    xp: Vocabulary, x: Array, y: Array, shifts: Shifts, accuracy: Accuracy
+) -> tuple[Array, Array]:
+    """The parts of the residual that rho and delta cause."""
+    rho_bias = shifts.rho * xp.norm(x) / accuracy.dual
+    delta_bias = shifts.delta * xp.norm(shifts.needs_delta * y) / accuracy.primal
+    return rho_bias, delta_bias
 
 
 @fused
-def _orthogonal(xp: Vocabulary, dual: Array, primal: Array, *vectors: Array) -> tuple[Array, ...]:
-    """A direction (dx, dy) and its image, less their part along an earlier one."""
-    new, old = vectors[:4], vectors[4:]
-    overlap, length = (_weighed(xp, a[2:], old[2:], dual, primal) for a in (new, old))
-    return tuple(a - overlap / length * b for a, b in zip(new, old, strict=True))
+def _residual(
+    xp: Vocabulary, f: Array, g: Array, terms: Products, shifts: Shifts, accuracy: Accuracy
+) -> tuple[Blocks, Errors]:
+    image = image_of(xp, terms)
+    r = Blocks(f - image.top, g - image.bottom)
+    # What the shifts do not explain is the rounding of the factorization.
+    rounding = Blocks(
+        r.top - shifts.rho * terms.x, r.bottom + shifts.delta * shifts.needs_delta * terms.y
+    )
+    rho_bias, delta_bias = _biases(xp, terms.x, terms.y, shifts, accuracy)
+    return r, Errors(
+        right_side=_size(xp, Blocks(f, g), accuracy),
+        residual=_size(xp, r, accuracy),
+        rounding=_size(xp, rounding, accuracy),
+        rho_bias=rho_bias,
+        delta_bias=delta_bias,
+    )
 
 
 @fused
-def _along(xp: Vocabulary, dual: Array, primal: Array, *vectors: Array) -> tuple[Array, ...]:
-    """x, y, the residual and its size, after the best step along a direction."""
-    x, y, r_top, r_bottom, dx, dy, *image = vectors
-    overlap, length = (_weighed(xp, a, image, dual, primal) for a in ((r_top, r_bottom), image))
-    step = overlap / length
-    r = r_top - step * image[0], r_bottom - step * image[1]
-    return x + step * dx, y + step * dy, *r, xp.sqrt(_weighed(xp, r, r, dual, primal))
+def _orthogonal(xp: Vocabulary, new: Direction, old: Direction, accuracy: Accuracy) -> Direction:
+    """The new direction less a multiple of the old, so that their images are orthogonal."""
+    share = _inner(xp, new.image, old.image, accuracy) / _inner(xp, old.image, old.image, accuracy)
+    return Direction(_less(new.step, share, old.step), _less(new.image, share, old.image))
+
+
+@fused
+def _best_along(
+    xp: Vocabulary, solution: Blocks, r: Blocks, direction: Direction, accuracy: Accuracy
+) -> tuple[Blocks, Blocks, Array]:
+    """The solution, its residual and that one's size, after the best step along a direction."""
+    image = direction.image
+    length = _inner(xp, r, image, accuracy) / _inner(xp, image, image, accuracy)
+    r = _less(r, length, image)
+    return _less(solution, -length, direction.step), r, _size(xp, r, accuracy)

@@ -21,21 +21,22 @@ from gpuls.methods.outliers import drawn_in, usual_size
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-LOW, HIGH = 0.1, 0.75  # the ratios (16) below which the radius shrinks, and above which it grows
+LOW = 0.1  # The radius shrinks if the ratio (16) of the true fall to the predicted is under this,
+HIGH = 0.75  # and it grows if the ratio is over this.
 ROUND = math.log(10)  # columns within this factor of the rest are taken to be in the same units
 TAU = 0.3  # mu falls once the squared gradient is under this share of it
 MAX_CUT = 1e-2  # the most that mu falls in one update
-MAX_REFUSALS = 40
+MAX_REFUSALS = 40  # steps in a row, by which the radius has shrunk to nothing
 GAP_SHARE = 0.1  # of tol: the gap that mu is to leave
 CRAWL = 100  # iterations between attempts to leave a long valley
-# A jump out of a minimum solves for the residuals over this many mu, and must gain this share.
-UNMET, GAIN = 1e3, 0.01
+UNMET = 1e3  # A jump out of a minimum solves for the residuals that are over this many mu.
+GAIN = 0.01  # It must gain this share of the objective.
 FADED = 1e-2  # a step that shrinks a column of J to this share has run onto a plateau
 OUTLIER = 1e5  # times the usual residual; beyond this a row does not count towards mu
 ON_THE_END = 1e-11  # a multiplier this near 1 is 1; its rounding times a far outlier would be gap
 LEAST_SCALE = 1e-6  # of the objective: what mu is held to, where no residual depends on x
 DUST = 1e-4  # of the largest that a variable has been: it may then be on its way to zero
-RESTARTS = 8
+RESTARTS = 8  # the most descents, each from the lowest point of the one before
 REJUDGE = 5  # iterations before a point that the judge refused is shown to it again
 
 
@@ -57,14 +58,20 @@ class Barrier:
     def __init__(
         self, functions: ResidualModel, model: TrustModel, at: Linearization, max_step: float
     ) -> None:
-        self.functions, self.model, self.backend = functions, model, model.backend
-        self.max_step, self.lowest, self.height = max_step, at, 0.0
-        """`height` is the objective less that at `lowest`."""
-        self.norms, self.largest = self.backend.xp.zeros_like(at.x), self.backend.xp.abs(at.x)
+        self.functions = functions
+        self.model = model
+        self.backend = model.backend
+        self.max_step = max_step
+        self.lowest = at
+        self.height = 0.0
+        """The objective less that at `lowest`."""
+        self.norms = self.backend.xp.zeros_like(at.x)
+        self.largest = self.backend.xp.abs(at.x)
         self.start_at(at)
 
     def start_at(self, at: Linearization) -> None:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         usual = usual_size(backend, at.f) + usual_size(backend, at.J.row_terms(at.x))
         near = drawn_in(backend, at.f, OUTLIER * usual)
         [self.mu] = backend.read(xp.mean(xp.abs(near)))
@@ -72,7 +79,9 @@ class Barrier:
         [self.radius] = backend.read(backend.norm(self.scales * self.functions.size(at.x)))
 
     def _settle(self, at: Linearization) -> None:
-        backend, xp, self.at = self.backend, self.backend.xp, at
+        backend = self.backend
+        xp = backend.xp
+        self.at = at
         self.largest = xp.maximum(self.largest, xp.abs(at.x))
         # The trust region is round, as in the paper, except for variables whose columns show them
         # to be in quite other units; those are scaled as More proposed.
@@ -84,22 +93,32 @@ class Barrier:
         self.refit()
 
     def refit(self) -> None:
-        backend, xp, (_, f, J, _), mu = self.backend, self.backend.xp, self.at, self.mu
+        backend = self.backend
+        xp = backend.xp
+        _, f, J, _ = self.at
+        mu = self.mu
         z = mu + xp.sqrt(mu * mu + f * f)
-        self.u, self.V = backend.ratio(f, z), backend.ratio(2 * mu + 0 * z, z * z + f * f)
+        self.u = backend.ratio(f, z)
+        self.V = backend.ratio(2 * mu + 0 * z, z * z + f * f)
         G = self.functions.curvature(self.at, self.u)
         self.model.update(G, J, self.V, J.adjoint(self.u), self.scales)
 
     def trial(self, d: Array) -> tuple[Array, Array]:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         if self.max_step < math.inf:
             d = d * (self.max_step / xp.maximum(backend.norm(d), self.max_step))
-        return (x := self.at.x + d), self.functions.value(x)
+        x = self.at.x + d
+        return x, self.functions.value(x)
 
     def fall(self, x: Array, f: Array) -> Array:
         """Of B, summed term by term so that a small fall is not lost in a large B."""
-        xp, mu, old, change = self.backend.xp, self.mu, self.at.f, self.at.change(x, f)
-        root, new_root = xp.sqrt(mu * mu + old * old), xp.sqrt(mu * mu + f * f)
+        xp = self.backend.xp
+        mu = self.mu
+        old = self.at.f
+        change = self.at.change(x, f)
+        root = xp.sqrt(mu * mu + old * old)
+        new_root = xp.sqrt(mu * mu + f * f)
         dz = -change * (old + f) / (root + new_root)
         share = dz / (mu + new_root)  # for a huge rise this rounds to -1, whose log1p is infinite
         logs = xp.where(share > -0.5, xp.log1p(share), xp.log((mu + root) / (mu + new_root)))
@@ -119,13 +138,19 @@ class Barrier:
         if is_flat and is_far and is_long:
             return False
         self.height -= fall
-        self.lowest, self.height = (at, 0.0) if self.height <= 0 else (self.lowest, self.height)
-        (self.start_at if anew else self._settle)(at)
+        if self.height <= 0:
+            self.lowest = at
+            self.height = 0.0
+        if anew:
+            self.start_at(at)
+        else:
+            self._settle(at)
         return True
 
     def step(self) -> bool:
         """One dog-leg step; whether it was taken."""
-        backend, model = self.backend, self.model
+        backend = self.backend
+        model = self.model
         x, f = self.trial(model.dog_leg(self.radius))
         d = x - self.at.x
         fall, predicted, length = backend.read(
@@ -142,9 +167,11 @@ class Barrier:
 
     def lower_mu(self, mu: float) -> None:
         """Lower mu, and follow the tangent of the central path if that lowers B too."""
-        model, (_, f, J, _) = self.model, self.at
+        model = self.model
+        _, f, J, _ = self.at
         d = model.newton - (1 - mu / self.mu) * model.solve(J.adjoint(self.V * f))
-        self.mu, (x, f) = mu, self.trial(d)
+        self.mu = mu
+        x, f = self.trial(d)
         if not (self.backend.read(self.fall(x, f))[0] > 0 and self.move(x, f)):
             self.refit()
 
@@ -154,18 +181,22 @@ class Barrier:
         In l1 the residuals that are met are walls that no short step crosses. This Gauss-Newton
         step ignores them, costs one evaluation, and is kept if it gains that share of sum |f|.
         """
-        backend, xp, (_, old, J, _) = self.backend, self.backend.xp, self.at
+        backend = self.backend
+        xp = backend.xp
+        _, old, J, _ = self.at
         weights = backend.as_real(xp.abs(old) > unmet * self.mu)
         self.model.update(None, J, weights, J.adjoint(weights * old), self.scales)
         x, f = self.trial(self.model.newton)
         [is_lower] = backend.read(xp.sum(xp.abs(f)) < (1 - gain) * xp.sum(xp.abs(old)))
-        if not (is_taken := bool(is_lower) and self.move(x, f, anew=True)):
+        is_taken = bool(is_lower) and self.move(x, f, anew=True)
+        if not is_taken:
             self.refit()
         return is_taken
 
     def multipliers(self) -> Array:
         """Those that Newton's step predicts: f / z is too noisy for a small mu."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         u = self.u + self.V * self.at.J.forward(self.model.newton)
         return xp.where(xp.abs(u) > 1 - ON_THE_END, backend.sign(u), u)
 
@@ -174,12 +205,17 @@ class Descent:
     """Their Algorithm 1, started afresh from the lowest point for as long as that gains."""
 
     def __init__(self, barrier: Barrier, proof: FirstOrder, tol: float, monitor: Monitor) -> None:
-        self.barrier, self.proof, self.tol, self.monitor = barrier, proof, tol, monitor
-        self.backend, self.functions = barrier.backend, barrier.functions
+        self.barrier = barrier
+        self.proof = proof
+        self.tol = tol
+        self.monitor = monitor
+        self.backend = barrier.backend
+        self.functions = barrier.functions
 
     def minimize(self, limit: int) -> Verdict:
         """The optimal point, or else the lowest one."""
-        B, limit = self.barrier, self.monitor.tally.iterations + self.monitor.allowance(limit)
+        B = self.barrier
+        limit = self.monitor.tally.iterations + self.monitor.allowance(limit)
         for _ in range(RESTARTS):
             start = B.lowest
             if (verdict := self._run(limit)) is not None:
@@ -192,39 +228,51 @@ class Descent:
         return self._judge(B.lowest, u, may_search=not self.monitor.stop)[0]
 
     def _run(self, limit: int) -> Verdict | None:
-        backend, B, model, monitor = self.backend, self.barrier, self.barrier.model, self.monitor
+        """One descent: an optimal point, or None if it ends at none that is also the lowest."""
+        backend = self.backend
+        monitor = self.monitor
+        B = self.barrier
         refused = wait = 0
         while refused <= MAX_REFUSALS and not monitor.stop and monitor.tally.iterations < limit:
-            objective, error, least = self._estimate()
+            # Ask for a proof once the point seems optimal.
+            objective, error, least_mu = self._estimate()
             is_exact = self._is_exact_without_dust()
-            if is_exact or (error <= self.tol and model.escape is None and wait <= 0):
-                verdict, lower = self._judge(B.at, B.multipliers())
+            seems_optimal = error <= self.tol and B.model.escape is None and wait <= 0
+            if is_exact or seems_optimal:
+                verdict, lower_x = self._judge(B.at, B.multipliers())
                 if verdict.error <= self.tol:
-                    if B.height > math.sqrt(self.tol) * objective:
-                        return None  # a minimum, but above a point that was passed on the way
-                    if (
-                        verdict.gap + verdict.dual_residual == 0
-                        and not backend.read(backend.xp.any(verdict.point.dual != 0))[0]
-                    ):
+                    is_above_a_passed_point = B.height > math.sqrt(self.tol) * objective
+                    if is_above_a_passed_point:
+                        return None
+                    if self._fits_exactly(verdict) or not B.break_out(UNMET, GAIN):
                         return verdict
-                    if not B.break_out(UNMET, GAIN):
-                        return verdict
-                elif lower is None or not B.move(lower, self.functions.value(lower), anew=True):
+                elif lower_x is None or not B.move(lower_x, self.functions.value(lower_x), True):
                     wait = REJUDGE
             elif monitor.tally.iterations % CRAWL == CRAWL - 1:
-                B.break_out(1.0, 0.5)
-            # (21), with |g|^2 measured by the inverse Hessian so that it has the units of mu.
-            decrement = abs(backend.read(backend.dot(model.g, model.newton))[0])
-            is_centred = decrement <= TAU * B.mu and model.escape is None
-            if (is_centred or refused == MAX_REFUSALS // 2) and B.mu > 2 * least:
-                B.lower_mu(max(least, min(decrement, TAU * B.mu), MAX_CUT * B.mu))
+                B.break_out(unmet=1.0, gain=0.5)
+
+            # Lower mu by their rule (21), or else take a step. |g|^2 is measured by the inverse
+            # Hessian, so that it has the units of mu.
+            decrement = abs(backend.read(backend.dot(B.model.g, B.model.newton))[0])
+            is_centred = decrement <= TAU * B.mu and B.model.escape is None
+            is_stuck = refused == MAX_REFUSALS // 2
+            if (is_centred or is_stuck) and B.mu > 2 * least_mu:
+                B.lower_mu(max(least_mu, min(decrement, TAU * B.mu), MAX_CUT * B.mu))
                 refused += refused > 0
             else:
                 refused = 0 if B.step() else refused + 1
-            monitor.tally.iterations, wait = monitor.tally.iterations + 1, wait - 1
+
+            monitor.tally.iterations += 1
+            wait -= 1
             [objective] = backend.read(backend.xp.sum(backend.xp.abs(B.at.f)))
             monitor.report("trust-region", B.at.x, objective, error, mu=B.mu, radius=B.radius)
         return None
+
+    def _fits_exactly(self, verdict: Verdict) -> bool:
+        """Multipliers of zero prove that no point anywhere is lower."""
+        if verdict.gap + verdict.dual_residual != 0:
+            return False
+        return not self.backend.read(self.backend.xp.any(verdict.point.dual != 0))[0]
 
     def _estimate(self) -> tuple[float, float, float]:
         """The objective, about how far the point is from optimal, and the least useful mu."""
@@ -233,7 +281,8 @@ class Descent:
         at = self.barrier.at
         u = self.barrier.multipliers()
         sums, is_zero = self.proof.rows(at, u)
-        lean, size = xp.abs(at.J.adjoint(u)), self.functions.size(at.x)
+        lean = xp.abs(at.J.adjoint(u))
+        size = self.functions.size(at.x)
         scale = xp.sum(xp.minimum(xp.abs(at.f), at.J.row_terms(size) + self.barrier.mu / self.tol))
         # A slope is nil beside the terms that it sums, or if all the way across x it gains nothing.
         dual = xp.minimum(
@@ -246,10 +295,13 @@ class Descent:
 
     def _is_exact_without_dust(self) -> bool:
         """Variables that only creep towards zero are put there, if that is no worse."""
-        backend, xp, B = self.backend, self.backend.xp, self.barrier
+        backend = self.backend
+        xp = backend.xp
+        B = self.barrier
         is_dust = (B.at.x != 0) & (xp.abs(B.at.x) < DUST * B.largest)
         if backend.read(xp.any(is_dust))[0]:
-            f = self.functions.value(x := xp.where(is_dust, 0.0, B.at.x))
+            x = xp.where(is_dust, 0.0, B.at.x)
+            f = self.functions.value(x)
             if backend.read(xp.all(xp.abs(f) <= xp.abs(B.at.f)) & (B.fall(x, f) >= 0))[0]:
                 B.move(x, f)
         return bool(backend.read(xp.all(B.at.f == 0))[0])

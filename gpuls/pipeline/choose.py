@@ -114,17 +114,27 @@ def named(name: str) -> Condition:
 # Conditions for the lasso
 
 CALL_COST = 1e5  # multiplications that take as long as the Python around one product
-# A Gram matrix of at most this many operations and columns is all but free.
-SMALL_GRAM, SMALL_ORDER = 3e7, 300
-# The most columns for pivots on the Gram matrix.
-MAX_TALL, MAX_STACKED, MAX_SHARED = 500, 256, 4096
-MAX_WEIGHTED = 1024  # the same where each problem weights the rows of one matrix
-PRODUCTS_SAVED = 400  # by pivoting, for each problem of a batch
-FORMED_ENTRIES, FORMED_COLUMNS = 1 << 24, 100  # the most in all, and for each problem
-AMP_CURVATURE = 1.5  # times the largest that random columns would have
-ALIKE = 3  # the most that a squared column norm may exceed the mean, for message passing
-NEWTON_ROWS, NEWTON_ENTRIES = 400, 1_000_000  # real rows and entries, for a second-order finish
-PATH_SUPPORT, PATH_CELLS = 150, 4_000_000  # the most for a whole path as one batch
+SMALL_GRAM = 3e7  # A Gram matrix of at most this many operations is all but free,
+SMALL_ORDER = 300  # if it also has at most this many columns.
+PRODUCTS_SAVED = 400  # what pivoting saves for each problem of a batch, beside FISTA
+
+# The most columns for pivots on a Gram matrix, which costs their square in memory.
+MAX_TALL = 500  # for one tall problem
+MAX_SHARED = 4096  # for a batch that shares the matrix
+MAX_STACKED = 256  # for a batch in which each problem has its own
+MAX_WEIGHTED = 1024  # for a batch in which each problem weights the rows of one matrix
+
+FORMED_ENTRIES = 1 << 24  # the most entries of an operator's matrix, which then takes 128 MB
+FORMED_COLUMNS = 100  # the most products that forming it may cost each problem
+
+# Message passing needs columns that act as random ones would.
+AMP_CURVATURE = 1.5  # the most curvature, over the largest that random columns would have
+ALIKE = 3  # the most that a squared column norm may exceed the mean
+
+NEWTON_ROWS = 400  # the most real rows for a second-order finish, which costs their cube
+NEWTON_ENTRIES = 1_000_000  # the most entries of A for it
+PATH_SUPPORT = 150  # the largest possible support for which a whole path runs as one batch
+PATH_CELLS = 4_000_000  # the most entries of that batch's x
 
 
 def gram_matrix_pays(A: LinearMap, batch_size: int) -> bool:
@@ -159,13 +169,13 @@ def can_pivot(case: Case) -> bool:
 
 def is_decay_of_spikes(case: Case) -> bool:
     """Whether A convolves with a decaying exponential, and x >= 0 is the only bound."""
-    problem, backend, xp = case.problem, case.problem.backend, case.problem.backend.xp
+    problem = case.problem
+    xp = problem.backend.xp
     is_plain = problem.constraints is None and not (problem.facts.ridge or case.run.min_norm)
     if problem.A.unweighted()[0].decay is None or not (is_plain and is_auto(case)):
         return False
-    return bool(
-        backend.read(xp.all(problem.penalty.lb == 0) & xp.all(problem.penalty.ub == math.inf))[0]
-    )
+    is_non_negative = xp.all(problem.penalty.lb == 0) & xp.all(problem.penalty.ub == math.inf)
+    return bool(problem.backend.read(is_non_negative)[0])
 
 
 def starts_exactly(problem: Statement, point: Point, run: Run) -> bool:
@@ -194,22 +204,29 @@ def has_large_incoherent_support(case: Case) -> bool:
 
 def acts_as_random_matrix(case: Case) -> bool:
     """Message passing takes one step length for all columns. Wavelets never suit it."""
-    problem, backend, A, g = case.problem, case.problem.backend, case.problem.A, case.point.g
+    problem = case.problem
+    backend = problem.backend
+    A = problem.A
     is_plain = problem.groups is None and A.column_bands is None and problem.facts.spread < ALIKE
-    if not (is_plain and case.run.memory.trusts_amp) or (
-        can_sweep(case) and not problem.is_complex
-    ):
+    sweeps_do_better = can_sweep(case) and not problem.is_complex
+    if not (is_plain and case.run.memory.trusts_amp) or sweeps_do_better:
         return False
     if A.acts_as_random:
         return True
-    image, squares = A.forward(g), backend.dot(g, g * problem.metric)
-    [curvature] = backend.read(backend.xp.max(backend.ratio(backend.dot(image, image), squares)))
-    return curvature < AMP_CURVATURE * (1 + math.sqrt(A.shape[1] / max(A.rows_in_use, 1))) ** 2
+
+    # Random columns have no curvature beyond the edge of Marchenko and Pastur's law.
+    g = case.point.g
+    image = A.forward(g)
+    curvatures = backend.ratio(backend.dot(image, image), backend.dot(g, g * problem.metric))
+    [curvature] = backend.read(backend.xp.max(curvatures))
+    edge = (1 + math.sqrt(A.shape[1] / max(A.rows_in_use, 1))) ** 2
+    return curvature < AMP_CURVATURE * edge
 
 
 def exact_method_costs_more(case: Case) -> bool:
     """The working set needs two products for each column of the support, and a factorization."""
-    A, support = case.problem.A, case.run.support
+    A = case.problem.A
+    support = case.run.support
     cost = (0 if A.explicit else support) + support**3 / (A.entries + CALL_COST)
     return lasso.spent_in_turns(case.run) <= cost
 
@@ -228,7 +245,8 @@ def is_real_matrix(case: Case) -> bool:
 
 
 def has_few_rows(case: Case) -> bool:
-    problem, (p, n) = case.problem, case.problem.A.shape
+    problem = case.problem
+    p, n = problem.A.shape
     is_plain = not problem.facts.bounded and problem.penalty.l2.shape[1] == 1
     return is_plain and (1 + problem.is_complex) * p <= NEWTON_ROWS and p * n <= NEWTON_ENTRIES
 
@@ -283,7 +301,8 @@ BY_NAME = [
 
 def path_shares_a_set(options: Options, problem: Statement, count: int) -> bool:
     """With few rows the supports are small, and the time of a path would go to its Python."""
-    A, (p, n) = problem.A, problem.A.shape
+    A = problem.A
+    p, n = A.shape
     is_plain = problem.groups is None and problem.transform is None and not problem.is_complex
     is_small = A.is_dense and 0 < min(p, n) <= PATH_SUPPORT and count * n <= PATH_CELLS
     # A callback and a log see the lams one after another.
@@ -293,15 +312,21 @@ def path_shares_a_set(options: Options, problem: Statement, count: int) -> bool:
 
 # Conditions for programs, and for fits under constraints
 
-DUAL_COLUMNS, DUAL_ORDER, DUAL_CELLS = 200, 600, 1_000_000  # the most for pivoting on the dual
+# Pivoting on the dual inverts the Hessian, and holds a square matrix of all the constraints.
+DUAL_COLUMNS = 200  # the most variables
+DUAL_ORDER = 600  # the most constraints, with the bounds
+DUAL_CELLS = 1_000_000  # the most entries in the rows of both the fit and the constraints
 
 
 def pivots_on_dual(
     method: str, constraints: Constraints, count: int, terms: dict[str, Any]
 ) -> bool:
     """A lone problem with no Hessian is left to methods that are made for it."""
-    A, Q, n = terms.get("A"), terms.get("Q"), constraints.A_eq.shape[1]
-    backend, p = constraints.A_eq.backend, 0 if A is None else A.shape[0]
+    backend = constraints.A_eq.backend
+    A = terms.get("A")
+    Q = terms.get("Q")
+    n = constraints.A_eq.shape[1]
+    p = 0 if A is None else A.shape[0]
     is_explicit = all(M is None or M.explicit for M in (A, Q, constraints.A_eq, constraints.A_ub))
     order = constraints.rows + 2 * n + (p if "loss" in terms else 0)
     is_small = 0 < n <= DUAL_COLUMNS and order <= DUAL_ORDER and (p + order) * n <= DUAL_CELLS
@@ -313,7 +338,7 @@ def pivots_on_dual(
 
 
 def has_small_dual(case: Case) -> bool:
-    problem, run = case.problem, case.run
+    problem, _, run = case
     if problem.constraints is None or run.min_norm or run.tried[smooth.gram_pivoting]:
         return False
     return pivots_on_dual(run.method, problem.constraints, problem.count, {"A": problem.A})
@@ -326,9 +351,12 @@ WITH_ROWS = [
 
 # Conditions for least squares with no penalty
 
-# The most columns for pivots on the Gram matrix: without a compiled kernel; in a batch, dense and
-# sparse; and for one problem, tall and wide.
-PIVOTS_PORTABLE, PIVOTS_DENSE, PIVOTS_SPARSE, PIVOTS_TALL, PIVOTS_WIDE = 150, 2048, 512, 128, 1024
+# The most columns for pivots on the Gram matrix. Beyond them, block steps are faster.
+PIVOTS_PORTABLE = 150  # on a backend with no compiled kernel
+PIVOTS_DENSE = 2048  # for a batch on a dense matrix
+PIVOTS_SPARSE = 512  # for a batch on a sparse one
+PIVOTS_TALL = 128  # for one tall problem
+PIVOTS_WIDE = 1024  # for one wide problem
 FEW_PROBLEMS = 3  # up to this many, the factorizations of a sparse matrix beat shared products
 
 
@@ -337,7 +365,8 @@ def takes_any_minimizer(case: Case) -> bool:
 
 
 def has_one_factorization(case: Case) -> bool:
-    problem, A = case.problem, case.problem.A
+    problem = case.problem
+    A = problem.A
     is_free = problem.constraints is None and not problem.facts.bounded
     is_shared = not A.stacked and problem.penalty.l2.shape[0] == 1
     return takes_any_minimizer(case) and is_free and is_shared and A.is_dense and A.shape[0] > 0
@@ -345,7 +374,9 @@ def has_one_factorization(case: Case) -> bool:
 
 def can_pivot_in_box(case: Case) -> bool:
     """Block steps do better on one large, tall A."""
-    problem, A, (p, n) = case.problem, case.problem.A, case.problem.A.shape
+    problem = case.problem
+    A = problem.A
+    p, n = A.shape
     is_simplex = problem.constraints is not None
     if not (takes_any_minimizer(case) and A.explicit) or case.run.tried[smooth.direct]:
         return False
@@ -411,7 +442,8 @@ def starts_as_program(case: Case) -> bool:
 
 
 def is_batch_of_sparse_programs(case: Case) -> bool:
-    problem, A = case.problem, case.problem.A.unweighted()[0]
+    problem = case.problem
+    A, _ = problem.A.unweighted()
     assert problem.transform is not None
     is_shared = problem.count > 1 and not A.stacked and problem.constraints is None
     is_small = problem.count * (A.entries + problem.transform.W.entries) <= JOINT_ENTRIES

@@ -6,11 +6,10 @@ it stands, and it is compiled once that has taken about as long as compiling wou
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from gpuls.backends.codegen import Syntax, Writer
-from gpuls.backends.cpu.jit import is_cached, jit
+from gpuls.backends.cpu.jit import jit
+from gpuls.backends.cpu.patience import Patience
 from gpuls.backends.fusion import Portable
 from gpuls.backends.records import flatten
 from gpuls.backends.tracing import BATCH, SCALAR, VECTOR, Trace
@@ -26,11 +26,6 @@ from gpuls.typing import Array
 
 SYNTAX = Syntax(define="{} = {}", lazy="({1} if {0} else {2})", subscript="unsigned({})")
 REAL = types.float64
-
-# Work is counted in entries, and NumPy's overhead makes each call worth this many more.
-CALL_ENTRIES = 1000
-PATIENCE = 5_000_000  # the work that takes about as long as compiling
-LARGE = 1 << 15  # entries, from which the temporaries of the definition cost too much memory
 
 
 # As single instructions these compile much faster than branches do, and they vectorize.
@@ -114,18 +109,6 @@ def _compiled(portable: Portable, function: Callable[..., Any], kinds: tuple[Any
     return Kernel(portable, function, writer, jit(names[name], fastmath=False), given)
 
 
-@contextlib.contextmanager
-def compiling_at_once() -> Iterator[None]:
-    """Inside, a fused function is compiled at its next call, however small that is."""
-    global PATIENCE
-    usual = PATIENCE
-    PATIENCE = 0
-    try:
-        yield
-    finally:
-        PATIENCE = usual
-
-
 class Kernel:
     """`run` takes the function's arguments."""
 
@@ -137,8 +120,9 @@ class Kernel:
         loop: Any,
         given: list[str],
     ) -> None:
-        self._portable, self._function = portable, function
-        self._work = 0
+        self._portable = portable
+        self._function = function
+        self._patience = Patience(loop)
 
         def launcher(launch: str) -> Callable[..., Any]:
             names = {"kernel": loop, "define": self._define, "pack": writer.pack()}
@@ -151,12 +135,10 @@ class Kernel:
         outputs = "".join(f"{output.name}, " for output in writer.outputs)
         self._by_definition = launcher(f"define(({arguments}), ({outputs}))")
         self._by_loop = launcher(f"kernel(k, {', '.join(given)})")
-        self.run = self._by_loop if is_cached(loop) else self._patiently
+        self.run = self._patiently
 
     def _patiently(self, *args: Any) -> Any:
-        entries = max(getattr(a, "size", 0) for a in args)
-        self._work += entries + CALL_ENTRIES
-        if entries < LARGE and self._work < PATIENCE:
+        if self._patience.lasts_for(max(getattr(a, "size", 0) for a in args)):
             return self._by_definition(*args)
         self.run = self._by_loop
         return self.run(*args)

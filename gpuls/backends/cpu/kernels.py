@@ -11,6 +11,7 @@ import numpy as np
 from gpuls.backends import sweeps
 from gpuls.backends.cpu import pivot_loops, sweep_loops, vector_loops
 from gpuls.backends.cpu.jit import ordered
+from gpuls.backends.cpu.patience import Patience
 from gpuls.backends.cpu.threads import split
 from gpuls.backends.portable import Kernels
 from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Stencils, Sums
@@ -19,6 +20,11 @@ from gpuls.typing import Array
 THREADED = 1 << 17  # entries; below this, waking a thread costs more than it saves
 
 _compiled = functools.cache(ordered)
+
+# These two are all that a small dense solve needs. The portable pivoting takes a pass over the Gram
+# matrix, and a round of NumPy calls, for each pivot.
+PIVOTING = Patience(pivot_loops.pivot, weight=100)
+GAP = Patience(vector_loops.gap_sums)
 
 
 def _run(loop: Any, shape: tuple[int, int], outputs: int, *args: Any, merge: Any = np.add) -> Array:
@@ -81,6 +87,8 @@ class CpuKernels(Kernels):
     def fenchel_sums(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
     ) -> Sums:
+        if GAP.lasts_for(x.size):
+            return super().fenchel_sums(penalty, metric, x, g, rr, noise)
         args = (
             *_terms(penalty, x.shape[1]),
             _metric(metric, x.shape[1]),
@@ -130,6 +138,8 @@ class CpuKernels(Kernels):
         row: Array | None = None,
     ) -> tuple[Array, Array]:
         k, n = x.shape
+        if PIVOTING.lasts_for(k * n * n):
+            return super().pivot(penalty, gram, x, g, noise, limit, row)
         x = np.array(x, order="C")
         pivots = np.zeros(k)
         terms = [np.ascontiguousarray(v) for v in penalty]

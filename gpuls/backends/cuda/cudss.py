@@ -23,10 +23,12 @@ LOGGER.addHandler(logging.NullHandler())
 
 
 @fused
-def _unit_diagonal(xp: Vocabulary, data: Array, diagonal: Array, *places: Array) -> Any:
+def _unit_diagonal(
+    xp: Vocabulary, data: Array, diagonal: Array, rows: Array, columns: Array
+) -> tuple[Array, Array]:
     size = xp.abs(xp.take(data, diagonal))
     scales = 1 / xp.sqrt(xp.where(size > 0, size, 1.0))
-    return data * xp.take(scales, places[0]) * xp.take(scales, places[1]), scales
+    return data * xp.take(scales, rows) * xp.take(scales, columns), scales
 
 
 class CudssFactor:

@@ -23,13 +23,30 @@ class PrimalDual(NamedTuple):
     z: Array
 
     def moved(self, backend: Backend, step: PrimalDual, primal: Array, dual: Array) -> PrimalDual:
-        return _moved(backend, *self, *step, primal, dual)
+        return _moved(backend, self, step, primal, dual)
 
 
 @fused
-def _moved(xp: Vocabulary, *vectors: Array) -> PrimalDual:
-    w, y, s, z, dw, dy, ds, dz, primal, dual = vectors
-    return PrimalDual(w + primal * dw, y + dual * dy, s + primal * ds, z + dual * dz)
+def _moved(
+    xp: Vocabulary, v: PrimalDual, step: PrimalDual, primal: Array, dual: Array
+) -> PrimalDual:
+    return PrimalDual(
+        w=v.w + primal * step.w,
+        y=v.y + dual * step.y,
+        s=v.s + primal * step.s,
+        z=v.z + dual * step.z,
+    )
+
+
+class Evaluation(NamedTuple):
+    """The objective and the products at an iterate."""
+
+    y: Array
+    """The multipliers of all the rows."""
+    value: Array
+    gradient: Array
+    Cty: Array
+    Cx: Array
 
 
 class Residuals(NamedTuple):
@@ -139,10 +156,13 @@ class Form:
         return value + self.backend.dot(self.slope, w), self.unfold(gradient) + self.slope
 
     def residuals(self, v: PrimalDual) -> Residuals:
-        program, y = self.program, self.multipliers(v)
-        products = self.unfold(program.C.adjoint(y)), program.C.forward(self.fold(v.w))
-        data = program.b, program.e, self.bound, *self.places
-        return _residuals(self.backend, v.w, y, v.s, v.z, *self.objective(v.w), *products, *data)
+        program = self.program
+        y = self.multipliers(v)
+        Cty = self.unfold(program.C.adjoint(y))
+        Cx = program.C.forward(self.fold(v.w))
+        value, gradient = self.objective(v.w)
+        at = Evaluation(y, value, gradient, Cty, Cx)
+        return _residuals(self.backend, v, at, program.b, program.e, self.bound, self.places)
 
 
 @fused
@@ -157,12 +177,12 @@ def _unfold(xp: Vocabulary, g: Array, index: Array) -> Array:
 
 
 @fused
-def _residuals(xp: Vocabulary, *vectors: Array) -> Residuals:
-    w, y, s, z, value, gradient, Cty, Cx, b, e, bound, *places = vectors
-    P = Pairs(*places)
+def _residuals(
+    xp: Vocabulary, v: PrimalDual, at: Evaluation, b: Array, e: Array, bound: Array, P: Pairs
+) -> Residuals:
     return Residuals(
-        dual=gradient + Cty - P.spread(xp, z),
-        rows=Cx - b - e * y + xp.take(s, P.row),
-        bounds=P.pick(xp, w) - bound - xp.cut(s, bound)[0],
-        objective=value + xp.dot(e * y, y) / 2,
+        dual=at.gradient + at.Cty - P.spread(xp, v.z),
+        rows=at.Cx - b - e * at.y + xp.take(v.s, P.row),
+        bounds=P.pick(xp, v.w) - bound - xp.cut(v.s, bound)[0],
+        objective=at.value + xp.dot(e * at.y, at.y) / 2,
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.linalg.engines import cheapest_solver, is_large_and_incoherent, make_engine
 from gpuls.linalg.kkt import Accuracy, Engine, Kkt, cut
@@ -14,6 +16,17 @@ from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 LINEAR_SOLVERS = ("auto", "ldl", "ldl-bounded", "cholesky", "cg", "lsmr")
+
+
+class Springs(NamedTuple):
+    """The barrier terms of the variables that an l1 penalty has split as x = u - v."""
+
+    h_u: Array
+    h_v: Array
+    index: Array
+    """Which variables are split."""
+    places: Array
+    """For each variable, its place in `index`, or one past the end."""
 
 
 class Newton:
@@ -31,13 +44,16 @@ class Newton:
         return form.backend.as_real(form.backend.arange(form.m) < form.program.fitted)
 
     def factor(self, v: PrimalDual) -> None:
-        form, program = self.form, self.form.program
-        h, e = _barrier(form.backend, v.s, v.z, program.e, *form.places)
-        self.v, (Q, q) = v, program.hessian(form.fold(v.w))
+        form = self.form
+        program = form.program
+        self.v = v
+        h, e = _barrier(form.backend, v.s, v.z, program.e, form.places)
+        Q, q = program.hessian(form.fold(v.w))
         self.system.factor(self._matrix(Kkt(Q, q, program.C, e), h))
 
     def _matrix(self, K: Kkt, h: Array) -> Kkt:
-        form, kinks = self.form, self.form.kinks
+        form = self.form
+        kinks = form.kinks
         if kinks is not None:
             # u and v enter only through x = u - v, so their barrier terms combine like springs.
             h, self._h_v = cut(h, form.n)
@@ -52,44 +68,64 @@ class Newton:
 
         Here the last equation has been folded into f, and dz is left to follow from dw.
         """
-        backend, kinks = self.form.backend, self.form.kinks
+        backend = self.form.backend
+        kinks = self.form.kinks
         if kinks is None:
             return *self.system.solve(f, g, accuracy), None
-        springs = self._h_u, self._h_v, kinks.index, self.form.kink_places
-        dx, dy = self.system.solve(_on_x(backend, f, *springs), g, accuracy)
-        return _on_w(backend, dx, f, *springs), dy, None
+        springs = Springs(self._h_u, self._h_v, kinks.index, self.form.kink_places)
+        dx, dy = self.system.solve(_on_x(backend, f, springs), g, accuracy)
+        return _on_w(backend, dx, f, springs), dy, None
 
     def direction(self, r: Residuals, target: Array, accuracy: Accuracy) -> PrimalDual:
         """The step that removes the residuals r and changes the products s z by `target`."""
-        form, backend = self.form, self.form.backend
-        shared = target, self.v.s, self.v.z, r.bounds, *form.places
-        f, g, t = _sides(backend, self.folds, r.dual, r.rows, *shared)
+        form = self.form
+        s = self.v.s
+        z = self.v.z
+        f, g, t = _sides(form.backend, self.folds, r, target, s, z, form.places)
         dw, dy, dz = self._solve(f, g, t, accuracy)
         dy, dz_rows = cut(dy, form.equalities)
-        return PrimalDual(dw, dy, *_pair_steps(backend, dw, dz, dz_rows, *shared))
+        ds, dz = _pair_steps(form.backend, dw, dz, dz_rows, target, s, z, r.bounds, form.places)
+        return PrimalDual(dw, dy, ds, dz)
 
 
 @fused
-def _barrier(xp: Vocabulary, s: Array, z: Array, e: Array, *places: Array) -> tuple[Array, Array]:
-    P = Pairs(*places)
+def _barrier(xp: Vocabulary, s: Array, z: Array, e: Array, P: Pairs) -> tuple[Array, Array]:
+    """The diagonals of the two blocks: Z/S from the bounds, and S/Z from the inequality rows."""
     return xp.take(z / s, P.lower) + xp.take(z / s, P.upper), e + xp.take(s / z, P.row)
 
 
 @fused
-def _sides(xp: Vocabulary, folds: bool, *vectors: Array) -> tuple[Array, Array, Array]:
-    dual, rows, target, s, z, bounds, *places = vectors
-    P, t = Pairs(*places), xp.cut(target / z, bounds)[0] - bounds
-    f = P.spread(xp, xp.cut(z / s, bounds)[0] * t) - dual if folds else -dual
-    return f, -rows - xp.take(target / z, P.row), t
+def _sides(
+    xp: Vocabulary, folds: bool, r: Residuals, target: Array, s: Array, z: Array, P: Pairs
+) -> tuple[Array, Array, Array]:
+    """The right-hand sides f, g and t of `Newton._solve`."""
+    t = xp.cut(target / z, r.bounds)[0] - r.bounds
+    f = P.spread(xp, xp.cut(z / s, r.bounds)[0] * t) - r.dual if folds else -r.dual
+    g = -r.rows - xp.take(target / z, P.row)
+    return f, g, t
 
 
 @fused
-def _pair_steps(xp: Vocabulary, *vectors: Array) -> tuple[Array, Array]:
-    dw, dz, dz_rows, target, s, z, bounds, *places = vectors
-    (t, t_rows), (s, s_rows), (z, z_rows) = (xp.cut(v, bounds) for v in (target, s, z))
-    ds = Pairs(*places).pick(xp, dw) + bounds
-    dz = (t - z * ds) / s if dz is None else dz
-    return xp.concat([ds, (t_rows - s_rows * dz_rows) / z_rows]), xp.concat([dz, dz_rows])
+def _pair_steps(
+    xp: Vocabulary,
+    dw: Array,
+    dz_bounds: Array | None,
+    dz_rows: Array,
+    target: Array,
+    s: Array,
+    z: Array,
+    r_bounds: Array,
+    P: Pairs,
+) -> tuple[Array, Array]:
+    """ds and dz. In each pair, the step that is not known follows from z ds + s dz = target."""
+    target_bounds, target_rows = xp.cut(target, r_bounds)
+    s_bounds, s_rows = xp.cut(s, r_bounds)
+    z_bounds, z_rows = xp.cut(z, r_bounds)
+    ds_bounds = P.pick(xp, dw) + r_bounds
+    if dz_bounds is None:
+        dz_bounds = (target_bounds - z_bounds * ds_bounds) / s_bounds
+    ds_rows = (target_rows - s_rows * dz_rows) / z_rows
+    return xp.concat([ds_bounds, ds_rows]), xp.concat([dz_bounds, dz_rows])
 
 
 @fused
@@ -98,17 +134,22 @@ def _in_series(xp: Vocabulary, h_u: Array, h_v: Array) -> Array:
 
 
 @fused
-def _on_x(xp: Vocabulary, f: Array, h_u: Array, h_v: Array, index: Array, places: Array) -> Array:
+def _on_x(xp: Vocabulary, f: Array, springs: Springs) -> Array:
+    """The right-hand side for x, from those for u and v."""
+    h_u, h_v, index, places = springs
     f, f_v = xp.cut(f, places)
     kinked = (h_v * xp.take(f, index) - h_u * f_v) / (h_u + h_v)
     return xp.where(places < xp.size(index), xp.take(kinked, places), f)
 
 
 @fused
-def _on_w(xp: Vocabulary, dx: Array, f: Array, *springs: Array) -> Array:
+def _on_w(xp: Vocabulary, dx: Array, f: Array, springs: Springs) -> Array:
+    """The steps of u and v, from that of x."""
     h_u, h_v, index, places = springs
-    shared, along = xp.take(f, index) + xp.cut(f, dx)[1], xp.take(dx, index)
-    du, dv = (shared + h_v * along) / (h_u + h_v), (shared - h_u * along) / (h_u + h_v)
+    shared = xp.take(f, index) + xp.cut(f, dx)[1]
+    along = xp.take(dx, index)
+    du = (shared + h_v * along) / (h_u + h_v)
+    dv = (shared - h_u * along) / (h_u + h_v)
     return xp.concat([xp.where(places < xp.size(index), xp.take(du, places), dx), dv])
 
 

@@ -16,9 +16,11 @@ from typing import NamedTuple
 
 from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.linalg.kkt import Accuracy
-from gpuls.methods.ipm.form import Form, PrimalDual
+from gpuls.methods.ipm.form import Form, PrimalDual, Residuals
 from gpuls.methods.ipm.newton import Newton
-from gpuls.methods.ipm.steps import STEP_RULES, safeguarded, starting_point
+from gpuls.methods.ipm.safeguard import safeguarded
+from gpuls.methods.ipm.start import starting_point
+from gpuls.methods.ipm.steps import STEP_RULES
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -57,6 +59,35 @@ class Visit(NamedTuple):
         return max(self.gap / max(abs(self.objective), floor), self.primal, self.dual)
 
 
+class Measures(NamedTuple):
+    """Of an iterate. They are arrays in a kernel, and numbers once they have been read."""
+
+    gap: Array
+    primal: Array
+    """Relative to the size of the iterate, as `dual` is."""
+    dual: Array
+    size: Array
+    primal_norm: Array
+    dual_norm: Array
+
+
+class Records:
+    """The least values so far of the figures that show progress, to tell when there is none."""
+
+    def __init__(self) -> None:
+        self._least = [math.inf] * 4
+        self.idle = 0
+
+    def update(self, now: Measures) -> None:
+        primal = now.primal_norm * (now.primal > MET)
+        dual = now.dual_norm * (now.dual > MET)
+        self.idle += 1
+        for i, figure in enumerate((now.gap, primal, dual, 1 / now.size)):
+            if figure < PROGRESS * self._least[i]:
+                self._least[i] = figure
+                self.idle = 0
+
+
 def central_path(
     form: Form, newton: Newton, step_rule: str, start: Array | None, monitor: Monitor
 ) -> Iterator[Visit]:
@@ -66,40 +97,63 @@ def central_path(
     rule = STEP_RULES[step_rule](form, newton, v)
     if form.program.phi is not None:
         rule = safeguarded(form, newton, rule)
-    records, idle = [math.inf] * 4, 0
+    records = Records()
     for _ in range(monitor.allowance(MAX_ITERATIONS) + 1):
+        # Measure the iterate, and offer it.
         r = form.residuals(v)
-        vectors = v.w, form.multipliers(v), v.s, v.z, r.dual, r.rows, r.bounds
-        *norms, for_dual, for_primal = _measure(
-            backend, form.pairs > 0, *vectors, FORCING[newton.system.engine.is_direct], backend.eps
-        )
-        *figures, primal, dual = backend.read(r.objective, *norms)
-        if not math.isfinite(sum(figures)) and v is not previous:
+        forcing = FORCING[newton.system.engine.is_direct]
+        y = form.multipliers(v)
+        measures, accuracy = _measure(backend, form.pairs > 0, v, y, r, forcing, backend.eps)
+        objective, *figures = backend.read(r.objective, *measures)
+        now = Measures(*figures)
+        is_finite = math.isfinite(objective + now.gap + now.primal + now.dual + now.size)
+        if not is_finite and v is not previous:
             return
-        yield (visit := Visit(v, previous, *figures))
-        now = visit.gap, primal * (visit.primal > MET), dual * (visit.dual > MET), 1 / visit.size
-        idle = 0 if any(a < PROGRESS * b for a, b in zip(now, records, strict=True)) else idle + 1
-        records = [a if a < PROGRESS * b else b for a, b in zip(now, records, strict=True)]
-        if idle > PATIENCE or monitor.stop:
+        yield Visit(v, previous, objective, now.gap, now.primal, now.dual, now.size)
+
+        records.update(now)
+        if records.idle > PATIENCE or monitor.stop:
             return
+
+        # Take one Newton step.
         newton.factor(v)
-        previous, v = v, v.moved(backend, *rule(v, r, Accuracy(for_dual, for_primal)))
+        step, primal_length, dual_length = rule(v, r, accuracy)
+        previous = v
+        v = v.moved(backend, step, primal_length, dual_length)
         monitor.tally.iterations += 1
 
 
 @fused
-def _measure(xp: Vocabulary, has_pairs: bool, *values: Array) -> tuple[Array, ...]:
-    """The gap, the residuals and sizes, and the accuracy that the next solves need."""
-    w, y, s, z, r_dual, r_rows, r_bounds, forcing, eps = values
-    sz, size_w, size_y = xp.dot(s, z), 1 + xp.norm(w), 1 + xp.norm(y)
-    gap = sz + xp.abs(xp.dot(w, r_dual)) + xp.abs(xp.dot(y, r_rows))
-    outside = xp.maximum(-r_bounds - xp.cut(s, r_bounds)[0], 0.0)
-    primal, dual = xp.norm(r_rows) + xp.norm(outside), xp.norm(r_dual)
+def _measure(
+    xp: Vocabulary,
+    has_pairs: bool,
+    v: PrimalDual,
+    y: Array,
+    r: Residuals,
+    forcing: float,
+    eps: float,
+) -> tuple[Measures, Accuracy]:
+    """The iterate's figures, and the accuracy that the next solves need."""
+    sz = xp.dot(v.s, v.z)
+    size_w = 1 + xp.norm(v.w)
+    size_y = 1 + xp.norm(y)
+    gap = sz + xp.abs(xp.dot(v.w, r.dual)) + xp.abs(xp.dot(y, r.rows))
+    outside = xp.maximum(-r.bounds - xp.cut(v.s, r.bounds)[0], 0.0)
+    primal = xp.norm(r.rows) + xp.norm(outside)
+    dual = xp.norm(r.dual)
+    measures = Measures(
+        gap=gap,
+        primal=primal / size_w,
+        dual=dual / (size_y + xp.norm(v.z)),
+        size=size_w + size_y,
+        primal_norm=primal,
+        dual_norm=dual,
+    )
+
     # A solve must shrink each residual, and leave it worth only a share of the gap.
     worth = sz if has_pairs else GAP_SHARE * (gap + primal + dual)
-    floor, level = eps * (size_w + size_y), GAP_SHARE * xp.sqrt(sz)
-    return (
-        gap, primal / size_w, dual / (size_y + xp.norm(z)), size_w + size_y, primal, dual,
-        xp.maximum(forcing * xp.minimum(worth / size_w, dual + level * size_y), floor),
-        xp.maximum(forcing * xp.minimum(worth / size_y, primal + level * size_w), floor),
-    )  # fmt: skip
+    level = GAP_SHARE * xp.sqrt(sz)
+    for_dual = forcing * xp.minimum(worth / size_w, dual + level * size_y)
+    for_primal = forcing * xp.minimum(worth / size_y, primal + level * size_w)
+    rounding = eps * (size_w + size_y)
+    return measures, Accuracy(xp.maximum(for_dual, rounding), xp.maximum(for_primal, rounding))

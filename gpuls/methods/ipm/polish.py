@@ -58,11 +58,15 @@ def polish(
 
 
 def _pinned(form: Form, w: Array, active: Array) -> Array:
-    return _on_bounds(form.backend, w, active, form.lb, form.ub, *form.places[:2])
+    return _on_bounds(
+        form.backend, w, active, form.lb, form.ub, form.places.lower, form.places.upper
+    )
 
 
 @fused
-def _on_bounds(xp: Vocabulary, w: Array, active: Array, *box: Array) -> Array:
-    lb, ub, lower, upper = box
-    on_lower, on_upper = (xp.take(xp.as_real(active), places) > 0 for places in (lower, upper))
+def _on_bounds(
+    xp: Vocabulary, w: Array, active: Array, lb: Array, ub: Array, lower: Array, upper: Array
+) -> Array:
+    on_lower = xp.take(xp.as_real(active), lower) > 0
+    on_upper = xp.take(xp.as_real(active), upper) > 0
     return xp.where(on_lower, lb, xp.where(on_upper, ub, w))

@@ -1,130 +1,74 @@
-"""The starting point and the step rules of the interior-point method."""
+"""The step rules of the interior-point method. Each gives a direction and two lengths."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from gpuls.backends.fusion import Vocabulary, fused
-from gpuls.linalg.kkt import Accuracy, cut
+from gpuls.linalg.kkt import Accuracy
 from gpuls.methods.ipm.form import Form, PrimalDual, Residuals
 from gpuls.methods.ipm.newton import Newton
-from gpuls.methods.ipm.scaling import first_guess
 from gpuls.typing import Array
-
-Step = tuple[PrimalDual, Array, Array]  # a direction, and the primal and dual lengths
-StepRule = Callable[[PrimalDual, Residuals, Accuracy], Step]
 
 TO_BOUNDARY = 0.995  # the share of the way to a bound that a step may go
 
-# The start
-FAR = 1e3  # a slack this many times the size of the start is no guide to mu
-START_ACCURACY = {True: 1e-6, False: 1e-2}  # of its solves, if direct and if iterative
-OVERSHOOT, LEAST_SHIFT = 1.5, 0.1  # Mehrotra's shift past the most negative entry, and its floor
-LEAST_SLACK = 1e-2  # a nearer bound gets no larger multiplier
-
 # Mehrotra's rule
-ROUGH_PREDICTOR = 30  # it only sets sigma and the second-order term, so it may be this much rougher
-LAG, MAX_SIGMA = 0.1, 10.0  # mu keeps this share of the residuals' worth, and may rise this much
-SHORT_PREDICTOR = 0.1  # under this length its second-order term is mostly noise
+ROUGH_PREDICTOR = (
+    30  # It only sets sigma and the second-order term, so it may be this much rougher.
+)
+LAG = 0.1  # mu keeps at least this share of what the residuals add to the gap.
+MAX_SIGMA = 10.0  # To do so it may rise by this factor.
+SHORT_PREDICTOR = 0.1  # Under this length the second-order term is mostly noise.
+
+# Gondzio's correctors
 MAX_CORRECTORS = 4
-AIM_FURTHER, CENTRAL = 0.3, 10  # a corrector's longer step, and its box around sigma mu (Gondzio)
-WORTHWHILE, NEARLY_FULL = 1.01, 0.9  # the gain that keeps a corrector; lengths that need no more
+AIM_FURTHER = 0.3  # A corrector aims at a step that is longer by this much.
+CENTRAL = 10  # It pulls the products s z to within this factor of sigma mu.
+WORTHWHILE = 1.01  # It is kept if the product of the two lengths grows by this factor.
+NEARLY_FULL = 0.9  # From this product on, no more correctors are tried.
 
 # The long-step rule
-LEAST_FALL, SIGMA_RANGE = 0.1, (0.05, 0.5)  # their 1 - beta, and the range of sigma
-NEIGHBOURHOOD = 1e3  # the most that a product may stray from mu, either way
-BACKTRACK, TRIALS = 0.85, 40
-
-# The safeguard
-ARMIJO = 0.01  # the share of the predicted fall that a step must achieve
-MERIT_NOISE = 100  # times eps: a rise that is rounding
-KEEPS_UP, RECENTRE = 0.01, 0.1  # mu's least share of the residual's worth; a cautious sigma
-# Of a step. They fall ever faster, for one that only the regularization has kept finite.
-SHARES = [0.5 ** (i + i * i // 40) for i in range(60)]
+LEAST_FALL = 0.1  # of mu in a full step; Dehghani and Orban's 1 - beta
+LEAST_SIGMA = 0.05
+MOST_SIGMA = 0.5
+NEIGHBOURHOOD = 1e3  # the most that a product s z may stray from mu, either way
+ALMOST_TO_BOUNDARY = 0.9999  # the first length tried
+BACKTRACK = 0.85  # the ratio of each further one to the last
+TRIALS = 40
 
 
-def starting_point(form: Form, newton: Newton, guess: Array | None) -> PrimalDual:
-    """Mehrotra's: least-squares solutions for x and for y, shifted well inside the orthant."""
-    backend, xp, program = form.backend, form.backend.xp, form.program
-    w = backend.clip(xp.zeros_like(form.lb), form.lb, form.ub)
-    if program.phi is not None:
-        return _start_inside(form, first_guess(program, guess))
-    ones, zeros = backend.full(form.pairs, 1.0), backend.zeros(form.pairs)
-    newton.factor(PrimalDual(w, backend.zeros(form.equalities), ones, ones))
-    r = form.residuals(PrimalDual(w, backend.zeros(form.equalities), zeros, zeros))
-    loose = START_ACCURACY[newton.system.engine.is_direct]
-    accuracy = Accuracy(*[loose * (1 + backend.norm(r.dual) + backend.norm(r.rows))] * 2)
-    still = r._replace(bounds=xp.zeros_like(r.bounds))
-    if form.is_linear:
-        primal = newton.direction(still._replace(dual=xp.zeros_like(w)), zeros, accuracy)
-        dual = newton.direction(still._replace(rows=xp.zeros_like(r.rows)), zeros, accuracy)
-    else:
-        primal = dual = newton.direction(still, zeros, accuracy)
-    w, z = w + primal.w, dual.z
-    s = primal.s + xp.concat([r.bounds, backend.zeros(program.inequalities)])
-    if form.pairs:
-        s, z = s + OVERSHOOT * backend.largest(-s), z + OVERSHOOT * backend.largest(-z)
-        near = xp.minimum(s, FAR * (1 + backend.largest(xp.abs(w))))
-        overlap = backend.dot(near, z) / 2
-        shift_s = xp.maximum(backend.ratio(overlap, xp.sum(z)), LEAST_SHIFT)
-        shift_z = xp.maximum(backend.ratio(overlap, xp.sum(near)), LEAST_SHIFT)
-        s, z = s + shift_s, (z + shift_z) * (near + shift_s) / (s + shift_s)
-    return PrimalDual(w, dual.y, s, z)
+class Step(NamedTuple):
+    direction: PrimalDual
+    primal_length: Array
+    dual_length: Array
 
 
-def _start_inside(form: Form, w: Array) -> PrimalDual:
-    """A start with no bound residual; steps then keep x strictly inside its bounds."""
-    backend, xp, program = form.backend, form.backend.xp, form.program
-    s_rows = cut(program.b - program.C.forward(w), form.equalities)[1]
-    s = xp.concat([form.P.forward(w) - form.bound, xp.maximum(xp.abs(s_rows), 1.0)])
-    return PrimalDual(w, backend.zeros(form.equalities), s, 1 / xp.maximum(s, LEAST_SLACK))
+StepRule = Callable[[PrimalDual, Residuals, Accuracy], Step]
 
 
+@fused
 def _longest(
     xp: Vocabulary, is_linear: bool, fraction: float, s: Array, z: Array, ds: Array, dz: Array
 ) -> tuple[Array, Array]:
-    """The longest steps, at most 1, that go no more than `fraction` of the way to the boundary."""
     primal = fraction / xp.maximum(xp.largest(-ds / s), fraction)
     dual = fraction / xp.maximum(xp.largest(-dz / z), fraction)
-    return (primal, dual) if is_linear else (xp.minimum(primal, dual),) * 2
+    if is_linear:
+        return primal, dual
+    # A Hessian ties the dual residual to x, so both must move alike.
+    shorter = xp.minimum(primal, dual)
+    return shorter, shorter
 
 
-def _lengths(form: Form, v: PrimalDual, step: PrimalDual, fraction: float) -> tuple[Array, Array]:
-    return form.backend.run_fused(_longest, (form.is_linear, fraction, v.s, v.z, step.s, step.z))
+def longest_step(form: Form, v: PrimalDual, direction: PrimalDual, fraction: float) -> Step:
+    """With lengths of at most 1, that go no more than `fraction` of the way to the boundary."""
+    lengths = _longest(form.backend, form.is_linear, fraction, v.s, v.z, direction.s, direction.z)
+    return Step(direction, *lengths)
 
 
-@fused
-def _predictor(xp: Vocabulary, s: Array, z: Array, *accuracy: Array) -> tuple[Array, ...]:
-    return -s * z, *(ROUGH_PREDICTOR * a for a in accuracy)
-
-
-@fused
-def _centring(xp: Vocabulary, is_linear: bool, *vectors: Array) -> tuple[Array, Array]:
-    """The corrector's target, and sigma mu, from the predictor's ds and dz."""
-    s, z, ds, dz, w, y, r_dual, r_rows = vectors
-    primal, dual = _longest(xp, is_linear, 1.0, s, z, ds, dz)
-    sz, shorter = xp.dot(s, z), xp.minimum(primal, dual)
-    sigma = xp.minimum(xp.dot(s + primal * ds, z + dual * dz) / sz, 1.0) ** 3
-    # If mu runs ahead of what the residuals are worth, the iterates jam against the bounds.
-    worth = xp.abs(xp.dot(y, r_rows)) + xp.abs(xp.dot(w, r_dual))
-    sigma = xp.maximum(sigma, xp.minimum(LAG * (1 - shorter) * worth / sz, MAX_SIGMA))
-    aim, trust = sigma * sz / xp.size(s), xp.minimum(shorter / SHORT_PREDICTOR, 1.0)
-    return aim - s * z - trust * ds * dz, aim
-
-
-@fused
-def _recentred(xp: Vocabulary, target: Array, aim: Array, *vectors: Array) -> Array:
-    """Aim further, and pull the products that would stray back towards sigma mu."""
-    s, z, ds, dz, *lengths = vectors
-    primal, dual = (xp.minimum(length + AIM_FURTHER, 1.0) for length in lengths)
-    reached = (s + primal * ds) * (z + dual * dz)
-    pull = xp.clip(reached, aim / CENTRAL, CENTRAL * aim) - reached
-    return target + xp.maximum(pull, -CENTRAL * aim)
-
-
-def _products(v: PrimalDual, step: PrimalDual, primal: Array, dual: Array) -> Array:
-    return (v.s + primal * step.s) * (v.z + dual * step.z)
+def products_after(v: PrimalDual, direction: PrimalDual, length: Array) -> Array:
+    return (v.s + length * direction.s) * (v.z + length * direction.z)
 
 
 def mehrotra(form: Form, newton: Newton, first: PrimalDual) -> StepRule:
@@ -133,128 +77,113 @@ def mehrotra(form: Form, newton: Newton, first: PrimalDual) -> StepRule:
     backend = form.backend
 
     def rule(v: PrimalDual, r: Residuals, accuracy: Accuracy) -> Step:
-        target, *rough = _predictor(backend, v.s, v.z, *accuracy)
+        target, rough_accuracy = _predictor(backend, v.s, v.z, accuracy)
         if form.pairs == 0:
             whole = backend.full((), 1.0)
-            return newton.direction(r, target, accuracy), whole, whole
-        affine = newton.direction(r, target, Accuracy(*rough))
-        point = v.w, form.multipliers(v), r.dual, r.rows
-        target, aim = _centring(backend, form.is_linear, v.s, v.z, affine.s, affine.z, *point)
-        step = newton.direction(r, target, accuracy)
-        primal, dual = _lengths(form, v, step, TO_BOUNDARY)
-        for _ in range(min(int(math.log2(1 + newton.system.engine.effort / 2)), MAX_CORRECTORS)):
-            target = _recentred(backend, target, aim, v.s, v.z, step.s, step.z, primal, dual)
-            trial = newton.direction(r, target, accuracy)
-            lengths = _lengths(form, v, trial, TO_BOUNDARY)
-            reached = backend.read(primal, dual, *lengths)
-            if not math.prod(reached[2:]) > WORTHWHILE * math.prod(reached[:2]):
+            return Step(newton.direction(r, target, accuracy), whole, whole)
+        affine = newton.direction(r, target, rough_accuracy)
+
+        y = form.multipliers(v)
+        target, sigma_mu = _centring(backend, form.is_linear, v, y, r, affine.s, affine.z)
+        step = longest_step(form, v, newton.direction(r, target, accuracy), TO_BOUNDARY)
+
+        affordable = int(math.log2(1 + newton.system.engine.effort / 2))
+        for _ in range(min(affordable, MAX_CORRECTORS)):
+            target = _recentred(backend, target, sigma_mu, v.s, v.z, step)
+            trial = longest_step(form, v, newton.direction(r, target, accuracy), TO_BOUNDARY)
+            primal, dual, new_primal, new_dual = backend.read(*step[1:], *trial[1:])
+            reach = new_primal * new_dual
+            if not reach > WORTHWHILE * (primal * dual):
                 break
-            step, (primal, dual) = trial, lengths
-            if math.prod(reached[2:]) >= NEARLY_FULL:
+            step = trial
+            if reach >= NEARLY_FULL:
                 break
-        return step, primal, dual
+        return step
 
     return rule
+
+
+@fused
+def _predictor(xp: Vocabulary, s: Array, z: Array, accuracy: Accuracy) -> tuple[Array, Accuracy]:
+    """The change that takes the products s z to zero, and the accuracy to solve for it to."""
+    return -s * z, Accuracy(ROUGH_PREDICTOR * accuracy.dual, ROUGH_PREDICTOR * accuracy.primal)
+
+
+@fused
+def _centring(
+    xp: Vocabulary, is_linear: bool, v: PrimalDual, y: Array, r: Residuals, ds: Array, dz: Array
+) -> tuple[Array, Array]:
+    """The corrector's target, and sigma mu, from the predictor's ds and dz."""
+    primal, dual = _longest(xp, is_linear, 1.0, v.s, v.z, ds, dz)
+    shorter = xp.minimum(primal, dual)
+    sz = xp.dot(v.s, v.z)
+    predicted = xp.dot(v.s + primal * ds, v.z + dual * dz)
+    sigma = xp.minimum(predicted / sz, 1.0) ** 3
+
+    # If mu runs ahead of what the residuals are worth, the iterates jam against the bounds.
+    worth = xp.abs(xp.dot(y, r.rows)) + xp.abs(xp.dot(v.w, r.dual))
+    sigma = xp.maximum(sigma, xp.minimum(LAG * (1 - shorter) * worth / sz, MAX_SIGMA))
+
+    sigma_mu = sigma * sz / xp.size(v.s)
+    trust = xp.minimum(shorter / SHORT_PREDICTOR, 1.0)
+    return sigma_mu - v.s * v.z - trust * ds * dz, sigma_mu
+
+
+@fused
+def _recentred(
+    xp: Vocabulary, target: Array, sigma_mu: Array, s: Array, z: Array, step: Step
+) -> Array:
+    """Aim further, and pull the products that would stray back towards sigma mu."""
+    primal = xp.minimum(step.primal_length + AIM_FURTHER, 1.0)
+    dual = xp.minimum(step.dual_length + AIM_FURTHER, 1.0)
+    reached = (s + primal * step.direction.s) * (z + dual * step.direction.z)
+    pull = xp.clip(reached, sigma_mu / CENTRAL, CENTRAL * sigma_mu) - reached
+    return target + xp.maximum(pull, -CENTRAL * sigma_mu)
 
 
 def long_step(form: Form, newton: Newton, first: PrimalDual) -> StepRule:
     """Dehghani and Orban's Algorithm 3.1: the longest step that stays in the neighbourhood (3.5)
     and lowers mu enough. The constants gamma are set so that the start lies well inside."""
-    backend, xp = form.backend, form.backend.xp
     if form.pairs == 0:
         return mehrotra(form, newton, first)
-    sigma_min, sigma_max = SIGMA_RANGE
-    spread = first.s * first.z / xp.mean(first.s * first.z)
+    backend = form.backend
+    xp = backend.xp
+    first_mu = xp.mean(first.s * first.z)
+    spread = first.s * first.z / first_mu
     gamma_low = xp.minimum(xp.min(spread) / 2, 1 / NEIGHBOURHOOD)
     gamma_high = xp.maximum(2 * xp.max(spread), NEIGHBOURHOOD)
-    # The residuals are linear, so they shrink by 1 - alpha; `left` is what remains of them.
-    left, gamma_residual = backend.full((), 1.0), xp.mean(first.s * first.z) / NEIGHBOURHOOD
-    alphas = BACKTRACK ** backend.as_real(backend.arange(TRIALS))
-    last = backend.full((), 0.5)
+    gamma_residual = first_mu / NEIGHBOURHOOD
+    shares = BACKTRACK ** backend.as_real(backend.arange(TRIALS))
+    # The residuals are linear, so each step shrinks them by exactly 1 - alpha.
+    residual_left = backend.full((), 1.0)
+    last_alpha = backend.full((), 0.5)
+
+    def is_acceptable(products: Array, alpha: Array, old_mu: Array) -> Array:
+        mu = xp.mean(products)
+        is_centred = (xp.min(products) >= gamma_low * mu) & (xp.max(products) <= gamma_high * mu)
+        residuals_keep_up = mu >= gamma_residual * residual_left * (1 - alpha)
+        mu_falls = mu <= (1 - alpha * LEAST_FALL) * old_mu
+        return is_centred & residuals_keep_up & mu_falls
 
     def rule(v: PrimalDual, r: Residuals, accuracy: Accuracy) -> Step:
-        nonlocal left, last
+        nonlocal residual_left, last_alpha
         mu = xp.mean(v.s * v.z)
-        sigma = xp.minimum(xp.maximum((1 - last) ** 2, sigma_min), sigma_max)
-        step = newton.direction(r, sigma * mu - v.s * v.z, accuracy)
-        longest, alpha = xp.minimum(*_lengths(form, v, step, 0.9999)), backend.zeros(())
-        for i in range(alphas.shape[0] - 1, -1, -1):
-            trial = longest * alphas[i]
-            products = _products(v, step, trial, trial)
-            mean = xp.mean(products)
-            centred = (xp.min(products) >= gamma_low * mean) & (
-                xp.max(products) <= gamma_high * mean
-            )
-            feasible = mean >= gamma_residual * left * (1 - trial)
-            alpha = xp.where(
-                centred & feasible & (mean <= (1 - trial * LEAST_FALL) * mu), trial, alpha
-            )
-        left, last = left * (1 - alpha), alpha
-        return step, alpha, alpha
+        sigma = xp.minimum(xp.maximum((1 - last_alpha) ** 2, LEAST_SIGMA), MOST_SIGMA)
+        direction = newton.direction(r, sigma * mu - v.s * v.z, accuracy)
+        _, primal, dual = longest_step(form, v, direction, ALMOST_TO_BOUNDARY)
+        longest = xp.minimum(primal, dual)
+
+        # Going from the shortest length to the longest keeps the choice on the device.
+        alpha = backend.zeros(())
+        for i in reversed(range(TRIALS)):
+            trial = longest * shares[i]
+            products = products_after(v, direction, trial)
+            alpha = xp.where(is_acceptable(products, trial, mu), trial, alpha)
+        residual_left = residual_left * (1 - alpha)
+        last_alpha = alpha
+        return Step(direction, alpha, alpha)
 
     return rule
-
-
-def safeguarded(form: Form, newton: Newton, rule: StepRule) -> StepRule:
-    """For a general convex objective: backtrack until a barrier merit function falls."""
-    backend, xp, program = form.backend, form.backend.xp, form.program
-
-    def search(
-        v: PrimalDual,
-        r: Residuals,
-        step: PrimalDual,
-        alpha: Array,
-        mu: Array,
-        tries: int,
-        is_allowed: Array | bool = True,
-    ) -> float:
-        y, dy = form.multipliers(v), form.multipliers(step)
-        penalty = (2 * backend.largest(xp.abs(y + dy)) + math.sqrt(backend.eps)) * xp.sum(
-            xp.abs(r.rows)
-        )
-
-        def merit(t: Array) -> Array:
-            value = (
-                program.smooth_part(v.w + t * step.w)[0]
-                + backend.dot(program.e, (y + t * dy) ** 2) / 2
-            )
-            return value - mu * xp.sum(xp.log(1 + t * step.s / v.s)) + (1 - t) * penalty
-
-        gradient = form.objective(v.w)[1]
-        slope = backend.dot(gradient, step.w) + backend.dot(program.e * y, dy)
-        slope = xp.minimum(slope - mu * xp.sum(step.s / v.s) - penalty, 0.0)
-        allowed = (
-            r.objective
-            + penalty
-            + MERIT_NOISE * backend.eps * (xp.abs(r.objective) + xp.abs(backend.dot(gradient, v.w)))
-        )
-
-        def passes(t: Array) -> Array:
-            return (merit(t) <= allowed + ARMIJO * t * slope) & is_allowed
-
-        for first in range(0, tries, backend.patience):
-            shares = SHARES[first : min(first + backend.patience, tries)]
-            verdicts = backend.read(*(passes(alpha * share) for share in shares))
-            if any(verdicts):
-                return shares[verdicts.index(1)]
-        return 0.0
-
-    def guarded(v: PrimalDual, r: Residuals, accuracy: Accuracy) -> Step:
-        step, alpha, _ = rule(v, r, accuracy)
-        sz, count = v.s * v.z, max(form.pairs, 1)
-        aim = xp.maximum(xp.sum(sz + v.s * step.z + v.z * step.s) / count, 0.0)
-        # mu must not run ahead of the dual residual, or x jams against its bounds.
-        lag = xp.minimum(backend.dot(xp.abs(r.dual), xp.abs(step.w)), xp.sum(sz)) / count
-        keeps_up = xp.sum(_products(v, step, alpha, alpha)) >= KEEPS_UP * lag * count
-        shrink = search(v, r, step, alpha, aim, 2, keeps_up)
-        if not shrink:
-            aim = xp.maximum(RECENTRE * xp.sum(sz) / count, lag / 2)
-            step = newton.direction(r, aim - sz, accuracy)
-            alpha, _ = _lengths(form, v, step, TO_BOUNDARY)
-            shrink = search(v, r, step, alpha, aim, len(SHARES))
-        return step, shrink * alpha, shrink * alpha
-
-    return guarded
 
 
 STEP_RULES = {"mehrotra": mehrotra, "long-step": long_step}

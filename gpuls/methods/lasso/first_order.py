@@ -34,8 +34,9 @@ FIRST_SUPPORT = 0.92
 MAX_FIRST_BETA = 0.95  # at 1 the recurrences have no fixed point to enter at
 METRIC_AGE = 20  # iterations between changes of the metric
 SLOW = 60  # iterations, after which a better dual point may be worth its cost
-# Once the gap is under SETTLED, message passing must cut it by PAYS in every WINDOW looks.
-SETTLED, PAYS, WINDOW = 0.03, 3.0, 8
+SETTLED = 0.03  # Under this gap the support has settled, and message passing has to pay its way:
+PAYS = 3.0  # it must cut the gap by this factor
+WINDOW = 8  # in this many looks.
 MARGIN = 0.9  # of tol, since the gradient that is kept by subtraction is a little off
 
 
@@ -66,9 +67,12 @@ def _entry(
     """
     beta = xp.minimum(support / p, MAX_FIRST_BETA)
     level = quantile * xp.sqrt(xp.mean(xp.inner(g, g)))
-    cold, warm = xp.maximum(xp.ratio(level, lam * xp.mean(weights)), 1.0), beta > 0
-    h, t = g * xp.where(warm, 1 / (1 - beta), 0.0), xp.where(warm, 1 / (1 - beta), 2 * (cold - 1))
-    return h, xp.mean(metric) + 0 * lam, t, xp.where(warm, beta, 0.5)
+    cold_t = xp.maximum(xp.ratio(level, lam * xp.mean(weights)), 1.0)
+    is_warm = beta > 0
+    h = g * xp.where(is_warm, 1 / (1 - beta), 0.0)
+    t = xp.where(is_warm, 1 / (1 - beta), 2 * (cold_t - 1))
+    L = xp.mean(metric) + 0 * lam  # The zero gives each problem an entry of its own.
+    return h, L, t, xp.where(is_warm, beta, 0.5)
 
 
 class MessagePassing:
@@ -76,20 +80,22 @@ class MessagePassing:
 
     @staticmethod
     def start(problem: Statement, point: Point, common: dict[str, Any]) -> AmpIterate:
-        backend, penalty = problem.backend, problem.penalty
-        p, n = float(problem.A.rows_in_use), problem.A.shape[1]
+        backend = problem.backend
+        penalty = problem.penalty
+        p = float(problem.A.rows_in_use)
+        n = problem.A.shape[1]
         quantile = NormalDist().inv_cdf(1 - min(FIRST_SUPPORT * p / n, 1) / 2)
         support = support_sizes(backend, point.x)[:, None]
         lam = penalty.lam[:, None]
-        h, *scalars = _entry(
+        h, L, t, beta = _entry(
             backend, point.g, support, lam, problem.metric, penalty.weights, p, quantile
         )
-        L, t, beta = (a[:, 0] for a in scalars)
-        return AmpIterate(**common, L=L, t=t, beta=beta, h=h)
+        return AmpIterate(**common, L=L[:, 0], t=t[:, 0], beta=beta[:, 0], h=h)
 
     @staticmethod
     def iterate(problem: Statement, state: Any, count: int, age: float = math.inf) -> None:
-        kernels, image = problem.backend.kernels, None
+        kernels = problem.backend.kernels
+        image = None
         for _ in range(count):
             kernels.amp(problem.penalty, state, image, round(problem.A.rows_in_use))
             image = problem.A.normal(state.step)
@@ -111,7 +117,9 @@ def step_metric(problem: Statement, age: float) -> Array:
 
     They speed up the end, but at the start they would blow up what a blur hides.
     """
-    backend, xp, m = problem.backend, problem.backend.xp, problem.metric
+    backend = problem.backend
+    xp = backend.xp
+    m = problem.metric
     if problem.A.explicit or m.shape[-1] == 1:
         return m
     power = min(age, 4 * METRIC_AGE) // METRIC_AGE / 8
@@ -166,7 +174,8 @@ class Fista:
 
     @staticmethod
     def iterate(problem: Statement, state: Any, count: int, age: float = math.inf) -> None:
-        kernels, metric = problem.backend.kernels, step_metric(problem, age)
+        kernels = problem.backend.kernels
+        metric = step_metric(problem, age)
         for _ in range(count):
             kernels.fista_propose(problem.penalty, metric, state)
             kernels.fista_commit(metric, state, problem.A.normal(state.step))
@@ -185,7 +194,8 @@ Iteration = type[MessagePassing] | type[Fista]
 
 def start(method: Iteration, problem: Statement, point: Point) -> Any:
     """A method's state at a point."""
-    backend, (x, g, rr, _) = problem.backend, point
+    backend = problem.backend
+    x, g, rr, _ = point
     common = {
         "x": backend.copy(x),
         "g": backend.copy(g),
@@ -211,34 +221,60 @@ def descend(
     Without `can_refresh`, A is only a rounded copy, from which no better gradient can be had.
     After SLOW iterations, `slack` times tol will do.
     """
-    backend, xp, monitor = problem.backend, problem.backend.xp, ledger.monitor
+    backend = problem.backend
+    xp = backend.xp
+    monitor = ledger.monitor
+    watch = _first_watch(problem, state)
     finished: list[tuple[Array, Array]] = []
-    count, k, errors = 0, state.rr.shape, []
-    lowest = backend.copy(gap.sums(problem, Point(state.x, state.g, state.rr)).objective)
-    watch = Watch(backend.full(k, math.inf), lowest, *(backend.zeros(k) for _ in range(3)))
+    errors: list[float] = []
+    count = 0
     while True:
+        # Iterate. The first step's length is the measure for the rounding of the later ones.
         steps = min(LOOK_EVERY, limit - count, monitor.allowance(limit))
-        if is_first := count == 0 and steps > 0:
+        is_first = count == 0 and steps > 0
+        if is_first:
             method.iterate(problem, state, 1, monitor.tally.iterations)
             watch.stride = backend.copy(state.moved)
         method.iterate(problem, state, steps - is_first, monitor.tally.iterations)
-        count, monitor.tally.iterations = count + steps, monitor.tally.iterations + steps
+        count += steps
+        monitor.tally.iterations += steps
+
+        # Estimate each problem's duality gap.
         sums = gap.sums(problem, Point(state.x, state.g, state.rr))
         goal = MARGIN * tol * (slack if count > SLOW else 1.0)
         leaving, is_stale, objective, error = backend.kernels.watch(
             watch, sums, state.moved, count, method.patience(count), goal, SLOPE_MARGIN
         )
-        stop = monitor.report(method.name, state.x, objective, error) or count >= limit
         errors.append(error)
+        must_stop = monitor.report(method.name, state.x, objective, error) or count >= limit
         is_stuck = (is_stale and not can_refresh) or method.crawls(errors)
-        if stop or is_stuck or leaving == problem.ids.shape[0]:
+        if must_stop or is_stuck or leaving == problem.ids.shape[0]:
             ledger.charge(problem.ids)
             return reassemble(backend, [*finished, (problem.ids, state.x)])
+
+        # Drop the problems that are done.
         if leaving:
             ledger.charge(problem.ids)
             gone, kept = partition(backend, watch.leaves > 0, int(leaving))
             finished.append((xp.take(problem.ids, gone), xp.take(state.x, gone, axis=0)))
-            problem, state, watch = problem.take(kept), state.take(xp, kept), watch.take(xp, kept)
+            problem = problem.take(kept)
+            state = state.take(xp, kept)
+            watch = watch.take(xp, kept)
+
+        # Recompute the gradient in float64 once the steps have shrunk to its rounding.
         if is_stale and problem.single:
             _, state.g, state.rr, _ = problem.point(state.x)
             watch.stride = backend.copy(state.moved)
+
+
+def _first_watch(problem: Statement, state: Iterate) -> Watch:
+    backend = problem.backend
+    shape = state.rr.shape
+    objective = gap.sums(problem, Point(state.x, state.g, state.rr)).objective
+    return Watch(
+        best=backend.full(shape, math.inf),
+        lowest=backend.copy(objective),
+        improved=backend.zeros(shape),
+        stride=backend.zeros(shape),
+        leaves=backend.zeros(shape),
+    )

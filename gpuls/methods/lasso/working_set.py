@@ -27,38 +27,53 @@ MAX_SIZE = 6000  # of a Gram matrix: 288 MB
 SINGLE_FROM = 1e8  # operations for a Gram matrix, from which float32 is tried
 MAX_ROUNDS = 300
 PROGRESS = 1e-6  # a round is idle if the objective falls by less, and the error does not halve
-IDLE_SWEEPS, IDLE_ROUNDS = 2, 5  # idle rounds before sweeps give way to pivots, and before the end
-NEAR_MISSES, EXTRA_COLUMNS = 1.5, 10  # admitted for each violator, and besides
-# A subproblem is solved to this share of the steepest slope outside it, or of what tol allows.
-INNER_SHARE, FINAL_SHARE = 0.03, 0.1
-MIN_SWEEPS, MAX_SWEEPS = 20, 300
+IDLE_SWEEPS = 2  # idle rounds before sweeps give way to pivots
+IDLE_ROUNDS = 5  # idle rounds before the method gives up
+NEAR_MISSES = 1.5  # the columns that are admitted for each violator
+EXTRA_COLUMNS = 10  # and those that are admitted besides
+INNER_SHARE = 0.03  # A subproblem is solved to this share of the steepest slope outside it,
+FINAL_SHARE = 0.1  # or to this share of the slope that tol allows, if that is larger.
+MIN_SWEEPS = 20  # the sweeps that a subproblem gets, however small it is
+MAX_SWEEPS = 300  # the most on sparse columns
 
 
 class WorkingSet:
     """The solver, which keeps its set from one lam to the next along a path."""
 
     def __init__(self, A: LinearMap, monitor: Monitor, sweeps: bool) -> None:
-        self.columns, self.monitor = Columns(A), monitor
+        self.columns = Columns(A)
+        self.monitor = monitor
         self.exact = not sweeps
 
     def solve(self, problem: Statement, point: Point, tol: float) -> Point:
         """Improve the point until its gap is under tol, it stalls, or the set grows too large."""
-        backend, xp, monitor, W = problem.backend, problem.backend.xp, self.monitor, self.columns
-        best, idle, lowest = math.inf, 0, math.inf
-        objective, error = self._figures(problem, point)
+        backend = problem.backend
+        xp = backend.xp
+        W = self.columns
+        least_error = lowest_objective = math.inf
+        idle = 0
         for _ in range(MAX_ROUNDS):
-            x, g = point.x[0, :], point.g[0, :]
+            # Admit the columns that violate optimality most.
+            x = point.x[0, :]
+            g = point.g[0, :]
             lam, inner_tol = self._grow(problem, x, g, tol)
-            if W.size > MAX_SIZE and (self.exact or not isinstance(W.A, Sparse)):
+            needs_gram_matrix = self.exact or not isinstance(W.A, Sparse)
+            if W.size > MAX_SIZE and needs_gram_matrix:
                 break
+
+            # Solve on the set, and price every column at the new point.
             x_set = self._solve_set(problem, lam, xp.take(x, W.index), g, inner_tol)
             x = backend.put(xp.zeros_like(x), W.index, x_set)
             point = problem.point(x[None, :], problem.d - W.forward(x_set))
             objective, error = self._figures(problem, point)
-            monitor.tally.iterations += 1
-            stop = monitor.report("working-set", point.x, objective, error, columns=W.size)
-            idle = 0 if error < 0.5 * best or objective < (1 - PROGRESS) * lowest else idle + 1
-            best, lowest = min(best, error), min(lowest, objective)
+            self.monitor.tally.iterations += 1
+            stop = self.monitor.report("working-set", point.x, objective, error, columns=W.size)
+
+            # Change to pivots when sweeps stall, and give up when those do too.
+            has_gained = error < 0.5 * least_error or objective < (1 - PROGRESS) * lowest_objective
+            idle = 0 if has_gained else idle + 1
+            least_error = min(least_error, error)
+            lowest_objective = min(lowest_objective, objective)
             self.exact |= idle >= IDLE_SWEEPS and W.size <= MAX_SIZE
             if stop or not error > tol or idle > IDLE_ROUNDS:
                 break
@@ -71,7 +86,10 @@ class WorkingSet:
 
     def _grow(self, problem: Statement, x: Array, g: Array, tol: float) -> tuple[float, float]:
         """Update the set; return this round's lam, and the slope to solve its subproblem to."""
-        backend, xp, W, (p, n) = problem.backend, problem.backend.xp, self.columns, problem.A.shape
+        backend = problem.backend
+        xp = backend.xp
+        W = self.columns
+        p, n = problem.A.shape
         weights = problem.penalty.weights[0, :]
         [target] = backend.read(problem.penalty.lam)
         pull = xp.abs(gap.feasible_pull(problem, Point(x[None, :], g[None, :])))[0, :]
@@ -95,8 +113,11 @@ class WorkingSet:
         return lam, max(INNER_SHARE * (steepest - lam), floor) if violators else floor
 
     def _solve_set(self, problem: Statement, lam: float, x: Array, g: Array, tol: float) -> Array:
-        backend, xp, W = problem.backend, problem.backend.xp, self.columns
-        kernels, m = backend.kernels, W.size
+        backend = problem.backend
+        xp = backend.xp
+        kernels = backend.kernels
+        W = self.columns
+        m = W.size
         if m == 0:
             return x
         penalty = problem.penalty.on_columns(xp, W.index)._replace(lam=backend.full(1, lam))
@@ -104,9 +125,8 @@ class WorkingSet:
         if not self.exact:
             # Sweeps get about the time that an exact solve would take.
             if isinstance(W.part, Sparse):
-                sweeps = int(
-                    min(max(m**3 / (SPARSE_PENALTY * W.part.entries + 1), MIN_SWEEPS), MAX_SWEEPS)
-                )
+                affordable = m**3 / (SPARSE_PENALTY * W.part.entries + 1)
+                sweeps = int(min(max(affordable, MIN_SWEEPS), MAX_SWEEPS))
                 r = problem.d[0, :] - W.forward(x)
                 x, _, settled = kernels.column_sweeps(penalty, W.part.T, x, r, sweeps, tol)
                 self.exact = not settled and m <= MAX_SIZE and sweeps < MAX_SWEEPS
@@ -122,7 +142,8 @@ class WorkingSet:
             if settled:
                 return new
             self.exact = True
-            x, g = new, g - W.gram(False) @ (new - x) if single else slopes
+            g = g - W.gram(False) @ (new - x) if single else slopes
+            x = new
         self.monitor.tally.factorizations += 1
         start = Gram.of(xp, W.gram(False)), x[None, :], g - penalty.l2 * x, problem.noise
         return pivot(backend, self.monitor, penalty, *start, 5 * m + 50)[0][0, :]

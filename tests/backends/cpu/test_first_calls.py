@@ -13,6 +13,7 @@ import pytest
 
 import gpuls
 from gpuls.backends.cpu import fused as loops
+from gpuls.backends.cpu import patience
 from gpuls.backends.fusion import fused
 from gpuls.backends.placement import CPU
 
@@ -75,7 +76,7 @@ def test_small_work_is_compiled_only_once_that_would_pay(monkeypatch, rng):
         return compiled[-1]
 
     monkeypatch.setattr(loops, "jit", jit)
-    monkeypatch.setattr(loops, "PATIENCE", 5 * loops.CALL_ENTRIES)
+    monkeypatch.setattr(patience, "PATIENCE", 5 * patience.CALL_ENTRIES)
     twice = fused(lambda xp, v, each: (2 * v + each, xp.sum(each)))
     twice.__wrapped__.__name__ = "twice"
     v, each = rng.random((1, 4)), rng.random((3, 1))
@@ -84,3 +85,20 @@ def test_small_work_is_compiled_only_once_that_would_pay(monkeypatch, rng):
         assert (doubled.shape, total.shape) == ((3, 4), (3, 1))
         assert np.allclose(doubled, 2 * v + each)
         assert bool(compiled[0].signatures) == (count >= 4)
+
+
+def test_small_first_calls_compile_nothing(tmp_path):
+    script = """
+import gpuls, numpy, scipy.optimize
+rng = numpy.random.default_rng(0)
+A, d = rng.standard_normal((40, 10)), rng.standard_normal(40)
+x = gpuls.solve_l1(A, d, 2.0).x
+assert numpy.isclose(abs(A.T @ (d - A @ x)).max(), 2.0)
+assert numpy.allclose(gpuls.solve_nnls(A, d).x, scipy.optimize.nnls(A, d)[0])
+assert numpy.allclose(gpuls.solve_lp([-1, -2], A_ub=[[1, 1]], b_ub=1, lb=0).x, [0, 1], atol=1e-6)
+qp = gpuls.solve_qp(numpy.eye(2), [-1, -1], A_ub=[[1, 1]], b_ub=1)
+assert numpy.allclose(qp.x, 0.5)
+assert gpuls.solve_tv(None, rng.random((32, 32)), 0.1, (32, 32)).success
+"""
+    output_of(script, tmp_path)
+    assert not list(tmp_path.rglob("*.nbc"))
