@@ -18,7 +18,8 @@ lint: .venv/ready
 
 # A quick pass over each call and each extra, at the least versions that pyproject.toml allows.
 QUICK = tests/test_examples.py tests/test_interface.py tests/test_torch.py tests/operators tests/io \
-	tests/cli/test_other_programs.py tests/estimators/test_estimators.py tests/problems/test_batches.py
+	tests/cli/test_other_programs.py tests/cli/test_pictures.py \
+	tests/estimators/test_estimators.py tests/problems/test_batches.py
 test-oldest: .venv-oldest/ready
 	OPENBLAS_NUM_THREADS=1 SCIPY_ARRAY_API=1 .venv-oldest/bin/pytest -q -n auto --device cpu \
 		-W ignore::DeprecationWarning $(QUICK)
