@@ -83,6 +83,8 @@ def against_the_clock(device):
         "200 pictures": partial(gpuls.solve_tv, None, pictures, 0.3, (128, 128)),
     }.items():
         limited = partial(solve, time_limit=1, device=device)
+        # The limit may end a first run before it has compiled all its kernels.
+        once(limited)
         once(limited)
         seconds, _ = once(limited)
         yield Row(f"{name}, time_limit=1", seconds, note="at most 2 s", holds=seconds <= 2)

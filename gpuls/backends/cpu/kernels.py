@@ -15,9 +15,11 @@ from gpuls.backends.cpu.patience import Patience
 from gpuls.backends.cpu.threads import split
 from gpuls.backends.portable import Kernels
 from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Stencils, Sums
+from gpuls.progress import watching
 from gpuls.typing import Array
 
 THREADED = 1 << 17  # entries; below this, waking a thread costs more than it saves
+TIMED_ENTRIES = 1 << 22  # of Gram matrices, whose pivots take about a tenth of a second
 
 _compiled = functools.cache(ordered)
 
@@ -150,13 +152,23 @@ class CpuKernels(Kernels):
         equality = 0.0 if row is None else row
         data = *terms, squares, A, sample_weight, x, np.ascontiguousarray(g), noise, limit, pivots
 
+        # Under a time limit the problems go in short runs, with a look at the clock before each.
+        monitor = watching.get()
+        if monitor is not None and monitor.display.options.time_limit is None:
+            monitor = None
+        run = k if monitor is None else max(TIMED_ENTRIES // max(n * n, 1), 1)
+
         def solve(start: int, stop: int) -> None:
             G = np.ascontiguousarray(gram.matrix) if is_whole else np.empty((1, n, n))
             capacity = min(n, 2048)
             while start < stop:
+                end = min(start + run, stop)
                 scratch = pivot_loops.workspace(equality, A.shape[1], n, capacity)
-                start = pivot_loops.pivot(start, stop, G, *data, *scratch)
-                capacity = min(n, 2 * capacity)
+                start = pivot_loops.pivot(start, end, G, *data, *scratch)
+                if start < end:
+                    capacity = min(n, 2 * capacity)
+                elif monitor is not None and monitor.interrupted:
+                    return
 
         split(solve, k, k * n >= 2048)
         return x, pivots
