@@ -57,7 +57,9 @@ def append(L: Array, Y: Array, V: Array, face: Array, m: int, G: Array, slope: f
     """Extend the factor by the variable face[m]."""
     j = face[m]
     whole = V[SQUARE, j] + V[L2, j]
-    square, slope, row = whole, slope - Y[PULL, m], V[ROW, j]
+    square = whole
+    slope -= Y[PULL, m]
+    row = V[ROW, j]
     for i in range(m):
         total = G[j, face[i]]
         for c in range(i):
@@ -268,14 +270,19 @@ def list_samples(sample_weight: Array, samples: Array) -> int:
 @helper
 def gram_row(G: Array, j: int, A: Array, weight: Array, samples: Array, count: int) -> None:
     """Compute row j of A' diag(weight) A, from four of the listed rows of A at a time."""
-    n, last = G.shape[0], count - 1
+    n = G.shape[0]
+    last = count - 1
     for e in range(n):
         G[j, e] = 0.0
     for i in range(0, count, 4):
-        a, b = samples[i], samples[min(i + 1, last)]
-        c, d = samples[min(i + 2, last)], samples[min(i + 3, last)]
-        p, q = weight[a] * A[a, j], weight[b] * A[b, j] * (i + 1 < count)
-        r, s = weight[c] * A[c, j] * (i + 2 < count), weight[d] * A[d, j] * (i + 3 < count)
+        a = samples[i]
+        b = samples[min(i + 1, last)]
+        c = samples[min(i + 2, last)]
+        d = samples[min(i + 3, last)]
+        p = weight[a] * A[a, j]
+        q = weight[b] * A[b, j] * (i + 1 < count)
+        r = weight[c] * A[c, j] * (i + 2 < count)
+        s = weight[d] * A[d, j] * (i + 3 < count)
         for e in range(0, n - WIDTH + 1, WIDTH):
             total = load(G, j, e) + spread(p) * load(A, a, e) + spread(q) * load(A, b, e)
             store(G, j, e, total + spread(r) * load(A, c, e) + spread(s) * load(A, d, e))
@@ -296,7 +303,8 @@ def pivot(
     """
     n = x.shape[1]
     for k in range(start, stop):
-        G, A = Gs[k % Gs.shape[0]], As[k % As.shape[0]]
+        G = Gs[k % Gs.shape[0]]
+        A = As[k % As.shape[0]]
         sample_weight = sample_weights[k % sample_weights.shape[0]]
         sampled = list_samples(sample_weight, samples)
         fetch(V, LAM, w, k, n, lam[k])

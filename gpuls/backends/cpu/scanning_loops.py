@@ -16,8 +16,10 @@ def project(
     _, angles, detectors = views.shape
     side = rows.shape[1]
     for task in range(start, stop):
-        i, angle = task // angles, task % angles
-        cos, sin = directions[angle, 0], directions[angle, 1]
+        i = task // angles
+        angle = task % angles
+        cos = directions[angle, 0]
+        sin = directions[angle, 1]
         is_steep = abs(cos) >= abs(sin)
         lines = rows[i] if is_steep else columns[i]
         stride = 1 / cos if is_steep else -1 / sin
@@ -30,13 +32,12 @@ def project(
             origin = 1 + side // 2 + shear * (j - side // 2) - stride * (detectors // 2)
 
             # Only the rays that cross this line are visited.
-            one_end, other_end = -origin / stride, (side + 1 - origin) / stride
-            first = max(int(min(one_end, other_end)) + 1, 0) if min(one_end, other_end) >= 0 else 0
-            last = (
-                min(int(max(one_end, other_end)) + 1, detectors)
-                if max(one_end, other_end) >= 0
-                else 0
-            )
+            one_end = -origin / stride
+            other_end = (side + 1 - origin) / stride
+            lowest = min(one_end, other_end)
+            highest = max(one_end, other_end)
+            first = int(lowest) + 1 if lowest >= 0 else 0
+            last = min(int(highest) + 1, detectors) if highest >= 0 else 0
             for t in range(uint64(first), uint64(max(last, first))):
                 place = origin + stride * int32(t)
                 left = int32(place)
@@ -49,14 +50,18 @@ def project(
 @jit
 def back_project(start: int, stop: int, views: Array, directions: Array, pictures: Array) -> None:
     """The views have two zeros before them and two after."""
-    side, detectors = pictures.shape[1], views.shape[2] - 4
+    side = pictures.shape[1]
+    detectors = views.shape[2] - 4
     for task in range(start, stop):
-        i, j = task // side, task % side
+        i = task // side
+        j = task % side
         row = pictures[i, j]
         for column in range(side):
             row[column] = 0
         for angle in range(directions.shape[0]):
-            cos, sin, view = directions[angle, 0], directions[angle, 1], views[i, angle]
+            cos = directions[angle, 0]
+            sin = directions[angle, 1]
+            view = views[i, angle]
             slope = 1 / max(abs(cos), abs(sin))
             origin = 2 + detectors // 2 - sin * (j - side // 2) - cos * (side // 2)
             for column in range(uint64(side)):
@@ -110,7 +115,8 @@ def spread(
         for point in range(count):
             w = weights[point]
             first = starts[point, axes - 1]
-            re, im = values[i, 2 * order[point]], values[i, 2 * order[point] + 1]
+            re = values[i, 2 * order[point]]
+            im = values[i, 2 * order[point] + 1]
             for a in range(width if axes > 2 else 1):
                 at_a = starts[point, 0] + a if axes > 2 else 0
                 at_a -= size_a * (at_a >= size_a)
