@@ -12,6 +12,7 @@ import math
 from gpuls.backends.state import Sums
 from gpuls.certificates import gap
 from gpuls.certificates.statement import Point, Statement
+from gpuls.certificates.tolerances import ROUNDING
 from gpuls.certificates.verdict import Candidate, Verdict
 from gpuls.linalg.krylov import conjugate_gradient
 from gpuls.linalg.span import Span, span_of_columns
@@ -75,6 +76,34 @@ def judge(problem: Statement, point: Point) -> Verdict:
     _, remainder, slope = gap.sums(problem, rest)
     return gap.verdict_of(
         problem, Candidate(x, dual=y), Sums(plain.objective, remainder + gain, slope)
+    )
+
+
+def carried_over(problem: Statement, x: Array, rebased: Statement, found: Verdict) -> Verdict:
+    """The verdict on x, from one on the same problem with its free variables in another basis.
+
+    The lower bound holds in either basis. The objective may be higher at x, where that was rounded
+    or clipped, and any rise counts as gap.
+    """
+    backend = problem.backend
+    xp = backend.xp
+    z = found.point.x
+    r = rebased.d - rebased.A.forward(z)
+    miss = rebased.A.forward(z) - problem.A.forward(x)
+
+    # The free variables may be huge and cancel, and the rounding of their product is no error in x.
+    rounding = ROUNDING * backend.eps * problem.A.row_terms(x)
+    is_rounding = xp.all(xp.abs(miss) <= rounding, axis=-1)
+    first_order = xp.where(is_rounding, 0.0, xp.abs(backend.dot(r, miss)))
+    rise = first_order + backend.dot(miss, miss) / 2
+
+    objective = found.objective + rise
+    total_gap = found.gap + backend.ratio(rise, objective)
+    return found._replace(
+        point=found.point._replace(x=x),
+        objective=objective,
+        gap=total_gap,
+        error=xp.maximum(found.error, total_gap),
     )
 
 

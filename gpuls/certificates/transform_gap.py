@@ -25,10 +25,14 @@ from gpuls.certificates.verdict import Candidate, Verdict, is_exact_fit, of_batc
 from gpuls.maps.base import LinearMap
 from gpuls.maps.diagonal import Identity
 from gpuls.maps.gradient import Field
+from gpuls.maps.probing import sees_each_alone
 from gpuls.maps.stack import RowBlocks
 from gpuls.typing import Array
 
-AT_THE_EDGE = 0.99  # of its level
+AT_THE_EDGE = 0.99  # A group of u that is this share of its level marks a jump.
+# A jump this many times their mean is left out of the usual one. That removes a far no-data margin
+# even where it makes two thirds of the jumps, and hardly changes the figure for a photograph.
+OUTLYING = 8
 RESOLVED = 1e10  # in eps: the least share of the penalty that a gap is measured against
 
 
@@ -109,6 +113,16 @@ class TransformProof:
         backend = self.problem.backend
         return bool(backend.read(backend.xp.all(self.separable.curvature > 0))[0])
 
+    @functools.cached_property
+    def is_denoising(self) -> bool:
+        """Whether A sees every sample by itself. A probe tells that of a black box.
+
+        The answer only chooses between two sizes for the gap, neither of them above the objective.
+        """
+        if self.problem.A.normal_form() is not None or self.transform.gradient is None:
+            return self.has_curvature
+        return self.problem.A.remember("is denoising", lambda: sees_each_alone(self.problem.A))
+
     def judge(self, x: Array, duals: Duals, r: Array | None = None) -> Verdict:
         """For an x in the box, whose residual is r if that is known."""
         problem, backend, xp = self.problem, self.problem.backend, self.problem.backend.xp
@@ -119,7 +133,7 @@ class TransformProof:
             transform.back(duals.u),
             self.ball,
             self._norms_of_W,
-            self.has_curvature,
+            self.is_denoising,
         )
         common = x, term, problem.penalty.l2, self.box, backend.eps
         primal = backend.zeros(problem.count)
@@ -328,9 +342,20 @@ def _without_far_jumps(
 
 
 def _usual_jump(xp: Vocabulary, ball: Ball, u: Field, lengths: list[Array]) -> Array:
-    """A mean that outliers hardly move, over the groups whose u is at the edge of its ball."""
+    """The size of the jumps, which are the groups whose u is at the edge of its ball.
+
+    It is a mean of eighth roots, which far jumps move little. A second mean leaves out those that
+    are far beyond the first, so that they do not move it at all.
+    """
     pairs = zip(ball.lengths(xp, u), ball.levels(), strict=True)
-    is_jump = [xp.as_real(size > AT_THE_EDGE * level) for size, level in pairs]
+    is_jump = [size > AT_THE_EDGE * level for size, level in pairs]
     roots = [xp.sqrt(xp.sqrt(xp.sqrt(length))) for length in lengths]
-    total = ball.total(xp, [weight * root for weight, root in zip(is_jump, roots, strict=True)])
-    return xp.ratio(total, ball.total(xp, is_jump)) ** 8
+
+    def mean_root(is_counted: list[Array]) -> Array:
+        weights = [xp.as_real(counts) for counts in is_counted]
+        terms = [weight * root for weight, root in zip(weights, roots, strict=True)]
+        return xp.ratio(ball.total(xp, terms), ball.total(xp, weights))
+
+    limit = OUTLYING ** (1 / 8) * mean_root(is_jump)
+    is_usual = [jumps & (root <= limit) for jumps, root in zip(is_jump, roots, strict=True)]
+    return mean_root(is_usual) ** 8

@@ -69,7 +69,11 @@ class Span(NamedTuple):
 
     def fit(self, backend: Backend, r: Array) -> Array:
         """The multiples of the columns that come nearest r."""
-        return times(self.T.mT, self.along(backend, r))
+        return self.combination(self.along(backend, r))
+
+    def combination(self, coordinates: Array) -> Array:
+        """The multiples of the columns whose sum has these coordinates in the basis."""
+        return times(self.T.mT, coordinates)
 
 
 def _gather(backend: Backend, v: Array, index: Array) -> Array:

@@ -23,6 +23,8 @@ CHECKS = 8
 AGREES_FROM, AGREES_TO = 1 / 50, 12
 # A product in float32 that strays from 1 by less than this factor has lost nothing.
 SINGLE_RANGE = 1e15
+# The rest of a row of A'A may add this share of its diagonal entry. That allows for float32.
+NEARLY_DIAGONAL = 1e-3
 
 
 class Probed(Protocol):
@@ -31,6 +33,8 @@ class Probed(Protocol):
     has_single: bool
 
     def adjoint(self, y: Array) -> Array: ...
+
+    def normal(self, x: Array) -> Array: ...
 
     def for_each(self, v: Array) -> Array: ...
 
@@ -61,6 +65,19 @@ def checked_squares(A: Probed, smooth: Array) -> Array:
     agrees = (own >= AGREES_FROM * smooth) & (own <= AGREES_TO * smooth)
     [all_agree] = backend.read(xp.all(agrees))
     return smooth if all_agree else xp.where(agrees, smooth, own)
+
+
+def sees_each_alone(A: Probed) -> bool:
+    """Whether A'A is diagonal and definite. Then it does to random signs what it does to ones."""
+    backend = A.backend
+    xp = backend.xp
+    p, n = A.shape
+    if p < n:
+        return False
+    signs = A.for_each(backend.signs(n, 0))
+    diagonal = xp.real(A.normal(xp.ones_like(signs)))
+    miss = xp.abs(A.normal(signs) - diagonal * signs)
+    return bool(backend.read(xp.all(miss < NEARLY_DIAGONAL * diagonal))[0])
 
 
 def _squared_image(A: Probed, probe: Array) -> Array:

@@ -32,6 +32,7 @@ from gpuls.methods.quantile.dual import frisch_newton
 from gpuls.methods.quantile.subsampling import is_tall, solve_tall
 from gpuls.methods.run import Method, Run
 from gpuls.methods.transform import entries as splitting
+from gpuls.methods.transform import rebasing
 from gpuls.options import Options, check_choice
 from gpuls.progress import Monitor
 
@@ -464,7 +465,12 @@ def may_split(case: Case) -> bool:
     return case.run.method != "ipm" and not has_defeated
 
 
+def may_have_unseen_variables(case: Case) -> bool:
+    return rebasing.may_have_unseen_variables(case.problem)
+
+
 WITH_TRANSFORM = [
+    Route(rebasing.in_orthonormal_basis, when=may_have_unseen_variables),
     Route(splitting.one_axis, when=is_one_axis_denoising),
     Route(as_programs.joint_program, when=is_batch_of_sparse_programs),
     Route(as_programs.one_by_one, when=starts_as_program),

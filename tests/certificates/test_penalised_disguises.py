@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg import toeplitz
 
 import gpuls
-from bench.penalised_disguises import catalogue
+from bench.penalised_disguises import Case, catalogue
 from gpuls.operators import DCT, Diagonal, Gradient, Sampling, Wavelet, hstack, vstack
 from tests import conic
 
@@ -20,6 +20,17 @@ def test_no_disguise_gets_a_false_verdict_and_nearly_all_are_solved(backend):
         outcomes = [case.outcome(backend) for case in catalogue(count)]
     assert "false" not in outcomes
     assert outcomes.count("solved") >= count - 2
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "operator", "stack", "batch", "complex"])
+def test_a_baseline_in_a_bad_basis_beside_a_transform(backend, form):
+    for seed, tol in [(438, None), (879, 1e-4), (1188, 1e-4)][: 3 if backend.name == "cpu" else 1]:
+        assert Case(seed, "transform", form, "basis", tol).outcome(backend) == "solved"
+
+
+@pytest.mark.parametrize("seed", [219, 2000, 2002])
+def test_a_no_data_margin_seen_through_a_black_box(backend, seed):
+    assert Case(seed, "TV denoising", "operator", "no data", None).outcome(backend) == "solved"
 
 
 @pytest.mark.parametrize("tol", [1e-4, None])
