@@ -32,3 +32,7 @@ class ConvergenceWarning(UserWarning):
 
 warning_class = contextvars.ContextVar("warning_class", default=ConvergenceWarning)
 """A way in may have solves warn with a subclass."""
+
+
+class BetterOnCpu(Exception):
+    """device="auto" chose a GPU for a batch, whose small problems turn out to go one at a time."""

@@ -57,7 +57,10 @@ class Extent(NamedTuple):
 def extent(backend: Backend, a: Array) -> Extent:
     """For an array on the host or the backend. The sizes of complex entries stand in for them."""
     if not isinstance(a, np.ndarray):
-        return Extent(*backend.read(*_extent(backend, is_complex(a), backend.xp.reshape(a, (-1,)))))
+        # The order of the entries does not matter, and a transpose would have to be copied.
+        is_transposed = a.ndim == 2 and hasattr(a, "flags") and a.flags.f_contiguous
+        entries = backend.xp.reshape(a.T if is_transposed else a, (-1,))
+        return Extent(*backend.read(*_extent(backend, is_complex(a), entries)))
     a = np.abs(a) if a.dtype.kind == "c" else a
     if a.ndim == 0:
         return Extent(min(float(a), 0.0), max(float(a), 0.0))

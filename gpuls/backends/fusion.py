@@ -21,8 +21,11 @@ from gpuls.backends.arithmetic import Arithmetic
 from gpuls.backends.records import Layout, flatten, rebuild
 from gpuls.typing import Array
 
+# It takes a `Vocabulary`, and returns arrays, alone or in records.
+Function = Callable[..., Array]
 
-def fused(function: Callable[..., Any]) -> Callable[..., Any]:
+
+def fused(function: Function) -> Function:
     @functools.wraps(function)
     def call(backend: Any, *args: Any) -> Any:
         leaves: list[Any] = []
@@ -40,7 +43,7 @@ def unfused(function: Any, backend: Arithmetic, *args: Any) -> Any:
 
 
 @functools.cache
-def _on_leaves(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
+def _on_leaves(function: Function, layout: Layout) -> Function:
     """The function with flat arguments. There is one for each layout, as kernels are kept by it."""
 
     assert layout is not None
@@ -69,7 +72,7 @@ class Vocabulary:
     def mean(self, a: Array) -> Array:
         return self.sum(a) / self.size(a)
 
-    def run_fused(self, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    def run_fused(self, function: Function, args: Sequence[Any]) -> Any:
         """One fused function may call another, which then becomes part of it."""
         return function(self, *args)
 
@@ -91,7 +94,7 @@ class Portable(Vocabulary):
         for name in ("abs", "sqrt", "maximum", "minimum", "isfinite"):
             setattr(self, name, getattr(backend.xp, name))
 
-    def run(self, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    def run(self, function: Function, args: Sequence[Any]) -> Any:
         backend = self._backend
 
         def widened(a: Any) -> Any:

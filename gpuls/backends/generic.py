@@ -12,10 +12,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from gpuls.backends.arithmetic import Arithmetic, Compressed
-from gpuls.backends.fusion import Portable
+from gpuls.backends.fusion import Function, Portable
 from gpuls.backends.limits import host_memory
+from gpuls.backends.loops import Loop, Step
 from gpuls.backends.portable import Kernels
 from gpuls.typing import Array, Value
+
+# For some problems of a batch, the views of NumPy arrays that their solve will upload.
+HostParts = Callable[[slice], list[np.ndarray]]
 
 
 class Factor(Protocol):
@@ -81,13 +85,17 @@ class Backend(Arithmetic):
     def kernels(self) -> Kernels:
         return Kernels(self)
 
-    def run_fused(self, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    def run_fused(self, function: Function, args: Sequence[Array]) -> Array:
         """Run a function of `fusion`."""
         return self._portable.run(function, args)
 
     @functools.cached_property
     def _portable(self) -> Portable:
         return Portable(self)
+
+    def loop(self, step: Step) -> Loop:
+        """A loop whose launches may be recorded."""
+        return Loop(step)
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
         """The context of a solve. Methods test for overflow and NaN where they matter."""
@@ -186,7 +194,12 @@ class Backend(Arithmetic):
             )
 
     def map_chunks(
-        self, solve: Callable[[slice], Value], count: int, bytes_each: int, threads: bool
+        self,
+        solve: Callable[[slice], Value],
+        count: int,
+        bytes_each: int,
+        threads: bool,
+        host_parts: HostParts,
     ) -> Iterator[Value]:
         """Solve a batch in pieces that fit, in order; `threads` allows several at a time."""
         size = max(self.chunk_bytes // max(bytes_each, 1), 1)

@@ -18,8 +18,8 @@ from gpuls.typing import Array
 
 CPU = CpuBackend()
 
-# A launch costs the host about 10 microseconds, in which a CPU does this many multiplications.
-LAUNCH_WORK = 300_000
+# A plain launch costs the host about 25 microseconds, in which a CPU does this many multiplications.
+LAUNCH_WORK = 600_000
 
 
 class Load(NamedTuple):
@@ -28,6 +28,10 @@ class Load(NamedTuple):
     work: float = 0.0
     launches: int = 1
     size: float = 0.0
+
+    def repays_launches(self, problems: int = 1) -> bool:
+        """Whether a GPU is the faster, for one of so many problems that share the work."""
+        return self.work >= problems * LAUNCH_WORK * self.launches
 
 
 def cuda_backend(index: int | None) -> Backend:
@@ -190,7 +194,7 @@ def choose_backend(device: object, home: Home, load: Load) -> Backend:
     if name == "cpu":
         return CPU
     if name == "auto":
-        if (local := home.backend()) is not CPU or load.work < LAUNCH_WORK * load.launches:
+        if (local := home.backend()) is not CPU or not load.repays_launches():
             return local
         try:
             with (gpu := cuda_backend(None)).active():

@@ -42,15 +42,21 @@ def judge(problem: Statement, point: Point) -> Verdict:
 
 def judge_with(problem: Statement, point: Point, e: Array) -> Verdict:
     """`judge`, with the dual point y = r - A e in place of the residual r."""
-    backend, xp, A = problem.backend, problem.backend.xp, problem.A
-    change = A.forward(e)
-    moved = backend.dot(change, change)
-    yy = xp.maximum(point.rr - 2 * backend.dot(point.g, e) + moved, 0.0)
-    _, gap, slope = sums(problem, Point(point.x, point.g - A.adjoint(change), yy))
-    # That gap holds (1 - alpha)^2 |y|^2 / 2, where the true one has |r - alpha y|^2 / 2.
-    gap = gap + moved / 2 + xp.sqrt(2 * gap * moved)
-    candidate = Candidate(point.x, dual=problem.d - A.forward(point.x) - change)
-    return verdict_of(problem, candidate, Sums(sums(problem, point).objective, gap, slope))
+    backend = problem.backend
+    A = problem.A
+    y = problem.d - A.forward(point.x + e)
+    slope_of_y = backend.contiguous(A.adjoint(y))
+    at_y = sums(problem, Point(point.x, slope_of_y, backend.dot(y, y)))
+    gap = _gap_at_residual(backend, at_y.gap[:, None], e, point.g, slope_of_y)[:, 0]
+    figures = Sums(sums(problem, point).objective, gap, at_y.slope)
+    return verdict_of(problem, Candidate(point.x, dual=y), figures)
+
+
+@fused
+def _gap_at_residual(xp: Vocabulary, gap: Array, e: Array, g: Array, slope_of_y: Array) -> Array:
+    """The gap at y holds (1 - alpha)^2 |y|^2 / 2, where the true one has |r - alpha y|^2 / 2."""
+    moved = xp.abs(xp.dot(e, g - slope_of_y))  # |A e|^2
+    return gap + moved / 2 + xp.sqrt(2 * gap * moved)
 
 
 @fused

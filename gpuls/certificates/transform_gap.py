@@ -33,6 +33,7 @@ AT_THE_EDGE = 0.99  # A group of u that is this share of its level marks a jump.
 # A jump this many times their mean is left out of the usual one. That removes a far no-data margin
 # even where it makes two thirds of the jumps, and hardly changes the figure for a photograph.
 OUTLYING = 8
+NEARLY_ZERO = 1e-16  # An objective under this share of |d|^2 may be zero but for rounding.
 RESOLVED = 1e10  # in eps: the least share of the penalty that a gap is measured against
 
 
@@ -103,7 +104,8 @@ class TransformProof:
         self.separable = None if self.rows else separable_misfit(problem)
         self._norms_of_W = xp.sqrt(problem.transform.W.column_squares())
         self._norms_of_W = xp.reshape(self._norms_of_W, (1, -1))
-        self._nearly_zero = (1e-8 * backend.norm(problem.d)) ** 2
+        self._data_squares = backend.dot(problem.d, problem.d)
+        self._nothing = backend.zeros((problem.count, 1))
 
     @functools.cached_property
     def has_curvature(self) -> bool:
@@ -136,7 +138,7 @@ class TransformProof:
             self.is_denoising,
         )
         common = x, term, problem.penalty.l2, self.box, backend.eps
-        primal = backend.zeros(problem.count)
+        primal = self._nothing[:, 0]
         if self.separable is not None:
             figures = transform.run(_separable_figures, self.separable, *common)
         else:
@@ -145,7 +147,7 @@ class TransformProof:
             figures = transform.run(_figures, fit, *common)
         objective, gap, dual = (v[:, 0] for v in figures)
 
-        if backend.read(xp.any((objective <= self._nearly_zero) & (gap > 0)))[0]:
+        if backend.read(_may_be_exact(backend, objective, gap, self._data_squares))[0]:
             is_least = self._is_least(x)
             gap = xp.where(is_least, 0.0, gap)
             dual = xp.where(is_least, 0.0, dual)
@@ -155,8 +157,8 @@ class TransformProof:
         """What the fitted rows and the constraints bring to the proof; and the primal residual."""
         backend, xp, A = self.problem.backend, self.problem.backend.xp, self.problem.A
         pull, terms = A.adjoint(duals.y), A.column_terms(duals.y)
-        slack = backend.zeros((x.shape[0], 1))
-        curvature = xp.reshape(xp.mean(A.typical_squares(), axis=-1), (-1, 1))
+        slack = self._nothing
+        curvature = A.typical_squares()
         if self.rows is None:
             return _Fit(r, duals.y, pull, terms, slack, curvature), slack[:, 0]
         C, b, is_inequality = self.rows
@@ -243,7 +245,13 @@ class _Fit(NamedTuple):
     slack: Array
     """The gap in the constraints."""
     curvature: Array
-    """The mean squared norm of A's columns."""
+    """The squared norms of A's columns."""
+
+
+@fused
+def _may_be_exact(xp: Vocabulary, objective: Array, gap: Array, data_squares: Array) -> Array:
+    """Whether some objective is so small that its relative gap may be all rounding."""
+    return xp.largest(xp.as_real((objective <= NEARLY_ZERO * data_squares) & (gap > 0)))
 
 
 @fused
@@ -293,7 +301,7 @@ def _figures(
     gain, loose = _descent(xp, x, z, l2, terms, box, eps)
     miss = fit.r - alpha * fit.y
     gap = xp.dot(miss, miss) / 2 + excess + gain + fit.slack
-    scale = smooth + _without_far_jumps(xp, term, fit.curvature, value, eps)
+    scale = smooth + _without_far_jumps(xp, term, xp.mean(fit.curvature), value, eps)
     return smooth + value, _relative(xp, gap, scale, loose), xp.where(scale > 0, loose, 0.0)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
 from gpuls.certificates.tolerances import EXACT_FIT, blur_limit
 from gpuls.typing import Array
@@ -61,8 +62,12 @@ def of_batch(
     backend: Backend, point: Candidate, objective: Array, gap: Array, primal: Array, dual: Array
 ) -> Verdict:
     """The verdict on a batch whose objectives cannot be negative."""
-    error = backend.xp.maximum(backend.xp.maximum(gap, primal), dual)
-    return Verdict(point, objective, gap, primal, dual, error, 1.0)
+    return Verdict(point, objective, gap, primal, dual, _worst(backend, gap, primal, dual), 1.0)
+
+
+@fused
+def _worst(xp: Vocabulary, gap: Array, primal: Array, dual: Array) -> Array:
+    return xp.maximum(xp.maximum(gap, primal), dual)
 
 
 def honest_gap(xp: Any, verdict: Verdict, tol: float) -> Array:

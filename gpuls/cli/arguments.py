@@ -139,5 +139,7 @@ def parser() -> ArgumentParser:
     command.add_argument("--size", type=int, default=2**20, help="the signal's length (2^20)")
     _add_device(command)
     add("compile", "compile the CPU's kernels now, so that no later solve waits")
-    _add_device(add("check", "run every solver and kernel on a device, against the CPU"), "cuda")
+    check = add("check", "run every solver and kernel on a device, against the CPU")
+    _add_device(check, "cuda")
+    check.add_argument("--quick", action="store_true", help="leave out the full-size timed solves")
     return top

@@ -15,6 +15,7 @@ import numpy as np
 
 import gpuls
 from gpuls import Result, generators
+from gpuls.cli import headline
 from gpuls.operators import DCT, FFT, Convolution, Wavelet
 
 PACKAGES = re.compile(r"gpuls|numpy|scipy|numba|array.api.compat|cupy.*|nvmath.*|nvidia.cudss.*")
@@ -109,6 +110,8 @@ def run(args: Namespace) -> bool:
         agrees, figures = _compare(solve, device)
         failures += not agrees
         print(f"{'ok' if agrees else 'FAILED':7}{name:36}{figures}", flush=True)
+    if device.startswith("cuda") and not args.quick:
+        failures += headline.report(device)
     print(
         f"\n{failures} failed."
         if failures

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from gpuls.backends.generic import Backend
 from gpuls.maps.structure import Basis, NormalForm
 from gpuls.maps.transforms import whole_dct
@@ -18,6 +20,8 @@ class Spectrum:
         self._axes = tuple(axis + 1 for axis in sorted(form.axes))
         self._lengths = tuple(form.signal[axis] for axis in sorted(form.axes))
         self._is_halved = self.basis is Basis.FOURIER and not is_complex
+        self.scale = 1 / math.prod(self._lengths) if self.basis is Basis.FOURIER else 1.0
+        """What `signal_of` leaves out. Its caller has gains that can take it in for nothing."""
         self._waves = list(form.signal)
         if self._is_halved:
             self._waves[max(form.axes)] = self._lengths[-1] // 2 + 1
@@ -40,11 +44,25 @@ class Spectrum:
         return xp.reshape(waves, (x.shape[0], -1))
 
     def signal_of(self, waves: Array) -> Array:
+        """The inverse of `of`, but for the factor `scale`. It may overwrite the waves."""
         if self.basis is not Basis.FOURIER:
             return waves if self.basis is Basis.PIXEL else self._dct.adjoint(waves)
         xp, name = self.backend.xp, "irfftn" if self._is_halved else "ifftn"
-        x = self.backend.fft(name, xp.reshape(waves, (-1, *self._waves)), self._axes, self._lengths)
+        x = self.backend.fft(
+            name,
+            xp.reshape(waves, (-1, *self._waves)),
+            self._axes,
+            self._lengths,
+            norm="forward",
+            overwrites=True,
+        )
         return xp.reshape(x, (waves.shape[0], -1))
 
     def filtered(self, x: Array, gains: Array) -> Array:
-        return self.signal_of(self.of(x) * gains)
+        backend = self.backend
+        xp = backend.xp
+        if self.basis is Basis.COSINE and backend.is_complex(x) and gains.shape[0] == 1:
+            # The DCT is real, so the two parts go through it as one batch.
+            parts = self.filtered(xp.concat([xp.real(x), xp.imag(x)]), gains)
+            return parts[: x.shape[0], :] + 1j * backend.as_complex(parts[x.shape[0] :, :])
+        return self.signal_of(self.of(x) * (gains if self.scale == 1 else self.scale * gains))

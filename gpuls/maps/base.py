@@ -43,6 +43,8 @@ class LinearMap:
     """Whether float32 vectors are multiplied in float32, and so faster."""
     takes_complex = False
     """Whether the products of a real map take complex vectors as they are."""
+    is_replayable = False
+    """Whether a product makes the same launches every time, and only such as a GPU can record."""
     row_bands: Bands | None = None
     column_bands: Bands | None = None
     """Labels for rows or columns that are shifted copies of each other, and their number."""
@@ -188,6 +190,13 @@ class LinearMap:
     def _entries(self) -> Array:
         """The entries of a diagonal map, as (1 or k, 1 or n)."""
         raise NotImplementedError
+
+    def diagonal_bound(self) -> Array | None:
+        """The entries, (1 or k, 1 or n), of a diagonal matrix that is known to be at least A'A."""
+        form = self.normal_form()
+        if form is None:
+            return None
+        return form.values if form.is_diagonal else self.backend.largest(form.values)[:, None]
 
     def circulant_bound(self) -> NormalForm | None:
         """A matrix that the FFT makes diagonal, and that is at least A'A and close to it."""
@@ -350,7 +359,7 @@ class LinearMap:
         xp = self.backend.xp
         if self.explicit:
             return self.remember("sizes", lambda: self.powered(1)).adjoint(xp.abs(y))
-        return xp.sqrt(self.weighted_squares(xp.abs(y) ** 2))
+        return xp.sqrt(self.weighted_squares(self.backend.power(y, 2)))
 
     def powered(self, exponent: int) -> LinearMap:
         """The explicit map with entries abs(A)^exponent."""
@@ -374,6 +383,7 @@ class Functions(LinearMap):
     ) -> None:
         super().__init__(backend, shape, like is not None and like.is_complex)
         self.has_single = like is not None and like.has_single
+        self.is_replayable = like is not None and like.is_replayable
         self.count = None if like is None else like.count
         self._functions = forward, adjoint
 
@@ -390,7 +400,7 @@ class Selection(LinearMap):
     For a stack, `index` has a row for each problem.
     """
 
-    has_single = takes_complex = True
+    is_replayable = has_single = takes_complex = True
 
     def __init__(self, backend: Backend, index: Array, size: int) -> None:
         super().__init__(backend, (index.shape[-1], size))
@@ -442,7 +452,7 @@ class Selection(LinearMap):
 class Scaling(LinearMap):
     """The diagonal matrix of v, or a stack of them. Given the `size`, v may have one column."""
 
-    has_single = takes_complex = True
+    is_replayable = has_single = takes_complex = True
 
     def __init__(self, backend: Backend, v: Array, size: int | None = None) -> None:
         size = v.shape[-1] if size is None else size
@@ -457,6 +467,10 @@ class Scaling(LinearMap):
     def _member(self, i: int) -> LinearMap:
         return Scaling(self.backend, self.v[i, :], self.shape[0])
 
+    def times(self, factor: float) -> Scaling:
+        """A multiple of this map."""
+        return self.remember(factor, lambda: Scaling(self.backend, factor * self.v, self.shape[0]))
+
     def factors(self, dtype: Any, conjugates: bool = False) -> Array:
         """v, ready to multiply a vector of this type."""
         backend, xp = self.backend, self.backend.xp
@@ -468,6 +482,11 @@ class Scaling(LinearMap):
 
     def _forward(self, x: Array) -> Array:
         return x * self.factors(x.dtype)
+
+    def forward_in_place(self, x: Array) -> Array:
+        """`forward`, for an x that may be overwritten, and is complex if v is."""
+        x *= self.factors(x.dtype)
+        return x
 
     def _adjoint(self, y: Array) -> Array:
         return y * self.factors(y.dtype, self.is_complex)

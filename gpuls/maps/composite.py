@@ -18,6 +18,7 @@ class Composite(LinearMap):
         super().__init__(parts[0].backend, shape, any(part.is_complex for part in parts))
         self.parts = list(parts)
         self.has_single = all(part.has_single for part in parts)
+        self.is_replayable = all(part.is_replayable for part in parts)
         self.count = next((part.count for part in parts if part.stacked), None)
 
     def _with_parts(self, parts: Sequence[LinearMap]) -> LinearMap:
@@ -68,6 +69,37 @@ class Product(Composite):
         if left is None or not left.is_diagonal:
             return None
         return self.R._normal_form(left.values)
+
+    def diagonal_bound(self) -> Array | None:
+        left = self.L.diagonal_bound()
+        if self.normal_form() is not None or left is None:
+            return super().diagonal_bound()
+        right = self.R.diagonal_bound()
+        return None if right is None else self.backend.largest(left)[:, None] * right
+
+    def _typical_squares(self) -> Array:
+        # A map on the right that scales each sample, as coils do, needs no probes.
+        right = self.R.normal_form()
+        if (
+            self.normal_form() is not None
+            or right is None
+            or not right.is_diagonal
+            or right.is_tight
+        ):
+            return super()._typical_squares()
+        left = self.L.typical_squares()
+        squares = self.R._normal_form(self.backend.xp.reshape(left, (-1, left.shape[-1])))
+        if squares is None or not squares.is_diagonal or self.L.normal_form() is None:
+            return super()._typical_squares()
+        return self.for_each(squares.values) if self.stacked else squares.values[0, :]
+
+    def row_squares(self) -> Array:
+        # A multiple of a unitary map on the right scales all the rows alike.
+        right = self.R.normal_form()
+        is_square = self.R.shape[0] == self.R.shape[1]
+        if right is None or not (right.is_tight and is_square) or self.stacked:
+            return super().row_squares()
+        return self.remember("row_squares", lambda: self.L.row_squares() * right.values[0, :])
 
 
 class Sum(Composite):

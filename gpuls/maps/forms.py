@@ -11,6 +11,7 @@ FORMS = {
     ("cpu", "sparse"): "from_arrays",
     ("cpu", "dct"): "make_dct",
     ("cuda", "sparse"): "CudaSparse",
+    ("cuda", "wavelet"): "CudaWavelet",
     ("cuda", "dct"): "make_dct",
 }
 

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from gpuls.backends.generic import Backend
-from gpuls.maps.base import LinearMap
+from gpuls.maps.base import LinearMap, Scaling
 from gpuls.maps.structure import Basis, Decay, NormalForm, in_basis
 from gpuls.typing import Array, Product
 
@@ -14,16 +14,16 @@ from gpuls.typing import Array, Product
 class Fourier(LinearMap):
     """The unitary transform of a flattened signal along some of its axes."""
 
-    has_single = True
+    is_replayable = has_single = True
 
     def __init__(self, backend: Backend, signal: tuple[int, ...], axes: tuple[int, ...]) -> None:
         super().__init__(backend, (math.prod(signal),) * 2, is_complex=True)
         self.signal, self.axes = signal, axes
 
-    def _transform(self, name: str, x: Array, is_spare: bool = False) -> Array:
+    def _transform(self, name: str, x: Array, norm: str = "ortho", is_spare: bool = False) -> Array:
         xp, axes = self.backend.xp, tuple(axis + 1 for axis in self.axes)
         signals = xp.reshape(x, (-1, *self.signal))
-        waves = self.backend.fft(name, signals, axes, norm="ortho", overwrites=is_spare)
+        waves = self.backend.fft(name, signals, axes, norm=norm, overwrites=is_spare)
         return xp.reshape(waves, x.shape)
 
     def _forward(self, x: Array) -> Array:
@@ -35,7 +35,12 @@ class Fourier(LinearMap):
     def _weighted_normal(self, x: Array, weights: LinearMap | None) -> Array:
         if weights is None:
             return x
-        return self._transform("ifftn", weights.forward(self.forward(x)), is_spare=True)
+        # Both transforms are left unscaled, and the weights make up for it, which saves two passes.
+        assert isinstance(weights, Scaling)
+        scaled = weights.times(1 / math.prod(self.signal[axis] for axis in self.axes))
+        x = x if self.backend.is_complex(x) else self.backend.as_complex(x)
+        waves = scaled.forward_in_place(self._transform("fftn", x, norm="backward"))
+        return self._transform("ifftn", waves, norm="forward", is_spare=True)
 
     def _normal_form(self, weights: Array) -> NormalForm:
         return in_basis(weights, Basis.FOURIER, self.signal, self.axes)
@@ -62,7 +67,7 @@ class Filter(LinearMap):
     The spectrum of a real kernel holds only the half that a real FFT gives.
     """
 
-    has_single = True
+    is_replayable = has_single = True
 
     def __init__(
         self, backend: Backend, window: Window, spectrum: Array, is_complex: bool, count: int | None
@@ -87,9 +92,10 @@ class Filter(LinearMap):
         xp, spectrum = self.backend.xp, self.spectrum
 
         def gains() -> Array:
-            if kind == "normal":
-                return xp.astype(xp.abs(spectrum) ** 2, dtype)
-            return xp.astype(xp.conj(spectrum) if kind == "adjoint" else spectrum, dtype)
+            values = xp.conj(spectrum) if kind == "adjoint" else spectrum
+            values = xp.abs(spectrum) ** 2 if kind == "normal" else values
+            # They take in the scaling of the inverse transform.
+            return xp.astype(values / math.prod(self.window.grid), dtype)
 
         return self.remember((kind, dtype), gains)
 
@@ -100,7 +106,7 @@ class Filter(LinearMap):
         there, back = ("fftn", "ifftn") if self.is_complex else ("rfftn", "irfftn")
         waves = backend.fft(there, xp.reshape(v, (-1, *source)), self._axes, grid)
         waves = waves * self._gains(kind, waves.dtype)
-        out = backend.fft(back, waves, self._axes, grid, overwrites=True)
+        out = backend.fft(back, waves, self._axes, grid, norm="forward", overwrites=True)
         return xp.reshape(out[(..., *map(slice, target))], (*v.shape[:-1], -1))
 
     def _forward(self, x: Array) -> Array:

@@ -65,7 +65,7 @@ def _adjoint(xp: Vocabulary, u: Field, grid: Grid) -> Array:
 
 
 class GradientMap(LinearMap):
-    has_single = takes_complex = is_banded = True
+    is_replayable = has_single = takes_complex = is_banded = True
 
     def __init__(
         self,

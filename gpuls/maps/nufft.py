@@ -89,7 +89,7 @@ class Scattered:
 
 
 class NufftMap(LinearMap):
-    has_single = True
+    is_replayable = has_single = True
 
     def __init__(
         self,

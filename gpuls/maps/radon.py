@@ -22,7 +22,7 @@ def detectors_for(side: int) -> int:
 
 
 class RadonMap(LinearMap):
-    has_single = True
+    is_replayable = has_single = True
 
     def __init__(self, backend: Backend, side: int, degrees: np.ndarray) -> None:
         self.side, self.detectors = side, detectors_for(side)

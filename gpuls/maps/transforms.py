@@ -29,7 +29,7 @@ def twiddles(n: int, k: np.ndarray) -> np.ndarray:
 class Dct(LinearMap):
     """What all forms of the sampled orthonormal DCT share."""
 
-    has_single = acts_as_random = True
+    is_replayable = has_single = acts_as_random = True
 
     def __init__(self, backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> None:
         n = math.prod(shape)
@@ -89,7 +89,7 @@ def dct_map(backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -
 class PartialDct(LinearMap):
     """The whole DCT of a flattened signal along some of its axes."""
 
-    has_single = True
+    is_replayable = has_single = True
 
     def __init__(self, backend: Backend, signal: tuple[int, ...], axes: tuple[int, ...]) -> None:
         super().__init__(backend, (math.prod(signal),) * 2)

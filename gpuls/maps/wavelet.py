@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,24 @@ from gpuls.maps.structure import NormalForm
 from gpuls.typing import Array
 
 
-def polyphase(filters: np.ndarray) -> tuple[np.ndarray, int]:
-    """The taps and first shift of `Kernels.filter_bank`, for a low-pass and a high-pass filter."""
+class Polyphase(NamedTuple):
+    """A pair of filters, as `Kernels.filter_bank` takes them."""
+
+    taps: np.ndarray
+    first: int
+
+    def transposed(self) -> Polyphase:
+        taps = np.ascontiguousarray(self.taps[::-1].transpose(0, 2, 1))
+        return Polyphase(taps, 1 - self.first - len(taps))
+
+
+def polyphase(filters: np.ndarray) -> Polyphase:
+    """From a low-pass and a high-pass filter."""
     places = filters.shape[1] // 2 - np.arange(filters.shape[1])
     first = int(places.min() // 2)
     taps = np.zeros((places.max() // 2 - first + 1, 2, 2))
     taps[places // 2 - first, :, places % 2] = filters.T
-    return taps, first
+    return Polyphase(taps, first)
 
 
 class WaveletMap(LinearMap):
@@ -27,7 +39,7 @@ class WaveletMap(LinearMap):
     Where a level's length is odd, its last sample passes through, and joins the coarse part.
     """
 
-    has_single = takes_complex = True
+    is_replayable = has_single = takes_complex = True
 
     def __init__(
         self,
@@ -44,9 +56,8 @@ class WaveletMap(LinearMap):
             tuple(math.ceil(n / 2**level) if axis in axes else n for axis, n in enumerate(padded))
             for level in range(levels)
         ]
-        taps, first = polyphase(filters)
-        back = np.ascontiguousarray(taps[::-1].transpose(0, 2, 1))
-        self._banks = (backend.upload(taps), first), (backend.upload(back), 1 - first - len(taps))
+        analysis = polyphase(filters)
+        self._banks = analysis, analysis.transposed()
         self.row_bands = lambda: self.remember("bands", self._bands)
 
     def _bands(self) -> tuple[Array, int]:
@@ -62,7 +73,10 @@ class WaveletMap(LinearMap):
         return self.backend.upload(labels.ravel()), count
 
     def _levels(self, x: Array, merges: bool) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
+        bank = self._banks[merges]
+        taps = self.remember(("taps", merges), lambda: backend.upload(bank.taps))
         x = backend.copy(x) if merges or not self._corners else x
         for corner in self._corners[:: -1 if merges else 1]:
             part = x[(..., *map(slice, corner))]
@@ -71,7 +85,7 @@ class WaveletMap(LinearMap):
                 if corner[axis] == 1:
                     part = backend.copy(lines)
                 else:
-                    part = backend.kernels.filter_bank(lines, *self._banks[merges], merges)
+                    part = backend.kernels.filter_bank(lines, taps, bank.first, merges)
             if corner == self._padded:
                 x = xp.reshape(part, x.shape)
             else:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from gpuls.backends.generic import Backend
+from gpuls.errors import BetterOnCpu
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -48,6 +49,10 @@ class Ledger:
         self, ids: Array, solve: Callable[[int], Any], until_interrupted: bool = False
     ) -> list[Any]:
         """solve(i) for each problem in turn, each with the same allowance of iterations."""
+        display = self.monitor.display
+        display.most_alone -= ids.shape[0]
+        if display.most_alone < 0:
+            raise BetterOnCpu
         tally = self.monitor.tally
         self.charge(ids)
         start = longest = tally.iterations

@@ -14,6 +14,7 @@ from gpuls.backends.arithmetic import to_numpy
 from gpuls.backends.generic import Backend
 from gpuls.backends.placement import Home
 from gpuls.maps.base import LinearMap
+from gpuls.maps.forms import form
 from gpuls.maps.gradient import GradientMap
 from gpuls.maps.wavelet import WaveletMap
 from gpuls.operators.base import Planned
@@ -134,7 +135,8 @@ class Wavelet(_Fixed):
 
     def _plan(self, backend: Backend) -> LinearMap:
         axes = checked_axes(self._axes, self._signal)
-        return WaveletMap(backend, self._signal, self._padded, axes, self._filters, self._levels)
+        make = form(backend.kind, "wavelet", WaveletMap)
+        return make(backend, self._signal, self._padded, axes, self._filters, self._levels)
 
 
 class Gradient(_Fixed):

@@ -32,7 +32,7 @@ from gpuls.methods.quantile.dual import frisch_newton
 from gpuls.methods.quantile.subsampling import is_tall, solve_tall
 from gpuls.methods.run import Method, Run
 from gpuls.methods.transform import entries as splitting
-from gpuls.methods.transform import rebasing
+from gpuls.methods.transform import primal_dual, rebasing
 from gpuls.options import Options, check_choice
 from gpuls.progress import Monitor
 
@@ -452,7 +452,7 @@ def is_batch_of_sparse_programs(case: Case) -> bool:
 
 
 def is_even_denoising(case: Case) -> bool:
-    return case.run.method != "ipm" and splitting.suits_primal_dual(case.problem)
+    return case.run.method != "ipm" and primal_dual.suits(case.problem)
 
 
 def may_end_as_program(case: Case) -> bool:
@@ -463,6 +463,10 @@ def may_split(case: Case) -> bool:
     """Where constraints have defeated the interior-point method, ADMM would do no better."""
     has_defeated = case.problem.constraints is not None and starts_as_program(case)
     return case.run.method != "ipm" and not has_defeated
+
+
+def lacks_exact_solve(case: Case) -> bool:
+    return may_split(case) and splitting.lacks_exact_solve(case.problem)
 
 
 def may_have_unseen_variables(case: Case) -> bool:
@@ -477,6 +481,7 @@ WITH_TRANSFORM = [
     Route(splitting.primal_dual, when=is_even_denoising),
     Route(splitting.brief_admm, when=may_end_as_program),
     Route(as_programs.one_by_one, when=may_end_as_program),
+    Route(splitting.linearized_admm, when=lacks_exact_solve),
     Route(splitting.admm, when=may_split),
 ]
 

@@ -54,6 +54,9 @@ def _judge_lasso(problem: Statement, point: Point, run: Run) -> Verdict:
     if not run.tol < plain <= dual_point.GAIN * run.tol:
         return verdict
     sharp = gap.judge_with(problem, point, dual_point.residual_correction(problem, point))
+    left = extent(backend, sharp.error).high
+    if left <= run.tol:
+        return sharp
     verdict = rows.where(backend, sharp.error < verdict.error, sharp, verdict)
     if (left := extent(backend, verdict.error).high) > run.tol:
         run.memory.dual_gain = max(dual_point.TRUST * plain / left, 1.0)

@@ -9,6 +9,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, TypedDict, TypeVar
 
+from gpuls.errors import BetterOnCpu
 from gpuls.options import Callback, Options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -99,7 +100,7 @@ def public(shared: type, methods: tuple[str, ...]) -> Callable[[Function], Funct
                 )
             try:
                 return function(*args, **keywords)
-            except MemoryError:
+            except (MemoryError, BetterOnCpu):
                 if keywords.get("device") != "auto":
                     raise
             # Only here, past the handler, has the attempt on a GPU let go of its arrays.

@@ -209,6 +209,6 @@ def test_demo(gpuls):
 
 
 def test_check(gpuls, cuda):
-    report = gpuls("check --device cuda")
+    report = gpuls("check --device cuda --quick")
     assert report.count("\nok ") > 25
     assert "cuDSS" in report

@@ -12,7 +12,7 @@ import os
 
 @functools.cache
 def install():
-    from tests.rig import driver, runtime
+    from tests.rig import driver, runtime, streams
 
     os.environ["CUPY_PYLOPS"] = "0"  # or PyLops would compile kernels of its own
     driver.install()
@@ -22,3 +22,4 @@ def install():
 
     for part in (kernels, dense, sparse, fft, algorithms, cudss):
         part.install()
+    streams.watch_the_pool()

@@ -57,6 +57,13 @@ inline void call(void (*kernel)(Types...), void** values) {
     Call{kernel, *(std::remove_const_t<Types>*)*values++...};
 }
 
+// The size of each of a kernel's parameters, ended by a zero.
+template <class... Types>
+const unsigned* sizes(void (*)(Types...)) {
+    static const unsigned all[] = {sizeof(Types)..., 0};
+    return all;
+}
+
 // A kernel's parameters as NumPy's kind and size, each with a star if it is a pointer.
 template <class T>
 struct Code { static constexpr char kind = 'c', size = sizeof(T), star = ' '; };

@@ -6,7 +6,7 @@ import itertools
 import re
 from typing import NamedTuple
 
-from tests.rig import build, machine
+from tests.rig import build, machine, streams
 from tests.rig.tables import redirect
 
 # These are precompiled or, on the host, not needed.
@@ -24,6 +24,8 @@ class Kernel(NamedTuple):
     has_barriers: bool
     is_one_loop: bool
     """Whether it only strides over the grid, so that one thread can do it all."""
+    sizes: list
+    """Of its parameters."""
 
 
 _texts, _kernels, _launches = [None], [None], itertools.count()
@@ -43,12 +45,19 @@ def _fibres():
     return run
 
 
+def _entry_points(name):
+    return (
+        f'\nextern "C" void run_{name}(void** v) {{ host::call({name}, v); }}\n'
+        f'extern "C" const unsigned* sizes_{name}() {{ return host::sizes({name}); }}\n'
+    )
+
+
 @functools.cache
 def our_library(text):
     _fibres()
     exports = [
-        f'extern "C" void run_{n}(void** v) {{ host::call({n}, v); }}\n'
-        f'extern "C" const char* signature_{n}() {{ return host::signature({n}); }}'
+        _entry_points(n)
+        + f'extern "C" const char* signature_{n}() {{ return host::signature({n}); }}'
         for n in kernel_names(text)
     ]
     return ctypes.CDLL(build.library("\n".join(['#include "device.h"', text, *exports])))
@@ -57,8 +66,8 @@ def our_library(text):
 def _cupy_library(text, name):
     _fibres()
     text = re.sub(r"extern __shared__ (.*?)\[\];", rf"static \1[{SHARED_CELLS}];", text)
-    export = f'\nextern "C" void run_{name}(void** v) {{ host::call({name}, v); }}'
-    return ctypes.CDLL(build.library(HEADERS.sub("", text) + export, *build.cupy_flags()))
+    text = HEADERS.sub("", text) + _entry_points(name)
+    return ctypes.CDLL(build.library(text, *build.cupy_flags()))
 
 
 def load(image):
@@ -76,7 +85,10 @@ def find(module, name):
         library, has_barriers = _cupy_library(text, name), re.search("__sync|__shfl", text)
     is_one_loop = "CUPY_FOR(i" in text and "threadIdx" not in text and "searchsorted" not in name
     entry = ctypes.cast(getattr(library, f"run_{name}"), ctypes.c_void_p)
-    _kernels.append(Kernel(name, entry, device, is_ours, bool(has_barriers), is_one_loop))
+    describe = getattr(library, f"sizes_{name}")
+    describe.restype = ctypes.POINTER(ctypes.c_uint)
+    sizes = list(itertools.takewhile(bool, describe()))
+    _kernels.append(Kernel(name, entry, device, is_ours, bool(has_barriers), is_one_loop, sizes))
     return len(_kernels) - 1
 
 
@@ -85,8 +97,22 @@ def launch(handle, blocks, gy, gz, threads, by, bz, shared, stream, values, extr
     if not (0 < blocks < 1 << 31 and 0 < threads <= 1024 and gy == gz == by == bz == 1):
         raise RuntimeError("CUDA_ERROR_INVALID_VALUE")
     assert kernel.device == machine.current.device, f"{kernel.name} is another GPU's kernel"
-    machine.launch(kernel.name)
     grid = (1, 1) if kernel.is_one_loop and not kernel.has_barriers else (blocks, threads)
+    if not streams.is_capturing(stream):
+        streams.enqueue(stream, kernel.name, lambda: _run(kernel, values, grid), [])
+        return
+
+    # A capture keeps the bytes of each argument. Any that could be a pointer is taken for one.
+    places = (ctypes.c_void_p * len(kernel.sizes)).from_address(values)
+    given = [ctypes.string_at(*pair) for pair in zip(places, kernel.sizes, strict=True)]
+    addresses = [int.from_bytes(value[:8], "little") for value in given]
+    kept = (ctypes.c_char_p * len(given))(*given)
+    streams.enqueue(
+        stream, kernel.name, lambda: _run(kernel, ctypes.addressof(kept), grid), addresses
+    )
+
+
+def _run(kernel, values, grid):
     # A kernel that depends on the order of its blocks or threads shows it in one of the two.
     backwards = kernel.is_ours and next(_launches) % 3 == 1
     agreed = _fibres()(kernel.entry, ctypes.c_void_p(values), *grid, kernel.has_barriers, backwards)

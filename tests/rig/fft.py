@@ -1,13 +1,14 @@
 """cuFFT's plans. Like them, an inverse real transform destroys its input."""
 
 import math
+import weakref
 
 import cupy
 import numpy as np
 import scipy.fft
 from cupy.cuda import cufft
 
-from tests.rig import machine
+from tests.rig import machine, streams
 from tests.rig.library import view
 
 OUTPUTS = {
@@ -20,6 +21,7 @@ class Plan:
     gpus = None
 
     def __init__(self, shape, fft_type, batch, order="C"):
+        streams.forbid_in_capture()
         machine.counts.plans += 1
         self.shape, self.fft_type, self.batch, self.order = shape, fft_type, batch, order
         self._dtype = np.dtype(OUTPUTS[fft_type])
@@ -31,11 +33,22 @@ class Plan:
         return cupy.empty(shape, self._dtype, order)
 
     def fft(self, a, out, direction):
-        machine.launch("fft")
         assert a.data.ptr % (2 * a.real.itemsize) == 0, "CUFFT_INVALID_VALUE: not aligned"
-        x, y, axes = view(a), view(out), tuple(range(1, len(self.shape) + 1))
+        x = view(a)
+        y = view(out)
+        plan = weakref.ref(self)
+
+        def work():
+            assert plan() is not None, "a graph names a cuFFT plan that was destroyed"
+            plan().transform(x, y, direction)
+
+        addresses = [a.data.ptr, out.data.ptr, self.work_area.ptr]
+        streams.enqueue(cupy.cuda.get_current_stream().ptr, "fft", work, addresses)
+
+    def transform(self, x, y, direction):
+        axes = tuple(range(1, len(self.shape) + 1))
         if self.order == "F":
-            assert self.batch == 1 or a.dtype == out.dtype
+            assert self.batch == 1 or x.dtype == y.dtype
             x, y = np.moveaxis(x.T, -1, 0), np.moveaxis(y.T, -1, 0)
         signals = x.reshape(self.batch, *self.shape[:-1], -1)
         if x.dtype.kind == "f":

@@ -3,6 +3,7 @@
 import ctypes
 
 import cupy
+import numpy as np
 from cupy.cuda import compiler, function
 
 from tests.rig import driver, machine
@@ -28,14 +29,19 @@ class CheckedModule:
         declared = describe()
 
         def launch(grid, block, args):
-            given = b"".join(map(_code, args))
+            expected = [declared[i : i + 3] for i in range(0, len(declared), 3)]
+            given = b"".join(map(_code, args, [*expected, b""]))
             assert given == declared, f"{name} takes {declared}, not {given}"
             kernel(grid, block, args)
 
         return launch
 
 
-def _code(value):
+def _code(value, expected):
+    """A complex array may stand for its pairs of reals."""
+    if isinstance(value, cupy.ndarray) and value.dtype.kind == "c" and expected[:1] == b"f":
+        value = value.real
+    value = np.asarray(value) if isinstance(value, int | float) else value
     is_pointer = isinstance(value, cupy.ndarray)
     if is_pointer and value.size:
         assert value.device.id == machine.current.device, "a kernel was given another GPU's array"

@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from tests.rig import machine
+from tests.rig import machine, streams
 
 TYPES = {0: "f4", 1: "f8", 4: "c8", 5: "c16"}  # by cudaDataType
 held, _handles = {}, itertools.count(1)
@@ -46,6 +46,7 @@ def view(a):
 def counted(function):
     @functools.wraps(function)
     def call(*args, **options):
+        streams.forbid_in_capture()
         machine.launch(function.__name__)
         return function(*args, **options)
 

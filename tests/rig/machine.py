@@ -14,7 +14,9 @@ class Counts:
     downloads: int = 0
     syncs: int = 0
     launches: int = 0
-    """A library call counts as one, and so does a copy on the device."""
+    """A library call counts as one, and so do a copy on the device and a graph's replay. A
+    launch that is captured counts once, when it is."""
+    captures: int = 0
     plans: int = 0
     analyses: int = 0
     handles: int = 0

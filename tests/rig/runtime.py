@@ -1,9 +1,10 @@
 """The CUDA runtime. Device memory is host memory, poisoned when it is handed out."""
 
 import ctypes
+import functools
 import itertools
 
-from tests.rig import machine
+from tests.rig import machine, streams
 from tests.rig.machine import Memory, counts, current
 from tests.rig.tables import redirect
 
@@ -44,7 +45,9 @@ def malloc(size):
 
 
 def free(start):
-    Memory.used -= _blocks.pop(start)[0]
+    size, _ = _blocks.pop(start)
+    streams.note_free(start, size)
+    Memory.used -= size
     _libc.free(start)
 
 
@@ -54,13 +57,14 @@ def pin(size, flags):
 
 
 def copy(target, source, size, kind, stream=0):
-    if kind == TO_DEVICE:
-        counts.uploads += size > machine.SCALARS
-    elif kind == TO_HOST:
-        counts.downloads += size > machine.SCALARS
+    if kind in (TO_DEVICE, TO_HOST):
+        streams.forbid_in_capture()
+        counts.uploads += kind == TO_DEVICE and size > machine.SCALARS
+        counts.downloads += kind == TO_HOST and size > machine.SCALARS
+        ctypes.memmove(target, source, size)
     else:
-        machine.launch("copy")
-    ctypes.memmove(target, source, size)
+        work = functools.partial(ctypes.memmove, target, source, size)
+        streams.enqueue(stream, "copy", work, [target, source])
 
 
 def blocking_copy(target, source, size, kind):
@@ -69,15 +73,15 @@ def blocking_copy(target, source, size, kind):
 
 
 def copy_between(target, target_device, source, source_device, size, stream=0):
-    copy(target, source, size, kind=None)
+    copy(target, source, size, kind=None, stream=stream)
 
 
 def fill(start, value, size, stream=0):
-    machine.launch("memset")
-    ctypes.memset(start, value, size)
+    streams.enqueue(stream, "memset", functools.partial(ctypes.memset, start, value, size), [start])
 
 
 def synchronize(*_):
+    streams.forbid_in_capture()
     counts.syncs += 1
 
 
@@ -96,9 +100,7 @@ FUNCTIONS = {
     "setDevice": lambda device: setattr(current, "device", device),
     "deviceGetAttribute": lambda attribute, device: ATTRIBUTES.get(attribute, 0),
     "getDeviceProperties": lambda device: PROPERTIES,
-    "deviceCanAccessPeer pointerGetMemoryType streamIsCapturing eventQuery streamQuery": (
-        lambda *_: 0
-    ),
+    "deviceCanAccessPeer pointerGetMemoryType eventQuery streamQuery": (lambda *_: 0),
     "_deviceEnsurePeerAccess _ensure_context": lambda *_: None,
     "streamDestroy streamWaitEvent eventDestroy eventRecord": lambda *_: None,
     "streamCreate streamCreateWithFlags streamCreateWithPriority eventCreate "
@@ -114,6 +116,7 @@ FUNCTIONS = {
     "memcpyPeer memcpyPeerAsync": copy_between,
     "memset memsetAsync": fill,
     "pointerGetAttributes": locate,
+    **streams.FUNCTIONS,
 }
 
 

@@ -16,7 +16,8 @@ import numpy as np
 from gpuls.backends.arithmetic import Compressed
 from gpuls.backends.cpu.namespace import lean
 from gpuls.backends.cpu.threads import LARGE, in_order, split, thread_count
-from gpuls.backends.generic import Backend, SparseFactor
+from gpuls.backends.fusion import Function
+from gpuls.backends.generic import Backend, HostParts, SparseFactor
 from gpuls.backends.portable import Kernels
 from gpuls.backends.tracing import EACH, kind_of
 from gpuls.typing import Array, Value
@@ -64,7 +65,7 @@ class CpuBackend(Backend):
 
         return CpuKernels(self)
 
-    def run_fused(self, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    def run_fused(self, function: Function, args: Sequence[Array]) -> Array:
         # This is `kind_of`, with the usual case in line: a small solve is mostly calls like this.
         kinds = [
             (a.dtype.char, EACH if a.ndim == 2 and a.shape[1] == 1 else a.ndim)
@@ -198,12 +199,17 @@ class CpuBackend(Backend):
         return Graph(rows, columns, size).ordering().cost
 
     def map_chunks(
-        self, solve: Callable[[slice], Value], count: int, bytes_each: int, threads: bool
+        self,
+        solve: Callable[[slice], Value],
+        count: int,
+        bytes_each: int,
+        threads: bool,
+        host_parts: HostParts,
     ) -> Iterator[Value]:
         # Small chunks stay in cache and share the cores evenly, but each costs some Python time.
         size = max((1 << 23) // max(bytes_each, 1), 1)
         if not threads or thread_count() == 1 or count <= size:
-            return super().map_chunks(solve, count, 8 * bytes_each, threads)
+            return super().map_chunks(solve, count, 8 * bytes_each, threads, host_parts)
         rounds = math.ceil(count / (size * thread_count()))
         size = math.ceil(count / (rounds * thread_count()))
 

@@ -31,6 +31,11 @@ class _QuickCache(FunctionCache):
     That step is half of a new process's first solve, and cached code needs only the runtime.
     """
 
+    @property
+    def _digest(self) -> str:
+        # A generated loop is named after its own text, and takes in nothing from other files.
+        return _sources_digest(is_generated=self._py_func.__module__.endswith(".fused"))
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         # These names are not public. If they change, the slow way still works.
         with contextlib.suppress(AttributeError, TypeError, OSError):
@@ -49,12 +54,12 @@ class _QuickCache(FunctionCache):
     def has_any(self) -> bool:
         """Whether some process has compiled this function, from the present sources."""
         with contextlib.suppress(AttributeError, TypeError, OSError):
-            return any(key[1] == _sources_digest() for key in self._cache_file._load_index())
+            return any(key[1] == self._digest for key in self._cache_file._load_index())
         return False
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         # Numba watches only a kernel's own file, but kernels take in helpers and constants too.
-        return super()._index_key(sig, codegen), _sources_digest()
+        return super()._index_key(sig, codegen), self._digest
 
 
 @functools.cache
@@ -65,10 +70,11 @@ def _announce_compiling() -> None:
 
 
 @functools.cache
-def _sources_digest() -> str:
+def _sources_digest(is_generated: bool) -> str:
     """Of every file whose code or constants a kernel may hold."""
     folder = Path(__file__).parent
     files = sorted([*folder.glob("*.py"), *folder.parent.glob("*.py")])
+    files = [Path(__file__), folder / "fused.py"] if is_generated else files
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -17,27 +17,39 @@ import numpy as np
 from gpuls.backends import fusion
 from gpuls.backends.arithmetic import Compressed
 from gpuls.backends.cpu import CpuBackend
-from gpuls.backends.cuda import cudss, fused
+from gpuls.backends.cuda import cudss, fused, graphs
+from gpuls.backends.cuda.copies import copy_all
 from gpuls.backends.cuda.kernels import CudaKernels
 from gpuls.backends.cuda.launch import MAX_THREADS, module, threads_for
 from gpuls.backends.cuda.memory import as_memory_error, release_memory
-from gpuls.backends.fusion import Vocabulary
-from gpuls.backends.generic import Backend, SparseFactor
+from gpuls.backends.cuda.staging import Staging, order_of, staged
+from gpuls.backends.fusion import Function, Vocabulary
+from gpuls.backends.generic import Backend, HostParts, SparseFactor
+from gpuls.backends.loops import Loop, Step
 from gpuls.backends.portable import Kernels
-from gpuls.backends.tracing import kind_of
+from gpuls.backends.tracing import EACH, kind_of
 from gpuls.typing import Array, Value
 
 # A chunk is sized to this many times its estimate, for temporaries and library workspace.
 HEADROOM = 12
 # CuPy stages an upload in pinned memory, which it rounds up and keeps. Larger ones go directly.
 PINNED = 1 << 22
-SMALL_BATCH = 64
+# A batch with more host data than this goes in chunks, so that uploads and solves overlap. A chunk
+# of this size takes tens of milliseconds on the bus, beside which its own launches cost little.
+OVERLAPPED = 1 << 28
+SMALL_BATCH = 64  # Up to this many signals, an FFT is padded to the next power of two.
 GATHERED = 8  # scalars that scalars.cu takes at once
 
 
 @fusion.fused
 def _dot(xp: Vocabulary, a: Array, b: Array) -> Array:
     return xp.dot(a, b)
+
+
+@fusion.fused
+def _label_mean(xp: Vocabulary, values: Array, labels: Array, label: Array) -> Array:
+    is_member = labels == label
+    return xp.ratio(xp.sum(xp.where(is_member, values, 0.0)), xp.sum(xp.as_real(is_member)))
 
 
 @fusion.fused
@@ -95,8 +107,18 @@ class CudaBackend(Backend):
         with device, quiet, as_memory_error(), super().active():
             yield
 
-    def run_fused(self, function: Callable[..., Any], args: Sequence[Any]) -> Any:
-        return fused.compiled(self.device.id, function, tuple(map(kind_of, args)))(*args)
+    def run_fused(self, function: Function, args: Sequence[Array]) -> Array:
+        # This is `kind_of`, with the usual case in line, since the host's time is the limit.
+        kinds = [
+            (a.dtype.char, EACH if a.ndim == 2 and a.shape[1] == 1 else a.ndim)
+            if type(a) is cupy.ndarray
+            else kind_of(a)
+            for a in args
+        ]
+        return fused.compiled(self.device.id, function, tuple(kinds))(*args)
+
+    def loop(self, step: Step) -> Loop:
+        return graphs.GraphLoop(step) if graphs.are_enabled() else Loop(step)
 
     def read(self, *scalars: Array) -> list[float]:
         if len(scalars) == 1:
@@ -113,10 +135,12 @@ class CudaBackend(Backend):
         # A scalar goes as a kernel's argument, which unlike a copy does not wait for the GPU.
         if a.ndim == 0:
             return self.full((), a.item(), a.dtype)
-        if a.nbytes < PINNED or not (a.flags.c_contiguous or a.flags.f_contiguous):
-            return cupy.asarray(a) if a.nbytes < PINNED else self.upload(np.ascontiguousarray(a))
-        out = cupy.empty(a.shape, a.dtype, "C" if a.flags.c_contiguous else "F")
-        out.set(a)
+        if (early := staged(a)) is not None:
+            return early
+        if a.nbytes < PINNED:
+            return cupy.asarray(a)
+        out = cupy.empty(a.shape, a.dtype, order_of(a))
+        out.set(np.asarray(a, order=order_of(a)))
         return out
 
     def full(self, shape: int | tuple[int, ...], value: float, dtype: Any = None) -> Array:
@@ -127,6 +151,15 @@ class CudaBackend(Backend):
     def arange(self, n: int) -> Array:
         return self._generated("count", cupy.empty(max(n, 0), cupy.int64))
 
+    def uniform(self, n: int, seed: int) -> Array:
+        return self._generated("uniform", cupy.empty(n), float(seed))
+
+    def signs(self, n: int, seed: int) -> Array:
+        return self._generated("signs", cupy.empty(n), float(seed))
+
+    def gaussian(self, n: int, seed: int) -> Array:
+        return self._generated("gaussian", cupy.empty(n), float(seed))
+
     def _generated(self, name: str, out: Array, *args: float) -> Array:
         """CuPy would compile a module for each kind of value."""
         if out.size:
@@ -134,12 +167,12 @@ class CudaBackend(Backend):
         return out
 
     def stack(self, vectors: Sequence[Array]) -> Array:
-        if len(vectors) <= GATHERED:
+        first = vectors[0]
+        if any(vector.dtype != first.dtype for vector in vectors):
             return super().stack(vectors)
-        # For many, CuPy would upload a table of their addresses.
-        out = cupy.empty((len(vectors), *vectors[0].shape), vectors[0].dtype)
-        for row, vector in zip(out, vectors, strict=True):
-            row[...] = vector
+        # CuPy would launch a copy for each, or else upload a table of their addresses.
+        out = cupy.empty((len(vectors), *first.shape), first.dtype)
+        copy_all(vectors, [out[i] for i in range(len(vectors))])
         return out
 
     def download(self, a: Array) -> np.ndarray:
@@ -157,6 +190,12 @@ class CudaBackend(Backend):
         # CuPy's own sum would give a row one block, however long it is.
         rows = (-1, a.shape[-1])
         return _dot(self, a.reshape(rows), b.reshape(rows)).reshape(a.shape[:-1])
+
+    def label_means(self, values: Array, labels: Array, count: int) -> Array:
+        if values.ndim == 2:
+            return super().label_means(values, labels, count)
+        means = _label_mean(self, values, labels, self.arange(count)[:, None])
+        return means[:, 0].take(labels)
 
     def sign(self, a: Array) -> Array:
         # The array API wrapper writes through a mask, which synchronizes.
@@ -213,21 +252,41 @@ class CudaBackend(Backend):
         return min(free, limit - pool.used_bytes()) if limit else free
 
     def map_chunks(
-        self, solve: Callable[[slice], Value], count: int, bytes_each: int, threads: bool
+        self,
+        solve: Callable[[slice], Value],
+        count: int,
+        bytes_each: int,
+        threads: bool,
+        host_parts: HostParts,
     ) -> Iterator[Value]:
-        start, size = 0, max(self.free_bytes() // (HEADROOM * max(bytes_each, 1)), 1)
+        size = self.free_bytes() // (HEADROOM * max(bytes_each, 1))
+        uploaded_each = sum(part.nbytes for part in host_parts(slice(0, 1)))
+        size = max(min(size, OVERLAPPED // max(uploaded_each, 1)), 1)
+        start = 0
+        ready = Staging([])
         while start < count:
-            size = min(size, count - start)
+            stop = min(start + size, count)
+            coming = Staging([])
             try:
-                with as_memory_error():
-                    answer = solve(slice(start, start + size))
+                with as_memory_error(), ready:
+                    if stop < count:
+                        coming = Staging(host_parts(slice(stop, min(stop + size, count))))
+                    answer = solve(slice(start, stop))
             except MemoryError:
-                if size == 1:
+                if stop - start == 1:
                     raise
+                has_fitted = False
             else:
+                has_fitted = True
+            finally:
+                coming.wait()
+
+            if has_fitted:
                 yield answer
-                start += size
-                continue
-            # Only here, past the handler, has the failed attempt let go of its arrays.
-            release_memory()
-            size //= 2
+                start = stop
+                ready = coming
+            else:
+                # Only here, past the handler, has the failed attempt let go of its arrays.
+                del coming
+                release_memory()
+                size = (stop - start) // 2

@@ -5,10 +5,9 @@ from __future__ import annotations
 import functools
 import threading
 from importlib import resources
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import cupy
-import numpy as np
 
 from gpuls.backends import state
 from gpuls.typing import Array
@@ -17,7 +16,11 @@ MAX_THREADS = 256
 MAX_BLOCKS = 1024  # that share rows; enough to fill any current GPU
 MAX_FIGURES = 16  # that one reduction sums: 32 KB of shared memory
 PER_THREAD = 4  # entries, at least, before a row is split among blocks
+KEPT_GRIDS = 4096  # A solve uses a few dozen, and a long session must not collect them all.
 OPTIONS = ("--std=c++17",)
+
+# CuPy passes an int as a long long, and a float as a double.
+Argument: TypeAlias = "Array | int | float"
 
 C_TYPES = {
     "float32": "float",
@@ -44,23 +47,30 @@ def source(file: str, **macros: object) -> str:
     return with_common(_text(file), **macros)
 
 
+class Grid(NamedTuple):
+    """A launch over k rows of n entries, with the values of the kernel's ROWS parameters."""
+
+    blocks: tuple[int]
+    threads: tuple[int]
+    rows: tuple[int, int, Array, Array]
+
+
 class Module:
     """The kernels of one file, for one choice of its macros."""
 
     def __init__(self, text: str) -> None:
         self._module = cupy.RawModule(code=text, options=OPTIONS)
-        self._functions: dict[str, Any] = {}
+        self.kernel = functools.cache(self._module.get_function)
 
-    def launch(self, name: str, blocks: int, threads: int, *args: Any) -> None:
-        if name not in self._functions:
-            self._functions[name] = self._module.get_function(name)
-        self._functions[name]((blocks,), (threads,), tuple(map(_argument, args)))
+    def launch(self, name: str, blocks: int, threads: int, *args: Argument) -> None:
+        _check(args)
+        self.kernel(name)((blocks,), (threads,), args)
 
-    def over_rows(self, name: str, k: int, n: int, *args: Any) -> None:
+    def over_rows(self, name: str, k: int, n: int, *args: Argument) -> None:
         """Launch a kernel that starts with the ROWS parameters, on k rows of n entries."""
-        threads = threads_for(n)
-        parts = max(min(n // (PER_THREAD * threads), MAX_BLOCKS // k), 1)
-        self.launch(name, k * parts, threads, n, parts, *_scratch(), *args)
+        _check(args)
+        blocks, threads, rows = grid_for(cupy.cuda.runtime.getDevice(), k, n)
+        self.kernel(name)(blocks, threads, rows + args)
 
 
 @functools.cache
@@ -73,24 +83,40 @@ def threads_for(n: int) -> int:
     return min(max(1 << (n - 1).bit_length(), 32), MAX_THREADS)
 
 
-def _argument(value: Any) -> Any:
-    """A kernel gets bare pointers and bytes, so nothing checks them after this."""
-    if isinstance(value, int):
-        return np.int64(value)
-    if isinstance(value, float):
-        return np.float64(value)
-    if not value.flags.c_contiguous:
-        raise ValueError("a kernel was given a strided array")
-    return value
+def _check(args: tuple[Argument, ...]) -> None:
+    """A kernel gets bare pointers, so nothing checks its arrays after this."""
+    for value in args:
+        if type(value) is cupy.ndarray and not value.flags.c_contiguous:
+            raise ValueError("a kernel was given a strided array")
 
 
-_local = threading.local()
+class _PerThread(threading.local):
+    """Host threads may use different streams, so each has its own place for blocks to meet."""
+
+    def __init__(self) -> None:
+        self.scratch: dict[int, tuple[Array, Array]] = {}
+        self.grids: dict[tuple[int, int, int], Grid] = {}
 
 
-def _scratch() -> tuple[Array, Array]:
-    """Where blocks meet to reduce. Host threads may use different streams, so each has one."""
-    known, device = vars(_local), f"cuda:{cupy.cuda.runtime.getDevice()}"
-    if device not in known:
+_local = _PerThread()
+
+
+def grid_for(device: int, k: int, n: int) -> Grid:
+    grids = _local.grids
+    grid = grids.get((device, k, n))
+    if grid is None:
+        if len(grids) >= KEPT_GRIDS:
+            grids.clear()
+        threads = threads_for(n)
+        parts = max(min(n // (PER_THREAD * threads), MAX_BLOCKS // k), 1)
+        grid = Grid((k * parts,), (threads,), (n, parts, *_scratch(device)))
+        grids[device, k, n] = grid
+    return grid
+
+
+def _scratch(device: int) -> tuple[Array, Array]:
+    """The partial sums of a reduction over blocks, and the count of those that have arrived."""
+    if device not in _local.scratch:
         partials = cupy.empty(MAX_BLOCKS * MAX_FIGURES, cupy.float64)
-        known[device] = partials, cupy.zeros(MAX_BLOCKS, cupy.uint32)
-    return known[device]
+        _local.scratch[device] = partials, cupy.zeros(MAX_BLOCKS, cupy.uint32)
+    return _local.scratch[device]

@@ -8,6 +8,27 @@ KERNEL count(ROWS, Index* out) {
     FOR_COLUMNS(j) out[j] = j;
 }
 
+INLINE double hashed(Index j, double seed) {
+    double value = sin(j * 12.9898 + 78.233 * seed + 1) * 43758.5453;
+    return value - floor(value);
+}
+
+// These three are the pseudo-random numbers of arithmetic.py.
+KERNEL uniform(ROWS, double* out, double seed) {
+    FOR_COLUMNS(j) out[j] = hashed(j, seed);
+}
+
+KERNEL signs(ROWS, double* out, double seed) {
+    FOR_COLUMNS(j) out[j] = hashed(j, seed) < 0.5 ? -1 : 1;
+}
+
+KERNEL gaussian(ROWS, double* out, double seed) {
+    FOR_COLUMNS(j) {
+        double radius = sqrt(-2 * log(1 - hashed(j, 2 * seed + 1000)));
+        out[j] = radius * cos(6.283185307179586 * hashed(j, 2 * seed + 1001));
+    }
+}
+
 // Each comes as its address, and NumPy's letter for its type.
 #define SCALAR(i) Index address##i, Index code##i
 

@@ -14,6 +14,7 @@ import cupy
 import cupyx.scipy.fft
 import numpy as np
 
+from gpuls.backends.cuda.graphs import is_capturing
 from gpuls.backends.cuda.launch import C_TYPES, module
 from gpuls.backends.cuda.memory import padded_batches
 from gpuls.backends.generic import Backend
@@ -50,20 +51,29 @@ class CudaDct(Dct):
         padding has cost as much as a new plan would."""
         batches = padded_batches.setdefault(self._first() or self, {})
         size, waste = batches.get(dtype, (0, 0))
+        if is_capturing() and k <= size:  # A capture can make no plan.
+            return size
         waste += (size - k) * self.shape[1]
         batches[dtype] = size, waste = (size, waste) if k < size and waste < PLAN else (k, 0)
         return size
 
+    def _padded_batch(self, k: int, shape: tuple[int, ...], like: Array, dtype: Any) -> Array:
+        """An array whose first k rows are to be filled. The others are zero, not stale bits."""
+        batch = cupy.empty((self._planned(k, like.dtype), *shape), dtype)
+        if len(batch) > k:
+            batch[k:].fill(0)
+        return batch
+
     def _spectrum_of(self, x: Array) -> Array:
         k = x.size // self.shape[1]
-        v = cupy.empty((self._planned(k, x.dtype), *self.signal), x.dtype)
+        v = self._padded_batch(k, self.signal, x, x.dtype)
         self._run("reorder", v[:k], self.backend.contiguous(x))
         return self.backend.contiguous(cupyx.scipy.fft.rfftn(v, axes=self._axes))
 
     def _signal_of(self, like: Array, kernel: str, *args: Any) -> Array:
         """The signals whose spectra a kernel makes, one for each row of `like`."""
         k, n, w = like.size // like.shape[-1], self.shape[1], self._twiddles[like.dtype.name]
-        V = cupy.empty((self._planned(k, like.dtype), *self._spectrum), w.dtype)
+        V = self._padded_batch(k, self._spectrum, like, w.dtype)
         self._run(kernel, V[:k], self._slots, w, *args)
         # These keywords spare a copy of V and a pass that scales v.
         v = cupyx.scipy.fft.irfftn(V, self.signal, self._axes, norm="forward", overwrite_x=True)

@@ -13,7 +13,7 @@ from gpuls.certificates.bounded import Bounded, BoundedPoint
 from gpuls.certificates.statement import Point, Statement
 from gpuls.linalg.krylov import conjugate_gradient
 from gpuls.methods import rows
-from gpuls.methods.lasso.first_order import Fista, start
+from gpuls.methods.lasso.first_order import take_steps
 from gpuls.methods.ledger import partition, reassemble
 from gpuls.methods.run import Run
 from gpuls.typing import Array
@@ -76,9 +76,8 @@ def search_faces(problem: Statement, x: Array, run: Run) -> Array:
 def _gradient_steps(problem: Statement, point: BoundedPoint) -> Array:
     # The kernels apply the ridge themselves, and the objective that they track is not needed.
     g = point.g + problem.penalty.l2 * point.x
-    state = start(Fista, problem, Point(point.x, g, problem.backend.xp.zeros_like(point.noise)))
-    Fista.iterate(problem, state, GRADIENT_STEPS)
-    return state.x
+    start = Point(point.x, g, problem.backend.xp.zeros_like(point.noise))
+    return take_steps(problem, start, GRADIENT_STEPS)
 
 
 def _face_step(problem: Bounded, point: BoundedPoint, run: Run) -> Array:

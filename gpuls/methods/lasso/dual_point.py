@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from gpuls.certificates.statement import Point, Statement
-from gpuls.methods.lasso.first_order import Fista, start
+from gpuls.methods.lasso.first_order import take_steps
 from gpuls.typing import Array
 
 ITERATIONS = 20
@@ -30,6 +30,4 @@ def residual_correction(problem: Statement, point: Point) -> Array:
     backend, penalty = problem.backend, problem.penalty
     rest = replace(problem, penalty=penalty._replace(l2=backend.zeros((1, 1))))
     slope = point.g - penalty.l2 * point.x
-    state = start(Fista, rest, Point(backend.xp.zeros_like(point.x), slope, point.rr))
-    Fista.iterate(rest, state, ITERATIONS)
-    return state.x
+    return take_steps(rest, Point(backend.xp.zeros_like(point.x), slope, point.rr), ITERATIONS)

@@ -16,22 +16,26 @@ float64 every few digits. The gap costs no product.
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
 from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
-from gpuls.backends.state import AmpIterate, FistaIterate, Iterate, Watch
+from gpuls.backends.loops import Loop, Step
+from gpuls.backends.state import AmpIterate, FistaIterate, Iterate, Sums, Watch
 from gpuls.certificates import gap
 from gpuls.certificates.statement import Point, Statement
 from gpuls.certificates.tolerances import SLOPE_MARGIN
 from gpuls.methods.ledger import Ledger, partition, reassemble
+from gpuls.methods.loops import loop_for
 from gpuls.typing import Array
 
 LOOK_EVERY = 5  # iterations; a look costs a pass over x and a synchronization
 # The first threshold lets about this share of p variables in; fewer make the iteration ring.
 FIRST_SUPPORT = 0.92
 MAX_FIRST_BETA = 0.95  # at 1 the recurrences have no fixed point to enter at
+FIRST_L = 2.0  # FISTA's first guess at the curvature, in units of the squared column norms
 METRIC_AGE = 20  # iterations between changes of the metric
 SLOW = 60  # iterations, after which a better dual point may be worth its cost
 SETTLED = 0.03  # Under this gap the support has settled, and message passing has to pay its way:
@@ -93,7 +97,7 @@ class MessagePassing:
         return AmpIterate(**common, L=L[:, 0], t=t[:, 0], beta=beta[:, 0], h=h)
 
     @staticmethod
-    def iterate(problem: Statement, state: Any, count: int, age: float = math.inf) -> None:
+    def iterate(problem: Statement, state: Any, count: int, metric: Array) -> None:
         kernels = problem.backend.kernels
         image = None
         for _ in range(count):
@@ -112,24 +116,33 @@ class MessagePassing:
         return before < min(SETTLED, PAYS * min(errors))
 
 
-def step_metric(problem: Statement, age: float) -> Array:
+def step_metric(problem: Statement, age: float = math.inf) -> Array:
     """An operator's column norms count by a power that grows with the iterations, up to a half.
 
     They speed up the end, but at the start they would blow up what a blur hides.
     """
     backend = problem.backend
-    xp = backend.xp
     m = problem.metric
     if problem.A.explicit or m.shape[-1] == 1:
         return m
-    power = min(age, 4 * METRIC_AGE) // METRIC_AGE / 8
-    kept: dict[str, Any] = problem.A.remember("step metric", dict)
-    source, known_power, metric = kept.get("last", (None, None, None))
-    if source is not m or known_power != power:
-        typical = backend.dot(m, m) / xp.sum(m, axis=-1)
-        metric = m**power * typical[:, None] ** (1 - power)
-        kept["last"] = m, power, metric
+    eighths = min(age, 4 * METRIC_AGE) // METRIC_AGE
+    kept: dict[str, tuple[Array, float, Array]] = problem.A.remember("step metric", dict)
+    source, known_eighths, metric = kept.get("last", (None, 0, None))
+    if source is not m or known_eighths != eighths:
+        metric = _blended(backend, m, float(eighths))
+        kept["last"] = m, eighths, metric
     return metric
+
+
+@fused
+def _blended(xp: Vocabulary, metric: Array, eighths: Array) -> Array:
+    """The metric to the power eighths / 8, in units of its typical entry."""
+    typical = xp.dot(metric, metric) / xp.sum(metric)
+    root = xp.sqrt(xp.sqrt(xp.sqrt(metric / typical)))
+    blend = typical
+    for count in range(4):
+        blend = blend * xp.where(eighths > count, root, 1.0)
+    return blend
 
 
 def extrapolated(problem: Statement, s: FistaIterate) -> tuple[Array, Array]:
@@ -164,8 +177,8 @@ class Fista:
         xp = problem.backend.xp
         return FistaIterate(
             **common,
-            L=2 * xp.ones_like(point.rr),
-            t=xp.ones_like(point.rr),
+            L=problem.backend.full(point.rr.shape, FIRST_L),
+            t=problem.backend.full(point.rr.shape, 1.0),
             beta=xp.zeros_like(point.rr),
             trial=xp.zeros_like(common["x"]),
             last_step=xp.zeros_like(common["step"]),
@@ -173,9 +186,8 @@ class Fista:
         )
 
     @staticmethod
-    def iterate(problem: Statement, state: Any, count: int, age: float = math.inf) -> None:
+    def iterate(problem: Statement, state: Any, count: int, metric: Array) -> None:
         kernels = problem.backend.kernels
-        metric = step_metric(problem, age)
         for _ in range(count):
             kernels.fista_propose(problem.penalty, metric, state)
             kernels.fista_commit(metric, state, problem.A.normal(state.step))
@@ -206,6 +218,38 @@ def start(method: Iteration, problem: Statement, point: Point) -> Any:
     return method.start(problem, point, common)
 
 
+def take_steps(problem: Statement, point: Point, count: int) -> Array:
+    """The x after a fixed number of FISTA's steps."""
+    metric = step_metric(problem)
+    step = Step(
+        lambda state: Fista.iterate(problem, state, 1, metric),
+        problem.A.tally,
+        per_recording=1,
+        may_overwrite=True,
+    )
+    state = start(Fista, problem, point)
+    loop_for(problem, step).run(count, state)
+    return state.x
+
+
+@dataclass
+class _Round:
+    """The iterations between two looks, and the sums of the duality gap after them."""
+
+    steps: int
+    metric: Array
+    sums: Sums
+
+
+def _rounds(method: Iteration, problem: Statement) -> Loop:
+    def one_round(state: Iterate, this: _Round) -> None:
+        method.iterate(problem, state, this.steps, this.metric)
+        this.sums = gap.sums(problem, Point(state.x, state.g, state.rr))
+
+    step = Step(one_round, problem.A.tally, per_recording=1, may_overwrite=True)
+    return loop_for(problem, step)
+
+
 def descend(
     method: Iteration,
     problem: Statement,
@@ -224,23 +268,27 @@ def descend(
     backend = problem.backend
     xp = backend.xp
     monitor = ledger.monitor
-    watch = _first_watch(problem, state)
+    sums = gap.sums(problem, Point(state.x, state.g, state.rr))
+    watch = _first_watch(backend, sums)
+    rounds = _rounds(method, problem)
     finished: list[tuple[Array, Array]] = []
     errors: list[float] = []
     count = 0
     while True:
-        # Iterate. The first step's length is the measure for the rounding of the later ones.
-        steps = min(LOOK_EVERY, limit - count, monitor.allowance(limit))
-        is_first = count == 0 and steps > 0
-        if is_first:
-            method.iterate(problem, state, 1, monitor.tally.iterations)
-            watch.stride = backend.copy(state.moved)
-        method.iterate(problem, state, steps - is_first, monitor.tally.iterations)
+        # Iterate, and estimate each problem's duality gap.
+        steps = min(LOOK_EVERY if count else 1, limit - count, monitor.allowance(limit))
+        this = _Round(steps, step_metric(problem, monitor.tally.iterations), sums)
+        rounds.run(1, state, this)
+        sums = this.sums
         count += steps
         monitor.tally.iterations += steps
 
-        # Estimate each problem's duality gap.
-        sums = gap.sums(problem, Point(state.x, state.g, state.rr))
+        # The first step's length is the measure for the rounding of the later ones.
+        if count == steps == 1:
+            watch.stride = backend.copy(state.moved)
+            if limit > 1 and monitor.allowance(1):
+                continue
+
         goal = MARGIN * tol * (slack if count > SLOW else 1.0)
         leaving, is_stale, objective, error = backend.kernels.watch(
             watch, sums, state.moved, count, method.patience(count), goal, SLOPE_MARGIN
@@ -260,6 +308,7 @@ def descend(
             problem = problem.take(kept)
             state = state.take(xp, kept)
             watch = watch.take(xp, kept)
+            rounds = _rounds(method, problem)
 
         # Recompute the gradient in float64 once the steps have shrunk to its rounding.
         if is_stale and problem.single:
@@ -267,14 +316,12 @@ def descend(
             watch.stride = backend.copy(state.moved)
 
 
-def _first_watch(problem: Statement, state: Iterate) -> Watch:
-    backend = problem.backend
-    shape = state.rr.shape
-    objective = gap.sums(problem, Point(state.x, state.g, state.rr)).objective
+def _first_watch(backend: Backend, sums: Sums) -> Watch:
+    blank = backend.zeros((3, sums.objective.shape[0]))
     return Watch(
-        best=backend.full(shape, math.inf),
-        lowest=backend.copy(objective),
-        improved=backend.zeros(shape),
-        stride=backend.zeros(shape),
-        leaves=backend.zeros(shape),
+        best=backend.full(sums.objective.shape, math.inf),
+        lowest=backend.copy(sums.objective),
+        improved=blank[0, :],
+        stride=blank[1, :],
+        leaves=blank[2, :],
     )

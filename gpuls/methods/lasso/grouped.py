@@ -24,14 +24,14 @@ class GroupFista(Fista):
     """Every finite bound is zero, so clipping and then shrinking is the whole prox."""
 
     @staticmethod
-    def iterate(problem: Statement, state: Any, count: int, age: float = math.inf) -> None:
+    def iterate(problem: Statement, state: Any, count: int, metric: Array) -> None:
         backend, groups = problem.backend, problem.groups
         assert groups is not None
         penalty = problem.penalty._replace(lam=problem.penalty.lam[:, None], lb=None, ub=None)
-        metric = groups.firsts(problem.metric)
+        group_metric = groups.firsts(problem.metric)
         for _ in range(count):
             v, squares = extrapolated(problem, state)
-            step = groups.sums(squares), penalty, metric, state.L[:, None]
+            step = groups.sums(squares), penalty, group_metric, state.L[:, None]
             state.trial, state.step = _shrunk(
                 backend, v, state.x, groups.labels, *step, problem.single
             )

@@ -10,6 +10,7 @@ from gpuls.certificates.transform import Divergence, Image, field_of, signal_of
 from gpuls.certificates.transform_gap import Duals, TransformProof
 from gpuls.linalg.krylov import conjugate_gradient
 from gpuls.linalg.spectrum import Spectrum
+from gpuls.maps.base import LinearMap, Scaling
 from gpuls.maps.diagonal import weighted
 from gpuls.maps.gradient import Field, GradientMap
 from gpuls.methods.transform.preconditioners import Penalties, preconditioner_for
@@ -29,6 +30,20 @@ def null_part(gradient: GradientMap, z: Array) -> Array:
     signals = xp.reshape(z, (-1, *gradient.signal))
     means = xp.mean(signals, axis=tuple(axis + 1 for axis in gradient.axes), keepdims=True)
     return xp.reshape(means + xp.zeros_like(signals), z.shape)
+
+
+def has_only_constants(gradient: GradientMap) -> bool:
+    """Whether the signals with no differences are just the constant ones."""
+    return len(gradient.axes) == len(gradient.signal)
+
+
+def image_of_ones(A: LinearMap) -> Array:
+    """A times a constant signal, as (1 or k, p). It is not kept for an A that costs nothing."""
+
+    def image() -> Array:
+        return A.forward(A.for_each(A.backend.full((1, A.shape[1]), 1.0)))
+
+    return image() if isinstance(A, Scaling) else A.remember("image of ones", image)
 
 
 class Balance:
@@ -82,10 +97,10 @@ class Balance:
             return y, slope
         backend, A = self.backend, self.problem.A
         gradient = self.transform.W.gradient
-        if gradient is not None and len(gradient.axes) == len(gradient.signal):
-            image, back = A.remember(("image of 1", z.dtype), lambda: self._images_of_one(z))
-            share = backend.ratio(backend.xp.sum(z, axis=-1), backend.dot(image, image))[:, None]
-            return y + share * image, slope - share * back
+        if gradient is not None and has_only_constants(gradient):
+            image = image_of_ones(A)
+            back = A.remember("normal of ones", lambda: A.adjoint(image))
+            return _without_mean(backend, y, slope, z, image, back)
         goal = ROUNDED * backend.eps * backend.norm(slope)[:, None]
 
         def curvature(v: Array) -> Array:
@@ -96,11 +111,6 @@ class Balance:
         )
         change = A.forward(step)
         return y + change, slope - A.adjoint(change)
-
-    def _images_of_one(self, like: Array) -> tuple[Array, Array]:
-        A = self.problem.A
-        image = A.forward(A.for_each(self.backend.xp.ones_like(like[:1, :])))
-        return image, A.adjoint(image)
 
     def _lifted(self, duals: Duals, slope: Array) -> Duals:
         transform, y, u = self.transform, duals.y, duals.u
@@ -176,6 +186,15 @@ def allowed_part(xp: Vocabulary, held: Array, signs: Array) -> Array:
 @fused
 def imbalance(xp: Vocabulary, slope: Array, back: Divergence | Array) -> Array:
     return slope + signal_of(xp, back)
+
+
+@fused
+def _without_mean(
+    xp: Vocabulary, y: Array, slope: Array, z: Array, image: Array, back: Array
+) -> tuple[Array, Array]:
+    """`image` is A times a constant picture, and `back` is A' times that."""
+    share = xp.sum(z) * xp.ratio(1.0, xp.dot(image, image))
+    return y + share * image, slope - share * back
 
 
 @fused

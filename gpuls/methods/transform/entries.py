@@ -3,152 +3,107 @@
 from __future__ import annotations
 
 import math
-from typing import Protocol
 
 from gpuls.certificates.statement import Point, Statement
-from gpuls.certificates.transform_gap import Duals, TransformProof
+from gpuls.certificates.transform_gap import TransformProof
 from gpuls.certificates.verdict import Verdict
-from gpuls.methods import rows
-from gpuls.methods.ledger import partition
+from gpuls.maps.base import LinearMap
 from gpuls.methods.run import Run
 from gpuls.methods.transform.admm import Admm
-from gpuls.methods.transform.flat import if_flat
+from gpuls.methods.transform.blocks import RowBlock
+from gpuls.methods.transform.linearized import Linearized
+from gpuls.methods.transform.majorizers import majorizer_for
 from gpuls.methods.transform.one_axis import denoise_along_axis
+from gpuls.methods.transform.preconditioners import has_dense_inverse
 from gpuls.methods.transform.primal_dual import PrimalDual
-from gpuls.progress import Monitor
-from gpuls.typing import Array
+from gpuls.methods.transform.proving import Splitting, until_proved
+from gpuls.methods.transform.x_step import Iterative, Spectral, diagonal_forms
 
-# Iterations between looks: at least, at most, and as a share of all so far.
-FIRST_LOOK, LAST_LOOK, LOOK_SHARE = 5, 50, 0.15
-# A method has stalled if its error has not fallen by PROGRESS in the last three quarters of its
-# iterations, and PATIENCE more.
-PATIENCE, PROGRESS = 500, 0.9
-FALL = 1e-3  # or its objective by this share
-LEAVING = 0.25  # the share of a batch that must be proved before the rest start again without it
-BRIEF = 1000  # iterations, where a program can finish the work
-DENOISING = 400  # iterations, after which the solves of ADMM repay their cost
-LARGE = 1 << 22  # samples, from which the memory that ADMM would take matters more
-WARM_AGE = 12  # iterations, which a start with a dual vector stands for
-EVEN = 10  # the most that the curvatures of the samples may differ, for the primal-dual method
+# The iterations that each method gets before the next one in the table takes over.
+BRIEF = 1000  # ADMM, where a program can finish the work
+DENOISING = 400  # the primal-dual method, after which the solves of ADMM repay their cost
+LINEARIZED = 3000  # ADMM with a majorizer, which by then has failed to resolve some of A
 
+LARGE = 1 << 22  # From this many samples, the memory that ADMM would take matters more than speed.
 
-class Splitting(Protocol):
-    name: str
-
-    def __init__(
-        self, proof: TransformProof, start: Point, age: int, tol: float, monitor: Monitor
-    ) -> None:
-        """`age` is the number of iterations that led to the start."""
-
-    def advance(self, count: int) -> None: ...
-
-    def look(self, is_last: bool) -> tuple[Verdict, Duals]: ...
+# Steps are found in float32 from this tol up, if the data and the operators' columns are within the
+# next factor of 1. No product can then overflow or flush to zero.
+SINGLE_FROM = 1e-6
+SINGLE_RANGE = 1e10
 
 
 def one_axis(problem: Statement, start: Point, run: Run) -> Verdict:
-    run.monitor.uses("dynamic-programming")
-    run.monitor.tally.iterations += 1
+    backend = problem.backend
+    monitor = run.monitor
+    monitor.uses("dynamic-programming")
+    monitor.tally.iterations += 1
     proof = TransformProof(problem)
     x, duals = denoise_along_axis(proof)
     verdict = proof.judge(x, duals)
-    figures = problem.backend.read(*map(problem.backend.xp.max, (verdict.objective, verdict.error)))
-    run.monitor.report("dynamic-programming", x, *figures)
-    return _shown(proof, verdict, duals, run)
+    worst = backend.read(backend.xp.max(verdict.objective), backend.xp.max(verdict.error))
+    monitor.report("dynamic-programming", x, *worst)
+    return verdict._replace(point=proof.shown(x, duals)) if run.keeps_duals else verdict
 
 
-def suits_primal_dual(problem: Statement) -> bool:
-    backend, xp = problem.backend, problem.backend.xp
-    assert problem.transform is not None
-    if problem.transform.gradient is None or problem.constraints is not None:
-        return False
+def primal_dual(problem: Statement, start: Point, run: Run) -> Verdict | None:
+    def begin(proof: TransformProof, start: Point, age: int, run: Run) -> Splitting:
+        return PrimalDual(proof, start, age, run.tol)
+
+    limit = math.inf if problem.A.shape[1] > LARGE else DENOISING
+    return until_proved(begin, problem, start, run, limit)
+
+
+def admm(problem: Statement, start: Point, run: Run) -> Verdict | None:
+    return until_proved(_solving_admm, problem, start, run, math.inf)
+
+
+def brief_admm(problem: Statement, start: Point, run: Run) -> Verdict | None:
+    return until_proved(_solving_admm, problem, start, run, BRIEF)
+
+
+def linearized_admm(problem: Statement, start: Point, run: Run) -> Verdict | None:
+    return until_proved(_linearized_admm, problem, start, run, LINEARIZED)
+
+
+def lacks_exact_solve(problem: Statement) -> bool:
+    """Whether the linear system of ADMM would need conjugate gradients, on account of A."""
     form = problem.A.normal_form()
-    if form is None or not form.is_diagonal:
+    if problem.constraints is not None or has_dense_inverse(problem):
         return False
-    curvature = form.values + problem.penalty.l2
-    least, most = xp.min(curvature, axis=1), xp.max(curvature, axis=1)
-    return bool(backend.read(xp.all((least > 0) & (most <= EVEN * least)))[0])
+    return form is None or not (form.is_diagonal or diagonal_forms(problem, problem.A))
 
 
-def primal_dual(problem: Statement, start: Point, run: Run) -> Verdict:
-    is_large = problem.A.shape[1] > LARGE
-    return _until_proved(PrimalDual, problem, start, run, math.inf if is_large else DENOISING)
+def _solving_admm(proof: TransformProof, start: Point, age: int, run: Run) -> Splitting:
+    problem = proof.problem
+    A = _unless_separable(proof)
+    single = _allows_single(problem, run.tol)
+    if forms := diagonal_forms(problem, A):
+        spectral = Spectral(problem, A, forms, single)
+        return Admm(proof, spectral, start, age, run.tol, run.monitor)
+    C = None if proof.rows is None else RowBlock(proof.rows).C
+    return Admm(proof, Iterative(problem, A, C, single), start, age, run.tol, run.monitor)
 
 
-def admm(problem: Statement, start: Point, run: Run) -> Verdict:
-    return _until_proved(Admm, problem, start, run, math.inf)
+def _linearized_admm(proof: TransformProof, start: Point, age: int, run: Run) -> Splitting | None:
+    problem = proof.problem
+    P = majorizer_for(problem)
+    if P is None:
+        return None
+    solver = Linearized(problem, P, _allows_single(problem, run.tol))
+    return Admm(proof, solver, start, age, run.tol, run.monitor)
 
 
-def brief_admm(problem: Statement, start: Point, run: Run) -> Verdict:
-    return _until_proved(Admm, problem, start, run, BRIEF)
+def _unless_separable(proof: TransformProof) -> LinearMap | None:
+    """A, or None if its misfit treats each entry in its own way, and so goes in their block."""
+    misfit = proof.separable
+    return None if misfit is not None and misfit.curvature.shape[1] > 1 else proof.problem.A
 
 
-def _shown(proof: TransformProof, verdict: Verdict, duals: Duals, run: Run) -> Verdict:
-    """With the dual vectors, if they are wanted."""
-    return (
-        verdict._replace(point=proof.shown(verdict.point.x, duals)) if run.keeps_duals else verdict
-    )
-
-
-def _until_proved(
-    kind: type[Splitting], problem: Statement, start: Point, run: Run, limit: float, age: int = 0
-) -> Verdict:
-    backend, xp, monitor, tol = problem.backend, problem.backend.xp, run.monitor, run.tol
-    monitor.uses(kind.name)
-    proof = TransformProof(problem)
-    age = max(age, WARM_AGE * (start.u is not None))
-    method = kind(proof, start, age, tol, monitor)
-    best: Verdict | None = None
-    record = lowest = math.inf
-    improved = count = age
-    while True:
-        steps = max(FIRST_LOOK, min(int(LOOK_SHARE * count), LAST_LOOK))
-        steps = 0 if monitor.interrupted else min(steps, monitor.allowance(steps))
-        method.advance(steps)
-        count += steps
-        monitor.tally.iterations += steps
-
-        is_last = bool(monitor.stop) or count >= min(limit, 4 * (improved + PATIENCE))
-        verdict, duals = method.look(is_last)
-        best = _better(problem, _shown(proof, verdict, duals, run), best, tol)
-        if flat := if_flat(proof, duals, monitor):
-            best = _better(problem, _shown(proof, *flat, run), best, tol)
-        is_open = ~(best.error <= tol)
-        left, objective, error = backend.read(
-            xp.count_nonzero(is_open), xp.max(best.objective), xp.max(best.error)
-        )
-        if error < PROGRESS * record or objective < (1 - FALL) * lowest:
-            improved = count
-            record, lowest = min(error, record), objective
-        if monitor.report(kind.name, best.point.x, objective, error) or not left or is_last:
-            return _widened(problem, best)
-        if left <= (1 - LEAVING) * problem.count:
-            break
-        del verdict, duals
-
-    run.ledger.charge(problem.ids)
-    todo = partition(backend, is_open, int(left))[0]
-    resumed = rows.take(backend, Point(verdict.point.x, u=proof.transform.joined(duals.u)), todo)
-    del method
-    rest = problem.take(todo)
-    found = _until_proved(kind, rest, resumed, run, limit, count)
-    run.ledger.charge(rest.ids)
-    best = _widened(problem, best)
-    return rows.put(backend, best, todo, _better(rest, found, rows.take(backend, best, todo), tol))
-
-
-def _widened(problem: Statement, verdict: Verdict) -> Verdict:
-    return verdict._replace(point=verdict.point._replace(x=problem.backend.widen(verdict.point.x)))
-
-
-def _better(problem: Statement, new: Verdict, old: Verdict | None, tol: float) -> Verdict:
-    """A proved point stays. Otherwise the lower one does, or under constraints the latest."""
-    if old is None:
-        return new
-    backend, xp = problem.backend, problem.backend.xp
-    is_sharper = (new.objective == old.objective) & (new.error < old.error)
-    is_lower = (new.objective < old.objective) | is_sharper | (old.primal_residual > tol)
-    wins: Array = ~(old.error <= tol) & ((new.error <= tol) | is_lower)
-    all_win, any_wins = backend.read(xp.all(wins), xp.any(wins))
-    if all_win or not any_wins:
-        return new if all_win else old
-    return rows.where(backend, wins, _widened(problem, new), _widened(problem, old))
+def _allows_single(problem: Statement, tol: float) -> bool:
+    assert problem.transform is not None
+    if tol < SINGLE_FROM or problem.facts.data >= SINGLE_RANGE:
+        return False
+    backend = problem.backend
+    maps = problem.A, problem.transform.W
+    sizes = backend.read(*(backend.xp.max(M.typical_squares()) for M in maps))
+    return all(1 / SINGLE_RANGE < size < SINGLE_RANGE for size in sizes)

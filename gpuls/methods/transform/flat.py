@@ -5,11 +5,12 @@ No iterate is exactly constant, and a large lam makes much of what is left. So t
 
 from __future__ import annotations
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.certificates.statement import Statement
 from gpuls.certificates.transform_gap import Duals, TransformProof
 from gpuls.certificates.verdict import Verdict
 from gpuls.linalg.krylov import conjugate_gradient
-from gpuls.methods.transform.balance import Balance, null_part
+from gpuls.methods.transform.balance import Balance, has_only_constants, image_of_ones, null_part
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
@@ -25,17 +26,28 @@ def flat_fit(problem: Statement) -> Array:
     if gradient is None:
         return backend.zeros((problem.count, A.shape[1]), problem.d.dtype)
 
-    def curvature(v: Array) -> Array:
-        return null_part(gradient, A.normal(v) + l2 * v)
+    if has_only_constants(gradient):
+        image = image_of_ones(A)
+        x = _best_constant(backend, image, problem.d, l2, backend.zeros((1, A.shape[1])))
+    else:
 
-    slope = null_part(gradient, A.adjoint(problem.d))
-    goal = 8 * backend.eps * backend.norm(slope)[:, None]
-    x = conjugate_gradient(backend, curvature, slope, lambda v: v, goal, CG_STEPS)
+        def curvature(v: Array) -> Array:
+            return null_part(gradient, A.normal(v) + l2 * v)
+
+        slope = null_part(gradient, A.adjoint(problem.d))
+        goal = 8 * backend.eps * backend.norm(slope)[:, None]
+        x = conjugate_gradient(backend, curvature, slope, lambda v: v, goal, CG_STEPS)
     if not problem.facts.bounded:
         return x
     lb = xp.max(problem.penalty.lb, axis=1, keepdims=True)
     ub = xp.min(problem.penalty.ub, axis=1, keepdims=True)
     return problem.clip(backend.clip(x, lb, ub))
+
+
+@fused
+def _best_constant(xp: Vocabulary, image: Array, d: Array, l2: Array, zeros: Array) -> Array:
+    curvature = xp.dot(image, image) + xp.sum(l2 + zeros)
+    return xp.sum(xp.conj(image) * d) * xp.ratio(1.0, curvature) + zeros
 
 
 def if_flat(proof: TransformProof, duals: Duals, monitor: Monitor) -> tuple[Verdict, Duals] | None:

@@ -31,11 +31,15 @@ class Preconditioner(Protocol):
     def inverse(self, penalties: Penalties) -> Product: ...
 
 
+def has_dense_inverse(problem: Statement) -> bool:
+    n = problem.A.shape[1]
+    return n <= DENSE_ORDER and problem.count * n * n <= DENSE_ENTRIES
+
+
 def preconditioner_for(
     problem: Statement, A: LinearMap | None, W: LinearMap, C: LinearMap | None
 ) -> Preconditioner:
-    n = W.shape[1]
-    if n <= DENSE_ORDER and problem.count * n * n <= DENSE_ENTRIES:
+    if has_dense_inverse(problem):
         return Dense(problem, A, W, C)
     of_W = W.circulant_bound()
     if of_W is not None and not of_W.is_tight and C is None:

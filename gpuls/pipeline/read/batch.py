@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gpuls.backends import arrays
 from gpuls.methods.ledger import Ledger
 from gpuls.pipeline.read.call import Call
@@ -68,13 +70,21 @@ class Batch:
             raise ValueError(f"x0 must have shape {whole[self.layout]}, not {tuple(x0.shape)}")
         return lambda chunk: self.absorb(self.rows("x0", x0, chunk.span, self.takes_complex))
 
+    def host_parts(self, span: slice) -> list[np.ndarray]:
+        """The NumPy data that only these problems need, which a GPU may fetch ahead."""
+        return []
+
+    def part(self, a: Array, span: slice) -> Array:
+        """The entries of some problems, in the caller's layout."""
+        return a[span, ...] if self.layout == "stack" else a[:, span]
+
     def rows(
         self, name: str, a: Any, span: slice, is_complex: bool = False, checks: bool = True
     ) -> Array:
         """Some problems' part of an array in the caller's layout. A vector serves them all."""
         backend, count = self.call.backend, span.stop - span.start
         if a.ndim == 2:
-            a = a[span, :] if self.layout == "stack" else a[:, span]
+            a = self.part(a, span)
         if checks:
             part = self.call.array(name, a, complex_ok=is_complex)
         else:

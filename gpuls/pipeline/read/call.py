@@ -27,9 +27,13 @@ from gpuls.progress import Display, Tally
 from gpuls.result import Status
 from gpuls.typing import Array
 
-FIRST_ORDER_LAUNCHES, NEWTON_LAUNCHES = 12, 80  # in an iteration
+# What an iteration launches. A first-order method often replays a graph instead.
+FIRST_ORDER_LAUNCHES = 6
+NEWTON_LAUNCHES = 80
 NEWTON_PRODUCTS = 5  # with A and its transpose, in an iteration
 DENSE_BYTES, SPARSE_BYTES = 12, 80  # for each entry, with the copies that a solve makes
+# The host scans this many entries in about the time that it takes to ask a GPU for the answer.
+CHECKED_ON_HOST = 1 << 16
 
 
 _kept: ContextVar[dict[Any, Any] | None] = ContextVar("kept", default=None)
@@ -89,6 +93,7 @@ class Call:
         # The caller's NumPy functions would have every vector cross the bus twice.
         on_host = self.home is HOST and self.has_foreign
         self.backend = choose_backend(options.device, self.home, Load() if on_host else load)
+        self.load = load
         typed = [a for a in data if _has_precision(a)]
         self.single = bool(typed) and all(map(arrays.is_single, typed))
         self.is_complex = any(map(arrays.is_complex, data))
@@ -166,8 +171,8 @@ class Call:
         a = backend.widen(arrays.to_backend(backend, given))
         if backend.is_complex(a) and not complex_ok:
             raise ValueError(f"{name} must be real")
-        # What is on the host is checked there, which spares a GPU the launches.
-        low, high = arrays.extent(backend, given if isinstance(given, np.ndarray) else a)
+        is_checked_on_host = isinstance(given, np.ndarray) and given.size <= CHECKED_ON_HOST
+        low, high = arrays.extent(backend, given if is_checked_on_host else a)
         if math.isnan(high) or (finite and math.isinf(max(high, -low))):
             advice = ". To leave samples out, give them a sample_weight of 0" * (name == "d")
             raise ValueError(f"{name} contains NaN" + " or infinity" * finite + advice)

@@ -9,6 +9,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from gpuls.backends import arrays
 from gpuls.backends.placement import home_of
 from gpuls.maps import parts
@@ -197,6 +199,12 @@ class Fit(Batch):
         return A.counted(tally)
 
     # A chunk's data
+
+    def host_parts(self, span: slice) -> list[np.ndarray]:
+        if self.layout == "single":
+            return []
+        own = [self._d, self._sample_weight, self._source if self.layout == "stack" else None]
+        return [self.part(a, span) for a in own if isinstance(a, np.ndarray) and a.ndim > 1]
 
     def _columns(
         self, name: str, a: Any, span: slice, is_complex: bool = False, checks: bool = True

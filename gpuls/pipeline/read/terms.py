@@ -79,15 +79,19 @@ class Terms:
         elif W is not None:
             self.transform = Transform(Joint(W, fit.joins) if fit.joins else W, self.groups)
             self.groups = None
-        if call.is_complex and not self.constraints.are_none():
+        if call.is_complex and not self._is_unconstrained():
             raise ValueError(
                 "with complex data without real=True there are no constraints: lb, ub, A_eq and "
                 "A_ub must be None"
             )
 
+    def _is_unconstrained(self) -> bool:
+        are_left_out = all(limit is None for limit in self.fit.call.options.limits)
+        return are_left_out or self.constraints.are_none()
+
     def _can_change_basis(self, source: Any) -> bool:
         """Whether the problem is a lasso in W x."""
-        is_plain = self._l2.width == 1 and self.constraints.are_none()
+        is_plain = self._l2.width == 1 and self._is_unconstrained()
         return is_plain and getattr(source, "_is_unitary", False)
 
     @property

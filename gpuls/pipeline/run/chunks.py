@@ -17,6 +17,10 @@ from gpuls.progress import Monitor, watching
 from gpuls.result import Result
 from gpuls.typing import Array
 
+# A problem that is solved alone takes a thousand launches or more. A batch stays on a GPU that
+# "auto" chose only while such problems add up to less than one launch for each of its members.
+LAUNCHES_ALONE = 1000
+
 
 def solve_in_chunks(
     batch: Batch,
@@ -28,6 +32,10 @@ def solve_in_chunks(
 ) -> Result:
     call, backend, display = batch.call, batch.call.backend, batch.call.display
     display.say(f"gpuls {title}, {batch.count} problem(s), on {backend.name}, tol {call.tol:g}")
+
+    was_moved = call.options.device == "auto" and backend is not call.home.backend()
+    if was_moved and batch.count > 1 and not call.load.repays_launches(batch.count):
+        display.most_alone = batch.count / LAUNCHES_ALONE
 
     def shown(x: Array) -> Array:
         return batch.export(backend.copy(backend.xp.reshape(x, (-1, batch.n))))
@@ -51,7 +59,8 @@ def solve_in_chunks(
     # A callback and a log see the chunks in order, on the caller's thread.
     threads = threads and call.options.callback is None and not call.options.verbose
     sheets, gathering = [], Gathering(call.home, batch.count)
-    for span, vectors, sheet in backend.map_chunks(run, batch.count, bytes_each, threads):
+    chunks = backend.map_chunks(run, batch.count, bytes_each, threads, batch.host_parts)
+    for span, vectors, sheet in chunks:
         sheets.append(sheet)
         gathering.add(span, vectors)
         if display.in_chunks:

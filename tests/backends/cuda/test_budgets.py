@@ -53,7 +53,7 @@ print(machine.counts.launches, len(machine.modules))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
     launches, modules = map(int, done.stdout.split())
-    assert launches <= 650
+    assert launches <= 200
     assert modules <= 20
 
 

@@ -53,6 +53,9 @@ def written_modules():
             for real in reals
         ],
         "filter.cu": [{"REAL": real} for real in reals],
+        "wavelet.cu": [
+            {"REAL": real, "DOWN": down, "ACROSS": 10} for real in reals for down in (1, 10)
+        ],
         "scanning.cu": [{"REAL": real} for real in reals],
         "dct.cu": [{"REAL": real, "AXES": axes} for real in reals for axes in (1, 2, 3)],
     }
@@ -71,7 +74,7 @@ def test_generated_kernels_compile_without_a_warning():
     for solver in ("cholesky", "cg", "lsmr"):
         assert gpuls.solve_l1(A, d, lam, linear_solver=solver, device="cuda").success
     texts = [
-        text for text in machine.modules if driver.kernel_names(text) and "double* sums," in text
+        text for text in machine.modules if driver.kernel_names(text) and "// Generated" in text
     ]
     assert len(texts) > 15
     assert python("-c", COMPILE, "80", given=json.dumps(texts)) == ""
