@@ -9,7 +9,7 @@ import sys
 
 import gpuls
 from bench import workloads
-from gpuls.backends.cpu import patience
+from gpuls.backends.cpu.patience import compiling_at_once
 
 NAMES = [module.name for module in pkgutil.iter_modules(workloads.__path__)]
 
@@ -30,11 +30,10 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
     parser.add_argument("--device", default="cpu", help="where gpuls runs; peers use the CPU")
-    args, rows = parser.parse_args(), []
+    args = parser.parse_args()
+    rows = []
     if unknown := set(args.names) - set(NAMES):
         parser.error(f"no workload is called {', '.join(unknown)}")
-    # The races are between warm programs, and `startup` measures cold ones.
-    patience.PATIENCE = 0
     device = gpuls.solve_lsq([[1.0]], [1.0], device=args.device).device
     print(f"gpuls {gpuls.__version__} on {device}; {os.cpu_count()} cores, {platform.machine()}")
     for name in args.names or NAMES:
@@ -48,4 +47,6 @@ def main():
 
 # Dask's workers import this module too.
 if __name__ == "__main__":
-    sys.exit(main())
+    # The races are between warm programs, and `startup` measures cold ones.
+    with compiling_at_once():
+        sys.exit(main())

@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import numpy as np
+from gpuls.io.cfl import read_cfl, write_cfl
 
 IS_INSTALLED = shutil.which("bart") is not None
 
@@ -19,24 +19,11 @@ class Pics:
         self.options = options.split() + ([] if trajectory is None else ["-t", "trajectory"])
         for name, a in {"k_space": k_space, "maps": maps, "trajectory": trajectory}.items():
             if a is not None:
-                (self.path / f"{name}.hdr").write_text(
-                    f"# Dimensions\n{' '.join(map(str, a.shape))}\n"
-                )
-                a.astype(np.complex64).T.tofile(self.path / f"{name}.cfl")
+                write_cfl(self.path / f"{name}.cfl", a)
 
     def __call__(self, steps):
-        command = [
-            "bart",
-            "pics",
-            "-w",
-            "1",
-            "-i",
-            str(steps),
-            *self.options,
-            "k_space",
-            "maps",
-            "x",
-        ]
-        subprocess.run(command, cwd=self.path, check=True, capture_output=True)
-        shape = [int(n) for n in (self.path / "x.hdr").read_text().splitlines()[1].split()]
-        return np.fromfile(self.path / "x.cfl", np.complex64).reshape(shape[::-1]).T.squeeze()
+        command = ["bart", "pics", "-w", "1", "-i", str(steps), *self.options]
+        files = ["k_space", "maps", "x"]
+        subprocess.run([*command, *files], cwd=self.path, check=True, capture_output=True)
+        answer = self.path / "x.cfl"
+        return read_cfl(answer, answer).squeeze()

@@ -1,7 +1,9 @@
 """Test problems written from their formulas, for the benchmarks and the tests."""
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
+import scipy.special
 from scipy.sparse import diags_array
 
 from gpuls.operators import Kron
@@ -168,3 +170,50 @@ def random_qps(k, n, m):
         rng.standard_normal((k, m, n)),
         rng.random((k, m)),
     )
+
+
+def decays(count, noise):
+    """Echo trains of three of forty exponentials, whose matrix has a condition number of 1e17."""
+    rng = np.random.default_rng(0)
+    A = np.exp(-np.arange(10.0, 330, 10)[:, None] / np.geomspace(10, 2000, 40))
+    X = np.zeros((40, count))
+    X[rng.integers(40, size=(3, count)), np.arange(count)] = rng.random((3, count))
+    return A, A @ X + noise * rng.standard_normal((32, count))
+
+
+def even_harmonics(points):
+    """The 45 real spherical harmonics of even degree up to 8, and their degrees."""
+    polar = np.arccos(points[:, 2])
+    azimuth = np.arctan2(points[:, 1], points[:, 0])
+    degrees, orders = np.array([(n, m) for n in range(0, 9, 2) for m in range(-n, n + 1)]).T
+    waves = scipy.special.sph_harm_y(degrees, abs(orders), polar[:, None], azimuth[:, None])
+    return np.where(orders < 0, waves.imag, waves.real) * np.where(orders, 2**0.5, 1), degrees
+
+
+def hemisphere(count):
+    height = (np.arange(count) + 0.5) / count
+    ring = np.sqrt(1 - height**2) * np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(count))
+    return np.c_[ring.real, ring.imag, height]
+
+
+def fibres(directions, count):
+    """Diffusion MRI on three shells: A, the voxels' data, and the rows of G x <= 0.
+
+    The unknowns are the harmonics of the fibres' density, and two isotropic tissues.
+    """
+    rng = np.random.default_rng(0)
+    gradients = hemisphere(96)
+    shells = 1.0 + np.arange(96) % 3
+    Y, degrees = even_harmonics(gradients)
+    cosines, weights = np.polynomial.legendre.leggauss(30)
+    responses = np.exp(-shells[:, None] * (0.3 + 1.4 * cosines**2))
+    legendre = scipy.special.eval_legendre(degrees, cosines[:, None])
+    A = np.c_[
+        Y * (2 * np.pi * (responses * weights) @ legendre), np.exp(-np.outer(shells, [0.8, 3]))
+    ]
+
+    axes = rng.standard_normal((2 * count, 3))
+    peaks, _ = even_harmonics(axes / np.linalg.norm(axes, axis=1, keepdims=True))
+    densities = (peaks * rng.random((2 * count, 1)) / 2).reshape(2, count, 45).sum(axis=0)
+    D = A @ np.c_[densities, rng.random((count, 2)) / 4].T + 0.01 * rng.standard_normal((96, count))
+    return A, D, -scipy.linalg.block_diag(even_harmonics(hemisphere(directions))[0], np.eye(2))

@@ -125,5 +125,12 @@ def impatient(monkeypatch):
 @pytest.fixture(scope="session", autouse=True)
 def compiled_loops():
     """The written loops are tested whatever the cache holds. test_first_calls has the other way."""
-    for kernel in (kernels.PIVOTING, kernels.GAP):
+    for kernel in (
+        kernels.PIVOTING,
+        kernels.GAP,
+        kernels.BASES,
+        kernels.PLAIN_GAP,
+        kernels.INVERSES,
+        kernels.SIMPLEX,
+    ):
         kernel.lasts_for(patience.LARGE)

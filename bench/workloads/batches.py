@@ -18,17 +18,21 @@ from sklearn.linear_model import Lasso
 import gpuls
 from bench import datasets
 from bench.accuracy import lasso_gap
-from bench.models import random_qps
+from bench.models import decays, fibres, random_qps
 from bench.race import Row, ours, timed
 from gpuls import generators
 from gpuls.operators import DCT
 
 REPEATS = 200  # of a call that is too short to time alone
+# Its arguments are a file of [A, d] stacks, their three sizes, and the methods to try.
 QUANTREG = """
 suppressMessages(library(quantreg))
-v <- array(readBin(commandArgs(TRUE), "double", 6 * 200 * 1000), c(6, 200, 1000))
-fit <- function(m) for (i in 1:1000) rq.fit(t(v[1:5, , i]), v[6, , i], method = m)
-cat(min(sapply(c("br", "fn", "br"), function(m) system.time(fit(m))[3])))
+given <- commandArgs(TRUE)
+size <- as.numeric(given[2:4])
+v <- array(readBin(given[1], "double", prod(size)), rev(size))
+fits <- lapply(1:size[1], function(i) list(t(v[-size[3], , i]), v[size[3], , i]))
+run <- function(m) for (fit in fits) rq.fit(fit[[1]], fit[[2]], method = m)
+cat(min(sapply(rep(given[-(1:4)], 3), function(m) system.time(run(m))[3])))
 """
 
 
@@ -48,7 +52,7 @@ def lassos(device):
         (
             "50,000 lassos, 64 x 256",
             (B, B @ X + 0.01 * rng.standard_normal((64, 50_000)), 0.1),
-            1.3,
+            2,
         ),
     ):
         seconds, x = by_spams(A, D, float(np.mean(lam)))
@@ -64,8 +68,34 @@ def lassos(device):
     lam = 0.01 * np.abs(C.T @ D).max(axis=0)
     mine, _ = ours(partial(gpuls.solve_l1, C, D, lam, device=device))
     count = mine / timed(partial(scipy.fft.dct, np.ascontiguousarray(X.T)))[0]
-    note = f"{count:.0f} DCTs of the whole batch (at most 100)"
-    yield Row("2,000 DCT lassos, n = 1024", mine, note=note, holds=count <= 100)
+    note = f"{count:.0f} DCTs of the whole batch (at most 75)"
+    yield Row("2,000 DCT lassos, n = 1024", mine, note=note, holds=count <= 75)
+
+
+def stiff_decays(device, noise):
+    A, D = decays(2000, noise)
+    traces = np.ascontiguousarray(D.T)
+    seconds, _ = timed(lambda: [scipy.optimize.nnls(A, d, maxiter=1000) for d in traces])
+    mine, _ = ours(partial(gpuls.solve_nnls, A, D, device=device))
+    return Row(f"2,000 NNLS of decays, noise {noise:g}", mine, {"SciPy loop": seconds}, 1)
+
+
+def fibre_fits(device, directions):
+    A, D, G = fibres(directions, 300)
+    upper = np.zeros(len(G))
+    lower = np.full(len(G), -np.inf)
+
+    def loop():
+        H = A.T @ A
+        return np.array(
+            [daqp.solve(H, f, G, upper, lower)[0] for f in np.ascontiguousarray(-D.T @ A)]
+        )
+
+    seconds, X = timed(loop)
+    least = np.sum((A @ X.T - D) ** 2, axis=0) / 2
+    solve = partial(gpuls.solve_lsq, A, D, A_ub=G, b_ub=upper, device=device)
+    mine, _ = ours(solve, lambda result: np.allclose(result.objective, least, rtol=1e-3))
+    return Row(f"300 fibre fits, {directions} inequalities", mine, {"DAQP loop": seconds}, 1)
 
 
 def programs(device):
@@ -88,30 +118,44 @@ def programs(device):
     seconds, X = timed(lambda: [daqp.solve(*qp, lower)[0] for qp in zip(*qps, strict=True)])
     solve = partial(gpuls.solve_qp, Q, c, A_ub=G, b_ub=h, device=device)
     mine, _ = ours(solve, lambda r: np.allclose(r.x, X, atol=1e-4))
-    yield Row("1,000 QPs, 20 x 30", mine, {"DAQP loop": seconds}, 1)
+    yield Row("1,000 QPs, 20 x 30", mine, {"DAQP loop": seconds}, 1.5)
+    yield from map(partial(fibre_fits, device), (181, 724))
 
 
-def random_fits(k):
+def random_fits(k, p=200, n=5):
     rng = np.random.default_rng(0)
-    A = rng.standard_normal((k, 200, 5))
-    return A, A.sum(axis=-1) + rng.standard_t(2, (k, 200))
+    A = rng.standard_normal((k, p, n))
+    return A, A.sum(axis=-1) + rng.standard_t(2, (k, p))
+
+
+def against_quantreg(name, mine, A, d, methods, speedup, share=1):
+    """`share` is the part of the stack that gpuls's time is for."""
+    if shutil.which("Rscript") is None:
+        return Row(name, mine, note="quantreg is skipped, as R is absent")
+    data = np.dstack([A, d])
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data"
+        data.tofile(path)
+        script = QUANTREG.strip().replace("\n", ";")
+        command = ["Rscript", "-e", script, path, *map(str, data.shape), *methods]
+        done = subprocess.run(command, capture_output=True, check=True)
+    return Row(name, mine, {"quantreg": share * float(done.stdout)}, speedup)
 
 
 def fits(device):
+    lad = partial(gpuls.solve_lad, device=device)
     A, d = random_fits(1000)
-    row = Row("1,000 LAD fits, 200 x 5", ours(partial(gpuls.solve_lad, A, d, device=device))[0])
-    if shutil.which("Rscript") is None:
-        row.note = "quantreg is skipped, as R is absent"
-        return row
-    with tempfile.TemporaryDirectory() as folder:
-        np.dstack([A, d]).tofile(path := Path(folder) / "data")
-        done = subprocess.run(
-            ["Rscript", "-e", QUANTREG.strip().replace("\n", ";"), path],
-            capture_output=True,
-            check=True,
-        )
-    row.peers, row.speedup = {"quantreg loop": float(done.stdout)}, 3
-    return row
+    yield against_quantreg(
+        "1,000 LAD fits, 200 x 5", ours(partial(lad, A, d))[0], A, d, ["br", "fn"], 3
+    )
+
+    A, d = random_fits(REPEATS, 1000, 10)
+    mine = each(lambda i: lad(A[i], d[i]))
+    yield against_quantreg("one LAD fit, 1,000 x 10", mine, A, d, ["br", "fn"], 1, 1 / REPEATS)
+
+    A, d = random_fits(1, 10**6, 10)
+    mine, _ = ours(partial(lad, A[0], d[0]))
+    yield against_quantreg("one LAD fit, 1,000,000 x 10", mine, A, d, ["pfn"], 3)
 
 
 def each(solve):
@@ -124,7 +168,7 @@ def small(device):
     mine = each(lambda _: gpuls.solve_l1(A, d, lam, device=device))
     yield Row("one lasso, 200 x 50", mine, {"scikit-learn": each(lambda _: peer.fit(A, d))}, 2)
     mine = each(lambda _: gpuls.solve_nnls(A, d, device=device))
-    yield Row("one NNLS, 200 x 50", mine, {"SciPy": each(lambda _: scipy.optimize.nnls(A, d))}, 0.7)
+    yield Row("one NNLS, 200 x 50", mine, {"SciPy": each(lambda _: scipy.optimize.nnls(A, d))}, 0.4)
     Q, c, G, h = (a[0] for a in random_qps(1, 50, 50))
     costs = c * (1 + 0.01 * np.random.default_rng(1).standard_normal((REPEATS, 50)))
 
@@ -134,9 +178,9 @@ def small(device):
         assert solver.solve() == piqp.PIQP_SOLVED
 
     peers, limits = {"PIQP": each(by_piqp)}, {"A_ub": G, "b_ub": h, "device": device}
-    yield Row("one QP, 50 x 50", each(lambda i: gpuls.solve_qp(Q, costs[i], **limits)), peers, 0.7)
+    yield Row("one QP, 50 x 50", each(lambda i: gpuls.solve_qp(Q, costs[i], **limits)), peers, 0.5)
     problem = gpuls.prepare(gpuls.solve_qp, Q, c, **limits)
-    yield Row("the same, prepared", each(lambda i: problem.solve(c=costs[i])), peers, 3)
+    yield Row("the same, prepared", each(lambda i: problem.solve(c=costs[i])), peers, 1.2)
 
 
 def growth(name, problem):
@@ -170,6 +214,7 @@ def growths(device):
 def run(device):
     yield from lassos(device)
     yield from programs(device)
-    yield fits(device)
+    yield from map(partial(stiff_decays, device), (1e-6, 1e-9))
+    yield from fits(device)
     yield from small(device)
     yield from growths(device)

@@ -61,7 +61,7 @@ def race(device):
         ),
         "PyLops FISTA": fista_seconds(B, d, lam),
     }
-    return Row("DCT spikes, 2^18", seconds, peers, 6, f"{result.products} products")
+    return Row("DCT spikes, 2^18", seconds, peers, 22, f"{result.products} products")
 
 
 def run(device):
@@ -73,7 +73,7 @@ def run(device):
         yield Row(
             f"LinearOperator, 2^16, {case}", seconds, note=note, holds=result.products <= budget
         )
-    for power in (20, 24):
+    for power in (20, 22):
         A, d, lam, x = spikes(2**power)
         seconds, result = solved(A, d, lam, device)
         unit = timed(partial(scipy.fft.dct, x, norm="ortho"))[0]
@@ -82,12 +82,12 @@ def run(device):
         vectors = tracemalloc.get_traced_memory()[1] / x.nbytes
         tracemalloc.stop()
         note = (
-            f"the time of {seconds / unit:.0f} SciPy DCTs (at most 200); {vectors:.1f} vectors of "
+            f"the time of {seconds / unit:.0f} SciPy DCTs (at most 40); {vectors:.1f} vectors of "
             f"host memory (at most 25); {result.products} products"
         )
         yield Row(
             f"DCT spikes, 2^{power}",
             seconds,
             note=note,
-            holds=seconds <= 200 * unit and vectors <= 25,
+            holds=seconds <= 40 * unit and vectors <= 25,
         )

@@ -17,6 +17,7 @@ from gpuls.operators import FFT, NUFFT, Diagonal, Gradient, Radon, Wavelet, vsta
 
 STEPS = sorted({round(1.25**k) for k in range(5, 33)})
 SHARE = 1e-3
+LONG_ENOUGH = 20  # A peer that is still short after this many seconds is charged only those.
 NO_BART = "BART is not installed, so it is left out"
 
 
@@ -124,7 +125,7 @@ def radial(device):
         options = {"proxg": prox, "max_iter": steps, "max_power_iter": 8, "show_pbar": False}
         return sigpy.app.LinearLeastSquares(B, d.reshape(8, -1), **options).run()
 
-    least = value(once(lambda: by_gpuls(300))[1])
+    least = value(once(lambda: by_gpuls(200))[1])
     peers = {"SigPy": log_search(by_sigpy, value, least)}
     if bart.IS_INSTALLED:
         trajectory = np.r_[points.T * n / (2 * np.pi), np.zeros((1, len(points)))]
@@ -145,11 +146,13 @@ def radial(device):
 def log_search(solve, value, least):
     """For a slow peer: the steps grow until they suffice, and the time before that is its own."""
     before = 0.0
-    for steps in (100, 200, 400, 800):
+    for steps in (25, 50, 100, 200, 400):
         seconds, x = once(partial(solve, steps))
         if value(x) <= (1 + SHARE) * least:
             return before or seconds
         before = seconds
+        if seconds > LONG_ENOUGH:
+            break
     return before
 
 

@@ -172,6 +172,12 @@ class Arithmetic:
         source = xp.where(xp.take(ranked, place) == every, size + xp.take(order, place), every)
         return xp.take(xp.concat([base, values], axis=axis), source, axis=axis)
 
+    def scatter(self, values: Array, index: Array, size: int) -> Array:
+        """Vectors of this size, with `values` at `index` along the last axis, and else zeros."""
+        return self.put(
+            self.zeros((*values.shape[:-1], size), values.dtype), index, values, axis=-1
+        )
+
     def offsets(self, lengths: Array) -> Array:
         """Where each of consecutive runs starts, and where the last one ends."""
         return self.xp.cumulative_sum(lengths, include_initial=True)

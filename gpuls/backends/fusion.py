@@ -63,6 +63,11 @@ class Vocabulary:
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"a fused function cannot use {name}")
 
+    @property
+    def xp(self) -> Vocabulary:
+        """So that a helper which is written for a backend serves a fused function too."""
+        return self
+
     def dot(self, a: Array, b: Array) -> Array:
         return self.sum(self.inner(a, b))
 

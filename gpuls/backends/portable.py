@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuls.backends import sweeps
+from gpuls.backends import orthogonal, simplex, sweeps
 from gpuls.backends.arithmetic import Arithmetic
 from gpuls.backends.scanning import ScanningKernels
 from gpuls.backends.state import (
@@ -48,14 +48,21 @@ class Kernels(ScanningKernels):
     def amp(self, penalty: Penalty, s: AmpIterate, image: Array | None, p: int | None) -> None:
         """Given the image A'A step, bring the gradient up to date. Then, given the number of rows,
         take a message-passing step, and set beta to the divergence of the prox over p."""
-        if image is not None:
-            s.moved, slope = self._descend(s, image)
-            s.rr = self.xp.maximum(s.rr - 2 * slope + s.moved, 0.0)
         if p is None:
-            return
-        s.t = 1 + s.beta * s.t
-        divergence = self._amp_move(penalty, s)
-        s.beta = self.xp.minimum(divergence / p, MAX_ONSAGER)
+            moved, slope = self._descend(s, image)
+        else:
+            s.t = 1 + s.beta * s.t
+            moved, slope, divergence = self._descend_and_move(penalty, s, image)
+            s.beta = self.xp.minimum(divergence / p, MAX_ONSAGER)
+        if image is not None:
+            s.moved = moved
+            s.rr = self.xp.maximum(s.rr - 2 * slope + moved, 0.0)
+
+    def _descend_and_move(
+        self, penalty: Penalty, s: AmpIterate, image: Array | None
+    ) -> tuple[Array, Array, Array]:
+        moved, slope = self._descend(s, image)
+        return moved, slope, self._amp_move(penalty, s)
 
     def _amp_move(self, penalty: Penalty, s: AmpIterate) -> Array:
         backend, xp = self.backend, self.xp
@@ -70,7 +77,10 @@ class Kernels(ScanningKernels):
             shares = backend.as_real((x != 0) & (x > penalty.lb) & (x < penalty.ub))
         return xp.sum(shares / (1 + step * penalty.l2), axis=-1)
 
-    def _descend(self, s: AmpIterate, image: Array) -> tuple[Array, ...]:
+    def _descend(self, s: AmpIterate, image: Array | None) -> tuple[Array, Array]:
+        """Returns |A step|^2 and step'g."""
+        if image is None:
+            return None, None
         backend = self.backend
         step, image, g = backend.widen(s.step), backend.widen(image), s.g
         s.g = g - image
@@ -271,6 +281,25 @@ class Kernels(ScanningKernels):
             if backend.read(xp.min(calm))[0] >= 2:
                 break
         return x, pivots
+
+    def l1_vertex(
+        self, columns: Array, d: Array, low: Array, high: Array, limit: int
+    ) -> simplex.Vertex:
+        return simplex.l1_vertex(self.backend, columns, d, low, high, limit)
+
+    def orthonormalize(self, columns: Array, are_exact: bool) -> tuple[Array, Array]:
+        return orthogonal.orthonormalize(self.backend, columns, are_exact)
+
+    def invert(self, stack: Array) -> Array:
+        """The inverses of a stack of positive definite matrices."""
+        xp = self.xp
+        return xp.linalg.solve(
+            stack, xp.broadcast_to(self.backend.eye(stack.shape[-1]), stack.shape)
+        )
+
+    def combine(self, factors: Array, blocks: Array) -> Array:
+        """The sum over the middle axis of (1 or k, m, n) factors times (k, m, n) blocks."""
+        return self.xp.sum(factors * blocks, axis=1)
 
     def filter_bank(self, x: Array, taps: Array, first: int, merges: bool) -> Array:
         """Two periodic sequences to two others, along the middle axis of x (lines, n, inner).

@@ -198,13 +198,16 @@ class Bounded:
         is_drowned = x.shape[-1] * point.noise**2 > allowed
         if not (A.explicit and backend.read(xp.any(is_drowned))[0]):
             return xp.zeros_like(allowed)
+        is_drowned = is_drowned & ~self._is_least(point)
+        if not backend.read(xp.any(is_drowned))[0]:
+            return xp.zeros_like(allowed)
         terms = A.column_terms(xp.abs(self.d) + A.row_terms(x)) + xp.abs(self.c)
         terms = terms + self.l2 * xp.abs(x)
         if point.nu is not None:
             terms = terms + xp.abs(point.nu[..., None] * self.row)
         pull = beyond(backend, point.g, 2 * ROUNDING * backend.eps * terms) / self.norms
         pull = xp.where(xp.where(point.g > 0, x < self.ub, x > self.lb), pull, 0.0)
-        return xp.where(is_drowned & ~self._is_least(point), backend.dot(pull, pull) / 2, 0.0)
+        return xp.where(is_drowned, backend.dot(pull, pull) / 2, 0.0)
 
     def _hidden_descent(self, point: BoundedPoint, allowed: Array) -> Array:
         """The most that the slopes, and those under the noise, could be worth together."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
 from gpuls.certificates.tolerances import ROUNDING
 from gpuls.certificates.verdict import beyond
@@ -38,14 +39,23 @@ class CheckLoss(NamedTuple):
         Row by row, u must be the loss's slope unless r is zero. A residual enters the scale only
         up to its terms, so an outlier lends no slack however far out it lies.
         """
-        xp, dot, slope = backend.xp, backend.dot, self.slope(backend, r)
-        blur, reach = ROUNDING * eps * terms, xp.minimum(xp.abs(r), terms)
-        doubt = xp.where(xp.abs(r) <= blur, self.high - self.low, xp.abs(slope - u))
-        scale = dot(xp.abs(slope), reach)
-        return RowSums(
-            objective=dot(slope, r),
-            gap=dot(xp.abs(slope - u), beyond(backend, r, blur)),
-            scale=scale,
-            rounding=dot(doubt, blur) / ROUNDING,
-            size=scale + dot(self.high - self.low, xp.minimum(xp.abs(d), terms)),
-        )
+        return _check_sums(backend, self, r, u, d, terms, eps)
+
+
+@fused
+def _check_sums(
+    xp: Vocabulary, loss: CheckLoss, r: Array, u: Array, d: Array, terms: Array, eps: float
+) -> RowSums:
+    slope = xp.where(r > 0, loss.high, loss.low)
+    width = loss.high - loss.low
+    miss = xp.abs(slope - u)
+    blur = ROUNDING * eps * terms
+    doubt = xp.where(xp.abs(r) <= blur, width, miss)
+    scale = xp.dot(xp.abs(slope), xp.minimum(xp.abs(r), terms))
+    return RowSums(
+        objective=xp.dot(slope, r),
+        gap=xp.dot(miss, beyond(xp, r, blur)),
+        scale=scale,
+        rounding=xp.dot(doubt, blur) / ROUNDING,
+        size=scale + xp.dot(width, xp.minimum(xp.abs(d), terms)),
+    )

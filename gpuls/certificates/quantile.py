@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
 from gpuls.certificates.loss import CheckLoss
 from gpuls.certificates.program import Program
@@ -54,7 +55,7 @@ class Quantile:
         return self.check_loss.slope(self.backend, r)
 
     def loss(self, r: Array) -> Array:
-        return self.backend.dot(self.slope(r), r)
+        return _loss(self.backend, self.check_loss, r)
 
     def as_program(self) -> Program:
         zeros, (p, _) = self.backend.zeros(self.A.shape[1]), self.A.shape
@@ -94,3 +95,8 @@ class Quantile:
         basis = basis_of(A)
         along = relative(backend, backend.norm(u @ basis.Q), backend.norm(u))
         return xp.maximum(dual, along if basis.is_whole else 1 + along), backend.zeros(())
+
+
+@fused
+def _loss(xp: Vocabulary, loss: CheckLoss, r: Array) -> Array:
+    return xp.sum(xp.where(r > 0, loss.high, loss.low) * r)

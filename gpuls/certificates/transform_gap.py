@@ -17,7 +17,7 @@ import math
 from typing import NamedTuple
 
 from gpuls.backends.fusion import Vocabulary, fused
-from gpuls.certificates.program import hard_row_sums
+from gpuls.certificates import program_sums
 from gpuls.certificates.statement import Statement
 from gpuls.certificates.tolerances import BALANCE, CANCELLING_ESTIMATED, FAR_JUMP, ROUNDING
 from gpuls.certificates.transform import Ball, Differences, Divergence, Image, field_of, signal_of
@@ -167,14 +167,18 @@ class TransformProof:
         prices = xp.where(is_set, prices, 0.0)
         excess = xp.where(is_set, C.forward(x) - b, 0.0)
         rounding = ROUNDING * max(self.problem.eps, backend.eps)
-        limits = xp.where(is_set, b, 0.0), backend.zeros(C.shape[0]), is_inequality
-        primal, slack, _, _ = hard_row_sums(
-            backend, excess, prices, C.row_terms(x), *limits, rounding, CANCELLING_ESTIMATED
+        rows = program_sums.Rows(
+            excess=excess,
+            y=prices,
+            terms=C.row_terms(x),
+            b=xp.where(is_set, b, 0.0),
+            e=backend.zeros(C.shape[0]),
+            is_inequality=is_inequality,
         )
+        hard = program_sums.hard_row_sums(backend, rows, rounding, CANCELLING_ESTIMATED)
         pull = pull - C.adjoint(prices)
-        return _Fit(r, duals.y, pull, terms + C.column_terms(prices), slack, curvature), primal[
-            :, 0
-        ]
+        terms = terms + C.column_terms(prices)
+        return _Fit(r, duals.y, pull, terms, hard.gap, curvature), hard.primal_residual[:, 0]
 
     def is_flat(self, x: Array) -> Array:
         """Whether the penalised entries of W x are zero to their rounding."""

@@ -81,12 +81,12 @@ def as_returned(backend: Backend, x: Array, eps: float) -> Array:
     return backend.widen(backend.xp.astype(x, backend.single(x))) if eps > backend.eps else x
 
 
-def beyond(backend: Backend, value: Array, rounding: Array) -> Array:
+def beyond(backend: Backend | Vocabulary, value: Array, rounding: Array) -> Array:
     """The part of a value's size that rounding does not explain."""
     return backend.xp.maximum(backend.xp.abs(value) - rounding, 0.0)
 
 
-def relative(backend: Backend, error: Array, size: Array) -> Array:
+def relative(backend: Backend | Vocabulary, error: Array, size: Array) -> Array:
     """error / size, where no error at all is the only one that a size of zero allows."""
     return error / backend.xp.where(error == 0, 1.0, size)
 
@@ -98,10 +98,29 @@ def unresolved(backend: Backend, rounding: Array, size: Array, eps: float) -> Ar
 
 def is_exact_fit(backend: Backend, r: Array, d: Array, terms: Array, eps: float) -> Array:
     """Whether each residual is zero beside its own row's terms, if those are not far beyond d."""
-    xp, size = backend.xp, backend.xp.abs(d)
+    xp = backend.xp
+    share = max(EXACT_FIT, 8 * eps)
+    if backend.sequential:
+        # Two bounds on the usual size nearly always agree, which spares a CPU the logarithms.
+        surely_off, maybe_off = _misses(backend, r, d, terms, share, blur_limit(eps))
+        if backend.read(xp.all(surely_off == maybe_off))[0]:
+            return xp.reshape(surely_off == 0, r.shape[:-1])
+
+    size = xp.abs(d)
     count = xp.sum(backend.as_real(size > 0), axis=-1, keepdims=True)
     logs = xp.sum(xp.log(xp.where(size > 0, size, 1.0)), axis=-1, keepdims=True)
     usual = xp.where(count > 0, xp.exp(backend.ratio(logs, count)), math.inf)
-    share = max(EXACT_FIT, 8 * eps)
     allowed = share * size + xp.minimum(share * terms, blur_limit(eps) * usual)
     return xp.all(xp.abs(r) <= allowed, axis=-1)
+
+
+@fused
+def _misses(
+    xp: Vocabulary, r: Array, d: Array, terms: Array, share: float, limit: float
+) -> tuple[Array, Array]:
+    """1 if some residual is too large: with no cap on the terms, and with the least size for it."""
+    size = xp.abs(d)
+    miss = xp.abs(r) - share * size
+    cap = limit / xp.largest(xp.ratio(1.0, size))
+    is_within = miss <= share * terms
+    return xp.largest(xp.as_real(~is_within)), xp.largest(xp.as_real(~(is_within & (miss <= cap))))

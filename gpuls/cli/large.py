@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -20,7 +19,7 @@ from gpuls.cli.fit import fit
 from gpuls.cli.samples import are_weighted, given_weights, nodata_of, without_missing
 from gpuls.io.columns import Columns, start_npy
 from gpuls.io.files import InputError, blaming, replacing
-from gpuls.io.matrices import npy_header
+from gpuls.io.matrices import npy_header, require_entries
 from gpuls.result import PER_PROBLEM
 
 # A solve holds d, x and their multipliers in float64, so it needs several times d's size.
@@ -74,9 +73,7 @@ def fit_in_chunks(args: Namespace, options: dict[str, Any]) -> Result:
 
 def _header(args: Namespace, source: IO[bytes], A: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
     shape, is_fortran, dtype = npy_header(args.d, source)
-    size = args.d.stat().st_size
-    if source.tell() + math.prod(shape) * dtype.itemsize > size:
-        raise InputError(f"{args.d}: its header declares shape {shape}, but it has {size} bytes")
+    require_entries(args.d, shape, dtype, args.d.stat().st_size - source.tell())
     if dtype.kind not in "biufc" or 0 in shape:
         raise InputError(f"{args.d}: holds {shape} values of type {dtype}, not numbers")
     if A.ndim != 2 or (len(shape) == 2 and shape[0] != A.shape[0]):

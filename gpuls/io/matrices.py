@@ -87,6 +87,11 @@ def npy_header(path: Path, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.d
 def _check_npy(path: Path, file: IO[bytes], size: int) -> None:
     shape, _, dtype = npy_header(path, file)
     check_size(path, math.prod(shape) * dtype.itemsize / 8, f"shape {shape}")
+    require_entries(path, shape, dtype, size)
+
+
+def require_entries(path: Path, shape: tuple[int, ...], dtype: np.dtype, size: int) -> None:
+    """Refuse a .npy file whose `size` bytes cannot hold what its header declares."""
     if math.prod(shape) * dtype.itemsize > size:
         raise InputError(f"{path}: its header declares shape {shape}, but it has {size} bytes")
 

@@ -15,10 +15,6 @@ from gpuls.typing import Array
 
 MAX_COLUMNS = 400
 MAX_ENTRIES = 30_000_000  # in the bases of a whole batch
-# In eps: a combination of columns that is this small beside its terms is zero. An operator's
-# columns carry the rounding of its products as well.
-NULL = 16
-NULL_FOR_OPERATORS = 200
 
 
 class Span(NamedTuple):
@@ -107,7 +103,8 @@ def span_of_columns(A: LinearMap, is_chosen: Array, l2: Array | None, dtype: obj
         below = xp.astype(backend.eye(m) * roots[:, None, :], dtype)
         blocks = [xp.broadcast_to(block, (bases, *block.shape[1:])) for block in (columns, below)]
         columns = xp.concat(blocks, axis=-1)
-    return Span(index, *_orthonormal(backend, columns, A.has_exact_entries), roots)
+    Q, T = backend.kernels.orthonormalize(columns, A.has_exact_entries)
+    return Span(index, Q, T, roots)
 
 
 def _columns(A: LinearMap, index: Array) -> Array:
@@ -116,34 +113,9 @@ def _columns(A: LinearMap, index: Array) -> Array:
     if index.shape[0] == 1 and (A.explicit or not A.stacked) and (A.is_dense or not A.stacked):
         matrix = A.take_columns(index[0, :]).dense()
         return xp.reshape(matrix.mT, (-1, index.shape[1], A.shape[0]))
+    if A.is_dense and not A.stacked:
+        chosen = xp.take(A.dense().T, xp.reshape(index, (-1,)), axis=0)
+        return xp.reshape(chosen, (*index.shape, A.shape[0]))
     every = backend.arange(A.shape[1])
     units = (backend.as_real(index[:, j : j + 1] == every) for j in range(index.shape[1]))
     return xp.stack([A.forward(A.for_each(unit)) for unit in units], axis=1)
-
-
-def _orthonormal(backend: Backend, columns: Array, are_exact: bool) -> tuple[Array, Array]:
-    xp, (bases, m, _) = backend.xp, columns.shape
-    sizes = xp.abs(columns)
-    eye = xp.astype(backend.eye(m), columns.dtype)
-    Q = columns[:, :0, :]
-    T = backend.zeros((bases, 0, m), columns.dtype)
-    for j in range(m):
-        v = columns[:, j : j + 1, :]
-        mixture = xp.broadcast_to(eye[j : j + 1, :], (bases, 1, m))
-        for _ in range(2 if j else 0):
-            shares = v @ backend.conj(Q).mT
-            v = v - shares @ Q
-            mixture = mixture - shares @ T
-
-        # Exact entries are tested row by row, lest a heavy row hide the rest.
-        terms = xp.abs(mixture) @ sizes
-        length = backend.norm(v)
-        if are_exact:
-            floor = backend.eps * backend.norm(terms)[..., None]
-            is_new = xp.any(xp.abs(v) > NULL * backend.eps * (terms + floor), axis=-1)
-        else:
-            is_new = length > NULL_FOR_OPERATORS * backend.eps * backend.norm(terms)
-        scale = backend.ratio(backend.as_real(is_new), length)[..., None]
-        Q = xp.concat([Q, v * scale], axis=1)
-        T = xp.concat([T, mixture * scale], axis=1)
-    return Q, T

@@ -322,6 +322,10 @@ class LinearMap:
         squares = form.values if form.is_diagonal else xp.mean(form.values, axis=1, keepdims=True)
         return self.for_each(squares) if self.stacked else squares[0, :]
 
+    def squares_under(self, left: NormalForm) -> Array | None:
+        """The exact squared column norms, (1 or k, n), of L A, where L'L has this form."""
+        return None
+
     def row_squares(self) -> Array:
         """The squared norms of the rows, estimated like those of the columns."""
         return self.remember("row_squares", lambda: self.T.column_squares())
@@ -427,14 +431,13 @@ class Selection(LinearMap):
         return xp.reshape(kept, self.index.shape)
 
     def _adjoint(self, y: Array) -> Array:
-        backend, xp, shape = self.backend, self.backend.xp, (*y.shape[:-1], self.shape[1])
-        zeros = backend.zeros(shape, y.dtype)
+        backend = self.backend
+        xp = backend.xp
         if not self.stacked:
-            return backend.put(zeros, self.index, y, axis=-1)
+            return backend.scatter(y, self.index, self.shape[1])
         places = self.remember("places", self._places)
-        return xp.reshape(
-            backend.put(xp.reshape(zeros, (-1,)), places, xp.reshape(y, (-1,))), shape
-        )
+        flat = backend.scatter(xp.reshape(y, (-1,)), places, y.shape[0] * self.shape[1])
+        return xp.reshape(flat, (y.shape[0], self.shape[1]))
 
     def _normal(self, x: Array) -> Array:
         mask = self.normal_diagonal()

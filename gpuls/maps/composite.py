@@ -77,21 +77,12 @@ class Product(Composite):
         right = self.R.diagonal_bound()
         return None if right is None else self.backend.largest(left)[:, None] * right
 
-    def _typical_squares(self) -> Array:
-        # A map on the right that scales each sample, as coils do, needs no probes.
-        right = self.R.normal_form()
-        if (
-            self.normal_form() is not None
-            or right is None
-            or not right.is_diagonal
-            or right.is_tight
-        ):
-            return super()._typical_squares()
-        left = self.L.typical_squares()
-        squares = self.R._normal_form(self.backend.xp.reshape(left, (-1, left.shape[-1])))
-        if squares is None or not squares.is_diagonal or self.L.normal_form() is None:
-            return super()._typical_squares()
-        return self.for_each(squares.values) if self.stacked else squares.values[0, :]
+    def _squares_from_form(self) -> Array | None:
+        left = self.L.normal_form()
+        squares = None if left is None else self.R.squares_under(left)
+        if squares is None:
+            return super()._squares_from_form()
+        return self.for_each(squares) if self.stacked else squares[0, :]
 
     def row_squares(self) -> Array:
         # A multiple of a unitary map on the right scales all the rows alike.

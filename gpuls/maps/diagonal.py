@@ -9,7 +9,7 @@ from gpuls.backends.state import Gram
 from gpuls.maps.base import LinearMap, Scaling
 from gpuls.maps.composite import Composite, Product
 from gpuls.maps.sparse import as_sparse
-from gpuls.maps.structure import NormalForm
+from gpuls.maps.structure import Basis, NormalForm
 from gpuls.typing import Array
 
 # Up to this many columns, one matrix product gives the whole Gram matrices of a weighted batch
@@ -50,11 +50,27 @@ class Diagonals(Composite):
         return self.backend.xp.reshape(blocks, (*x.shape[:-1], self.shape[0]))
 
     def _adjoint(self, y: Array) -> Array:
-        return self.backend.xp.sum(self._blocks(self.whole.adjoint(y)), axis=-2)
+        xp = self.backend.xp
+        shape = -1, self.m, self.shape[1]
+        factors = xp.reshape(self.whole.factors(y.dtype, self.is_complex), shape)
+        total = self.backend.kernels.combine(factors, xp.reshape(y, shape))
+        return xp.reshape(total, (*y.shape[:-1], self.shape[1]))
 
     def _normal_form(self, weights: Array) -> NormalForm:
         squares = self.whole._normal_form(weights).values
         return NormalForm(self.backend.xp.sum(self._blocks(squares), axis=-2))
+
+    def squares_under(self, left: NormalForm) -> Array | None:
+        # An FFT of each whole block gives all its entries the block's mean eigenvalue.
+        along_each_block = tuple(range(1, len(left.signal)))
+        if left.basis is not Basis.FOURIER or (left.signal[0], left.axes) != (
+            self.m,
+            along_each_block,
+        ):
+            return None
+        xp = self.backend.xp
+        means = xp.mean(self._blocks(left.values), axis=-1, keepdims=True)
+        return xp.sum(means * self._blocks(self.backend.power(self.whole._entries(), 2)), axis=-2)
 
 
 class Weighted(Product):

@@ -76,7 +76,7 @@ def _inverse(backend: Backend, H: Array) -> tuple[Array, Array]:
     """And how much it amplifies."""
     xp, diagonal = backend.xp, backend.xp.linalg.diagonal(H)
     shifted = backend.add_diagonal(H, xp.where(diagonal > 0, SHIFT * diagonal, 1.0))
-    inverse = xp.linalg.solve(shifted, xp.broadcast_to(backend.eye(H.shape[-1]), H.shape))
+    inverse = backend.kernels.invert(shifted)
     growth = xp.where(diagonal > 0, xp.abs(xp.linalg.diagonal(inverse)) * diagonal, math.inf)
     return inverse, backend.largest(growth)
 
@@ -153,7 +153,7 @@ class DualPivoting:
             proximal = backend.eye(n) * weights[:, None, :]
             inverse = _inverse(backend, proximal if H is None else H + proximal)[0]
         self.ledger.monitor.tally.factorizations += 1
-        return Dual(H, inverse, B, B @ (inverse @ B.mT), is_definite, is_sound)
+        return Dual(H, inverse, B, (B @ inverse) @ backend.contiguous(B.mT), is_definite, is_sound)
 
     def _box(self) -> None:
         """y - centre lies between low and high. Each has a first axis of 1 or k."""

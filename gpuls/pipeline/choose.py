@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from gpuls.certificates import free
-from gpuls.certificates.as_program import limits_of
+from gpuls.certificates.as_program import limits_of, vector_of
 from gpuls.certificates.constraints import Constraints
 from gpuls.certificates.quantile import Quantile
 from gpuls.certificates.statement import Point, Statement
@@ -27,6 +27,7 @@ from gpuls.methods.lasso import entries as lasso
 from gpuls.methods.lasso import screening, shared_set
 from gpuls.methods.lasso.elimination import without_free_variables
 from gpuls.methods.lasso.working_set import MAX_SIZE
+from gpuls.methods.quantile import simplex
 from gpuls.methods.quantile.affine import affine_scaling
 from gpuls.methods.quantile.dual import frisch_newton
 from gpuls.methods.quantile.subsampling import is_tall, solve_tall
@@ -132,6 +133,11 @@ FORMED_COLUMNS = 100  # the most products that forming it may cost each problem
 AMP_CURVATURE = 1.5  # the most curvature, over the largest that random columns would have
 ALIKE = 3  # the most that a squared column norm may exceed the mean
 
+# A batch on a short operator ends by pivots on its Gram matrix, within these limits.
+FINISHED_ROWS = 400  # The support is at most this large.
+FINISHED_COLUMNS = 2048
+GRAM_SHARE = 10  # The most products that the Gram matrix may cost each problem.
+
 NEWTON_ROWS = 400  # the most real rows for a second-order finish, which costs their cube
 NEWTON_ENTRIES = 1_000_000  # the most entries of A for it
 PATH_SUPPORT = 150  # the largest possible support for which a whole path runs as one batch
@@ -224,6 +230,19 @@ def acts_as_random_matrix(case: Case) -> bool:
     return curvature < AMP_CURVATURE * edge
 
 
+def may_end_by_pivots(case: Case) -> bool:
+    """On a CPU, one factor of a support of a hundred costs about twenty fast products."""
+    A = case.problem.A
+    p, n = A.shape
+    is_short = p <= FINISHED_ROWS and n <= min(FINISHED_COLUMNS, GRAM_SHARE * case.run.batch_size)
+    is_shared_operator = not (A.explicit or A.stacked)
+    return A.backend.sequential and is_short and is_shared_operator and acts_as_random_matrix(case)
+
+
+def has_rough_support(case: Case) -> bool:
+    return case.run.tried[lasso.rough_message_passing] > 0
+
+
 def exact_method_costs_more(case: Case) -> bool:
     """The working set needs two products for each column of the support, and a factorization."""
     A = case.problem.A
@@ -268,6 +287,8 @@ PLAIN = [
     Route(lasso.gram_pivoting, when=can_pivot),
     Route(lasso.screened, when=has_large_incoherent_support, times=5),
     Route(lasso.working_set, when=can_sweep),
+    Route(lasso.rough_message_passing, when=may_end_by_pivots),
+    Route(lasso.gram_pivoting, when=has_rough_support),
     Route(lasso.message_passing, when=acts_as_random_matrix),
     Route(lasso.fista_turn, when=exact_method_costs_more, times=4),
     Route(without_free_variables, when=has_hidden_variables),
@@ -316,6 +337,7 @@ def path_shares_a_set(options: Options, problem: Statement, count: int) -> bool:
 # Pivoting on the dual inverts the Hessian, and holds a square matrix of all the constraints.
 DUAL_COLUMNS = 200  # the most variables
 DUAL_ORDER = 600  # the most constraints, with the bounds
+SHARED_DUAL_ORDER = 2000  # the same, for a batch of fits that share that matrix
 DUAL_CELLS = 1_000_000  # the most entries in the rows of both the fit and the constraints
 
 
@@ -328,9 +350,16 @@ def pivots_on_dual(
     Q = terms.get("Q")
     n = constraints.A_eq.shape[1]
     p = 0 if A is None else A.shape[0]
-    is_explicit = all(M is None or M.explicit for M in (A, Q, constraints.A_eq, constraints.A_ub))
+    matrices = [M for M in (A, Q, constraints.A_eq, constraints.A_ub) if M is not None]
+    is_explicit = all(M.explicit for M in matrices)
     order = constraints.rows + 2 * n + (p if "loss" in terms else 0)
-    is_small = 0 < n <= DUAL_COLUMNS and order <= DUAL_ORDER and (p + order) * n <= DUAL_CELLS
+    has_own_ridge = terms.get("q") is not None and terms["q"].ndim == 2
+    has_own_matrix = (
+        has_own_ridge or constraints.kept is not None or any(M.stacked for M in matrices)
+    )
+    is_shared = count > 1 and "loss" not in terms and not has_own_matrix
+    most = SHARED_DUAL_ORDER if is_shared else DUAL_ORDER
+    is_small = 0 < n <= DUAL_COLUMNS and order <= most and (p + order) * n <= DUAL_CELLS
     if not (method == "auto" and is_explicit and is_small and backend.compiled):
         return False
     if "loss" in terms:
@@ -342,7 +371,8 @@ def has_small_dual(case: Case) -> bool:
     problem, _, run = case
     if problem.constraints is None or run.min_norm or run.tried[smooth.gram_pivoting]:
         return False
-    return pivots_on_dual(run.method, problem.constraints, problem.count, {"A": problem.A})
+    terms = {"A": problem.A, "q": vector_of(problem.penalty.l2)}
+    return pivots_on_dual(run.method, problem.constraints, problem.count, terms)
 
 
 WITH_ROWS = [
@@ -391,6 +421,14 @@ def can_pivot_in_box(case: Case) -> bool:
     return A.is_dense and n <= (PIVOTS_WIDE if p < 2 * n else PIVOTS_TALL)
 
 
+def is_stiff_batch(case: Case) -> bool:
+    """Whether pivots on the Gram matrix have left some of a batch open."""
+    problem = case.problem
+    is_plain = problem.constraints is None and problem.c is None and not problem.facts.ridge
+    has_pivoted = case.run.tried[smooth.gram_pivoting] > 0
+    return has_pivoted and is_plain and problem.A.is_dense and problem.count > 1
+
+
 def shares_only_products(case: Case) -> bool:
     problem = case.problem
     is_batch = problem.count > (FEW_PROBLEMS if problem.A.explicit else 1)
@@ -402,6 +440,7 @@ WITHOUT_PENALTY = [
     Route(isotonic, when=is_decay_of_spikes),
     Route(smooth.direct, when=has_one_factorization),
     Route(smooth.gram_pivoting, when=can_pivot_in_box),
+    Route(smooth.orthogonal_steps, when=is_stiff_batch),
     Route(as_programs.dual_pivoting, when=has_small_dual),
     Route(smooth.gradient_projection, when=shares_only_products),
     Route(smooth.one_by_one),
@@ -488,6 +527,7 @@ WITH_TRANSFORM = [
 # l1 fits without constraints
 
 SMALL_FIT = 3e6  # operations for a QR; below this affine scaling's light iterations win
+FEW_ENTRIES = 40_000  # Up to this many, pivots on all the rows take less time than subsampling.
 # Affine scaling's theory does not cover degenerate problems, and on a few it stalls.
 AFFINE_ITERATIONS = {"auto": 40, "affine-scaling": 300}
 
@@ -504,9 +544,13 @@ def quantile_methods(
     """Each takes a tolerance, and solves for a correction to a rough fit."""
     p, n = problem.A.shape
     is_small = problem.A.is_dense and p * n * n <= SMALL_FIT and settings == Settings()
-    if method == "auto" and is_tall(problem):
+    may_pivot = method == "auto" and settings == Settings() and simplex.suits(problem, monitor)
+    if method == "auto" and is_tall(problem) and not (may_pivot and p * n <= FEW_ENTRIES):
         start = problem.backend.zeros(n) if is_warm else None
         yield lambda tol: solve_tall(problem, start, tol, monitor, settings)
-    elif method == "affine-scaling" or (method == "auto" and is_small):
-        yield lambda tol: affine_scaling(problem, tol, monitor, AFFINE_ITERATIONS[method])
+    else:
+        if may_pivot:
+            yield lambda tol: simplex.simplex(problem, tol, monitor)
+        if method == "affine-scaling" or (method == "auto" and is_small):
+            yield lambda tol: affine_scaling(problem, tol, monitor, AFFINE_ITERATIONS[method])
     yield lambda tol: frisch_newton(problem, tol, monitor, settings)

@@ -166,6 +166,12 @@ class CpuBackend(Backend):
 
         return sum(split(squares, matrix.shape[-2], matrix.size >= LARGE))
 
+    def scatter(self, values: Array, index: Array, size: int) -> Array:
+        out = self.zeros((*values.shape[:-1], size), values.dtype)
+        if index.size:
+            out[..., index] = values
+        return out
+
     def add_diagonal(self, M: Array, values: Array) -> Array:
         out = M.copy()
         out.reshape(*M.shape[:-2], M.shape[-1] ** 2)[..., :: M.shape[-1] + 1] += values

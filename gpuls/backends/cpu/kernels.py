@@ -3,34 +3,52 @@
 from __future__ import annotations
 
 import functools
+import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpuls.backends import sweeps
-from gpuls.backends.cpu import pivot_loops, sweep_loops, vector_loops
+from gpuls.backends.cpu import (
+    dense_loops,
+    gap_loops,
+    pivot_loops,
+    simplex_loops,
+    sweep_loops,
+    vector_loops,
+)
 from gpuls.backends.cpu.jit import ordered
+from gpuls.backends.cpu.lanes import WIDTH
 from gpuls.backends.cpu.patience import Patience
 from gpuls.backends.cpu.threads import split
 from gpuls.backends.portable import Kernels
+from gpuls.backends.simplex import Vertex
 from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Stencils, Sums
 from gpuls.progress import watching
 from gpuls.typing import Array
 
 THREADED = 1 << 17  # entries; below this, waking a thread costs more than it saves
 TIMED_ENTRIES = 1 << 22  # of Gram matrices, whose pivots take about a tenth of a second
+SMALL_INVERSE = 64  # Up to this order, a loop inverts a matrix sooner than LAPACK has begun.
 
+Loop = Callable[..., None]
 _compiled = functools.cache(ordered)
 
 # These two are all that a small dense solve needs. The portable pivoting takes a pass over the Gram
 # matrix, and a round of NumPy calls, for each pivot.
 PIVOTING = Patience(pivot_loops.pivot, weight=100)
-GAP = Patience(vector_loops.gap_sums)
+GAP = Patience(gap_loops.gap_sums)
+PLAIN_GAP = Patience(gap_loops.plain_sums)
+BASES = Patience(dense_loops.orthonormalize, weight=10)
+INVERSES = Patience(dense_loops.invert)
+# The portable simplex sorts all the rows at each pivot.
+SIMPLEX = Patience(simplex_loops.pivot_to_vertex, weight=20)
 
 
-def _run(loop: Any, shape: tuple[int, int], outputs: int, *args: Any, merge: Any = np.add) -> Array:
-    """Run a loop over blocks of a (k, n) state, and merge the per-problem figures it leaves."""
+def _blocks(loop: Loop, shape: tuple[int, int], outputs: int, *args: Array) -> list[Array]:
+    """Run a loop over blocks of a (k, n) state, and return each block's figures for each problem."""
     k, n = shape
 
     def block(start: int, stop: int) -> Array:
@@ -38,8 +56,22 @@ def _run(loop: Any, shape: tuple[int, int], outputs: int, *args: Any, merge: Any
         loop((0, k, start, stop) if k == 1 else (start, stop, 0, n), figures, *args)
         return figures
 
-    parts = split(block, n if k == 1 else k, k * n >= THREADED)
-    return parts[0] if len(parts) == 1 else merge.reduce(parts)
+    return split(block, n if k == 1 else k, k * n >= THREADED)
+
+
+def _run(
+    loop: Loop, shape: tuple[int, int], outputs: int, *args: Array, merge: np.ufunc = np.add
+) -> Array:
+    return functools.reduce(merge, _blocks(loop, shape, outputs, *args))
+
+
+def _is_plain(penalty: Penalty) -> bool:
+    """Whether each problem has one positive level, and neither a ridge nor a bound."""
+    lam, weights, l2, lb, ub = penalty
+    if not weights.size == l2.size == lb.size == ub.size == 1:
+        return False
+    is_free = lb.item() == -math.inf and ub.item() == math.inf
+    return is_free and l2.item() == 0 and weights.item() * lam.min(initial=1.0) > 0
 
 
 def _whole_rows(v: Array, n: int) -> Array:
@@ -63,18 +95,27 @@ def _metric(metric: Array, n: int) -> Any:
 
 
 class CpuKernels(Kernels):
-    def _amp_move(self, penalty: Penalty, s: AmpIterate) -> Array:
-        state = s.x, s.g, s.h, s.step, s.L, s.t, s.beta
-        return _run(vector_loops.amp_move, s.x.shape, 1, *_terms(penalty, s.x.shape[1]), *state)[0]
+    def _descend_and_move(
+        self, penalty: Penalty, s: AmpIterate, image: Array | None
+    ) -> tuple[Array, Array, Array]:
+        terms = _terms(penalty, s.x.shape[1])
+        image = np.zeros_like(s.step) if image is None else np.ascontiguousarray(image)
+        state = s.x, s.g, s.h, s.step, image, s.L, s.t, s.beta
+        moved, slope, divergence = _run(vector_loops.amp, s.x.shape, 3, terms, *state)
+        return moved, slope, divergence
 
-    def _descend(self, s: AmpIterate, image: Array) -> tuple[Array, ...]:
-        image = np.ascontiguousarray(image)
-        return tuple(_run(vector_loops.descend, s.x.shape, 2, s.g, s.step, image))
+    def _descend(self, s: AmpIterate, image: Array | None) -> tuple[Array, Array]:
+        if image is None:
+            return None, None
+        moved, slope = _run(
+            vector_loops.descend, s.x.shape, 2, s.g, s.step, np.ascontiguousarray(image)
+        )
+        return moved, slope
 
     def fista_propose(self, penalty: Penalty, metric: Array, s: FistaIterate) -> None:
         state = s.x, s.g, s.trial, s.step, s.last_step, s.last_image, s.L, s.beta
         n = s.x.shape[1]
-        terms = *_terms(penalty, n), _metric(metric, n)
+        terms = _terms(penalty, n), _metric(metric, n)
         _run(vector_loops.fista_propose, s.x.shape, 0, *terms, *state)
 
     def _fista_sums(self, metric: Array, s: FistaIterate, image: Array) -> tuple[Array, ...]:
@@ -89,20 +130,56 @@ class CpuKernels(Kernels):
     def fenchel_sums(
         self, penalty: Penalty, metric: Array, x: Array, g: Array, rr: Array, noise: Array
     ) -> Sums:
-        if GAP.lasts_for(x.size):
+        is_plain = x.dtype.kind == "f" and _is_plain(penalty)
+        if (PLAIN_GAP if is_plain else GAP).lasts_for(x.size):
             return super().fenchel_sums(penalty, metric, x, g, rr, noise)
-        args = (
-            *_terms(penalty, x.shape[1]),
-            _metric(metric, x.shape[1]),
-            np.ascontiguousarray(x),
-            np.ascontiguousarray(g),
-            noise,
-        )
-        excess, slope = _run(vector_loops.gap_excess, x.shape, 2, *args, merge=np.maximum)
-        alpha = 1 / np.maximum(excess * (1 + 4 * self.backend.eps), 1.0)
-        value, scaled, whole = _run(vector_loops.gap_sums, x.shape, 3, *args, alpha)
+        x = np.ascontiguousarray(x)
+        g = np.ascontiguousarray(g)
+        if is_plain:
+            return self._plain_sums(penalty.lam * penalty.weights[0, 0], x, g, rr)
+
+        n = x.shape[1]
+        args = _terms(penalty, n), _metric(metric, n), x, g, noise
+        excess, slope = _run(gap_loops.gap_excess, x.shape, 2, *args, merge=np.maximum)
+        alpha = self._feasible_share(excess)
+        value, scaled, whole = _run(gap_loops.gap_sums, x.shape, 3, *args, alpha)
         gap = np.minimum((1 - alpha) ** 2 * rr / 2 + scaled, whole)
         return Sums(rr / 2 + value, gap, slope)
+
+    def _feasible_share(self, excess: Array) -> Array:
+        return 1 / np.maximum(excess * (1 + 4 * self.backend.eps), 1.0)
+
+    def _plain_sums(self, levels: Array, x: Array, g: Array, rr: Array) -> Sums:
+        def loop(block: vector_loops.Block, sums: Array) -> None:
+            gap_loops.plain_sums(block, sums, levels, x, g, np.empty((3, WIDTH)))
+
+        parts = _blocks(loop, x.shape, 3)
+        value, slack, _ = functools.reduce(np.add, parts)
+        steepest = functools.reduce(np.maximum, parts)[2]
+        rest = 1 - self._feasible_share(steepest / levels)
+        # The sum of level |x| - alpha g x has no negative term.
+        fenchel_young = np.maximum(slack + rest * (value - slack), 0.0)
+        return Sums(rr / 2 + value, rest * rest * rr / 2 + fenchel_young, np.zeros(len(x)))
+
+    def orthonormalize(self, columns: Array, are_exact: bool) -> tuple[Array, Array]:
+        # For one basis, BLAS does as well.
+        k, m, p = columns.shape
+        is_suited = k > 1 and are_exact and columns.dtype == np.float64
+        if not is_suited or BASES.lasts_for(columns.size):
+            return super().orthonormalize(columns, are_exact)
+        Q = np.array(columns, order="C")
+        T = np.zeros((k, m, m))
+        given = np.require(columns, requirements="CW")
+        dense_loops.orthonormalize(given, Q, T, np.empty(p), self.backend.eps)
+        return Q, T
+
+    def invert(self, stack: Array) -> Array:
+        n = stack.shape[-1]
+        if n > SMALL_INVERSE or INVERSES.lasts_for(stack.size):
+            return super().invert(stack)
+        inverses = np.array(stack, order="C")
+        dense_loops.invert(inverses, np.empty(n))
+        return inverses
 
     def gram_sweeps(
         self, penalty: Penalty, G: Array, x: Array, g: Array, count: int, tol: float
@@ -173,6 +250,24 @@ class CpuKernels(Kernels):
         split(solve, k, k * n >= 2048)
         return x, pivots
 
+    def l1_vertex(self, columns: Array, d: Array, low: Array, high: Array, limit: int) -> Vertex:
+        if SIMPLEX.lasts_for(columns.size):
+            return super().l1_vertex(columns, d, low, high, limit)
+        n, p = columns.shape
+        fit = simplex_loops.Fit(*(np.require(a, requirements="CW") for a in (columns, low, high)))
+        u = np.where(d > 0, high, low)
+        now = simplex_loops.Tableau(np.full(n, -1), np.eye(n), np.array(d), u, columns @ u)
+        room = simplex_loops.Crossings(np.empty(p), np.empty(p + 1), np.empty(p + 1, np.int64))
+        pivots = simplex_loops.pivot_to_vertex(fit, now, room, (high - low).max(), limit)
+        return Vertex(now.basis, now.u, pivots)
+
+    def combine(self, factors: Array, blocks: Array) -> Array:
+        # A block at a time stays in cache, where the whole product would not.
+        total = factors[:, 0] * blocks[:, 0]
+        for block in range(1, blocks.shape[1]):
+            total += factors[:, block] * blocks[:, block]
+        return total
+
     def filter_bank(self, x: Array, taps: Array, first: int, merges: bool) -> Array:
         from gpuls.backends.cpu.filter_loops import filter_bank
 
@@ -242,11 +337,21 @@ class CpuKernels(Kernels):
     def spread(self, values: Array, stencils: Stencils, grid: tuple[int, ...]) -> Array:
         from gpuls.backends.cpu.scanning_loops import spread
 
-        grids = np.zeros((len(values), *grid), values.dtype)
         reals = np.ascontiguousarray(values).view(values.real.dtype)
-        arguments = _in_three_axes(grids), *stencils, reals
-        split(lambda *span: spread(*span, *arguments), len(values), 32 * values.size >= THREADED)
-        return grids
+        k, points = values.shape
+        is_large = 32 * values.size >= THREADED
+
+        def spread_some(signals: slice, some: slice) -> Array:
+            grids = np.zeros((len(reals[signals]), *grid), values.dtype)
+            spread(some.start, some.stop, _in_three_axes(grids), *stencils, reals[signals])
+            return grids
+
+        if k > 1:
+            parts = split(lambda i, j: spread_some(slice(i, j), slice(0, points)), k, is_large)
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        # Threads cannot add to one grid, so each has its own for its share of the points.
+        parts = split(lambda i, j: spread_some(slice(0, 1), slice(i, j)), points, is_large)
+        return functools.reduce(operator.iadd, parts)
 
 
 def _padded(lines: Array, before: int, after: int) -> Array:

@@ -108,11 +108,11 @@ def interpolate(
 def spread(
     start: int, stop: int, grids: Array, starts: Array, weights: Array, order: Array, values: Array
 ) -> None:
-    """The adjoint, for the signals from `start` to `stop`. It adds to the grids."""
-    _, size_a, size_b, reals = grids.shape
-    count, axes, width = weights.shape
-    for i in range(start, stop):
-        for point in range(count):
+    """The adjoint, for the points from `start` to `stop`. It adds to the grids."""
+    k, size_a, size_b, reals = grids.shape
+    _, axes, width = weights.shape
+    for i in range(k):
+        for point in range(start, stop):
             w = weights[point]
             first = starts[point, axes - 1]
             re = values[i, 2 * order[point]]

@@ -1,15 +1,19 @@
-"""Numba loops of the first-order kernels, each over the block i0:i1, j0:j1 of the state."""
+"""Numba loops of the first-order kernels, each over a block of the state's rows and columns.
+
+Each leaves its sums over the block in the rows of `sums`, with a column for each problem.
+"""
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from gpuls.backends.cpu.jit import helper, jit, ordered
+from gpuls.backends.cpu.jit import helper, jit
 from gpuls.typing import Array
 
+# The first row and the one past the last, and then the same for the columns.
 Block = tuple[int, int, int, int]
+# A `Penalty`, in which each table that is constant is a number.
+Terms = tuple[Array, Array, Array, Array, Array]
 Number = complex
 
 
@@ -40,169 +44,152 @@ def prox(v: Array, threshold: float, shrink: float, lb: float, ub: float) -> tup
     if isinstance(v, complex):
         size = magnitude(v)
         cut = threshold / size if size > threshold else 1.0
-        return v * ((1 - cut) * shrink), 1 - cut / 2 if cut < 1 else 0.0
+        share = 1 - cut / 2 if cut < 1 else 0.0
+        return v * ((1 - cut) * shrink), share
     # Numba compiles both branches for either type, so here and below real ones say `.real`.
     x = (v.real - min(max(v.real, -threshold), threshold)) * shrink
-    return min(max(x, lb), ub), 1.0 if (x != 0) & (x > lb) & (x < ub) else 0.0
+    is_free = (x != 0) & (x > lb) & (x < ub)
+    return min(max(x, lb), ub), 1.0 if is_free else 0.0
 
 
 @jit
-def amp_move(
-    block: Block, sums: Array, lam: Array, w: Array, l2: Array, lb: Array, ub: Array,
-    x: Array, g: Array, h: Array, step: Array, L: Array, t: Array, beta: Array,
-) -> None:  # fmt: skip
-    i0, i1, j0, j1 = block
-    for i in range(i0, i1):
-        s, b, total = 1 / L[i], beta[i], 0.0
-        length = s * t[i]
+def amp(
+    block: Block,
+    sums: Array,
+    terms: Terms,
+    x: Array,
+    g: Array,
+    h: Array,
+    step: Array,
+    image: Array,
+    L: Array,
+    t: Array,
+    beta: Array,
+) -> None:
+    """One pass that takes the last step's image into g, and makes the next."""
+    first_row, end_row, first, end = block
+    lam, weights, l2, lb, ub = terms
+    for i in range(first_row, end_row):
+        inverse = 1 / L[i]
+        momentum = beta[i]
+        length = inverse * t[i]
         threshold = length * lam[i]
-        for j in range(np.uint64(j0), np.uint64(j1)):
-            h[i, j] = g[i, j] + b * h[i, j]
+        moved = slope = divergence = 0.0
+        for j in range(np.uint64(first), np.uint64(end)):
+            # The product is in double precision, where it cannot underflow.
+            wide = step[i, j] * 1.0
+            moved += dot(wide, image[i, j])
+            slope += dot(wide, g[i, j])
+            gradient = g[i, j] - image[i, j]
+            pull = gradient + momentum * h[i, j]
+
+            old = x[i, j]
             shrink = 1 / (1 + length * at(l2, i, j))
-            new, share = prox(
-                x[i, j] + s * h[i, j], threshold * at(w, i, j), shrink, at(lb, i, j), at(ub, i, j)
-            )
-            step[i, j] = new - x[i, j]
+            level = threshold * at(weights, i, j)
+            new, share = prox(old + inverse * pull, level, shrink, at(lb, i, j), at(ub, i, j))
+            divergence += share * shrink
+            g[i, j] = gradient
+            h[i, j] = pull
             x[i, j] = new
-            total += share * shrink
-        sums[0, i] = total
+            step[i, j] = new - old
+        sums[0, i] = moved
+        sums[1, i] = slope
+        sums[2, i] = divergence
 
 
 @jit
 def descend(block: Block, sums: Array, g: Array, step: Array, image: Array) -> None:
-    i0, i1, j0, j1 = block
-    for i in range(i0, i1):
-        gi, si, ui = g[i, j0:j1], step[i, j0:j1], image[i, j0:j1]
+    first_row, end_row, first, end = block
+    for i in range(first_row, end_row):
         moved = slope = 0.0
-        for j in range(j1 - j0):
-            e = si[j] * 1.0  # in double precision, where the product cannot underflow
-            moved += dot(e, ui[j])
-            slope += dot(e, gi[j])
-            gi[j] -= ui[j]
-        sums[0, i], sums[1, i] = moved, slope
+        for j in range(np.uint64(first), np.uint64(end)):
+            wide = step[i, j] * 1.0
+            moved += dot(wide, image[i, j])
+            slope += dot(wide, g[i, j])
+            g[i, j] -= image[i, j]
+        sums[0, i] = moved
+        sums[1, i] = slope
 
 
 @jit
 def fista_propose(
-    block: Block, sums: Array, lam: Array, w: Array, l2: Array, lb: Array, ub: Array,
-    metric: Array, x: Array, g: Array, trial: Array, step: Array, last_step: Array,
-    last_image: Array, L: Array, beta: Array,
-) -> None:  # fmt: skip
-    i0, i1, j0, j1 = block
-    for i in range(i0, i1):
-        b = beta[i]
-        for j in range(np.uint64(j0), np.uint64(j1)):
-            s = 1 / (L[i] * at(metric, i, j))
-            v = x[i, j] + b * last_step[i, j] + s * (g[i, j] - b * last_image[i, j])
+    block: Block,
+    sums: Array,
+    terms: Terms,
+    metric: Array,
+    x: Array,
+    g: Array,
+    trial: Array,
+    step: Array,
+    last_step: Array,
+    last_image: Array,
+    L: Array,
+    beta: Array,
+) -> None:
+    first_row, end_row, first, end = block
+    lam, weights, l2, lb, ub = terms
+    for i in range(first_row, end_row):
+        momentum = beta[i]
+        for j in range(np.uint64(first), np.uint64(end)):
+            length = 1 / (L[i] * at(metric, i, j))
+            ahead = x[i, j] + momentum * last_step[i, j]
+            v = ahead + length * (g[i, j] - momentum * last_image[i, j])
             ridge = at(l2, i, j)
-            shrink = 1 / (1 + s * ridge) if ridge else 1.0
-            trial[i, j], _ = prox(v, s * lam[i] * at(w, i, j), shrink, at(lb, i, j), at(ub, i, j))
+            shrink = 1 / (1 + length * ridge) if ridge else 1.0
+            threshold = length * lam[i] * at(weights, i, j)
+            trial[i, j], _ = prox(v, threshold, shrink, at(lb, i, j), at(ub, i, j))
             step[i, j] = trial[i, j] - x[i, j]
 
 
 @jit
 def fista_sums(
-    block: Block, sums: Array, metric: Array, g: Array, step: Array, image: Array,
-    last_step: Array, last_image: Array, beta: Array,
-) -> None:  # fmt: skip
-    i0, i1, j0, j1 = block
-    for i in range(i0, i1):
-        b = beta[i]
+    block: Block,
+    sums: Array,
+    metric: Array,
+    g: Array,
+    step: Array,
+    image: Array,
+    last_step: Array,
+    last_image: Array,
+    beta: Array,
+) -> None:
+    first_row, end_row, first, end = block
+    for i in range(first_row, end_row):
+        momentum = beta[i]
         moved = slope = bend = length = along = 0.0
-        for j in range(np.uint64(j0), np.uint64(j1)):
+        for j in range(np.uint64(first), np.uint64(end)):
             wide = step[i, j] * 1.0
-            e = wide - b * last_step[i, j]
+            turn = wide - momentum * last_step[i, j]
             moved += dot(wide, image[i, j])
             slope += dot(wide, g[i, j])
-            bend += dot(e, image[i, j] - b * last_image[i, j])
-            length += at(metric, i, j) * dot(e, e)
-            along += at(metric, i, j) * dot(e, wide)
-        sums[0, i], sums[1, i], sums[2, i] = moved, slope, bend
-        sums[3, i], sums[4, i] = length, along
+            bend += dot(turn, image[i, j] - momentum * last_image[i, j])
+            length += at(metric, i, j) * dot(turn, turn)
+            along += at(metric, i, j) * dot(turn, wide)
+        sums[0, i] = moved
+        sums[1, i] = slope
+        sums[2, i] = bend
+        sums[3, i] = length
+        sums[4, i] = along
 
 
 @jit
 def fista_accept(
-    block: Block, sums: Array, accept: Array, x: Array, g: Array, trial: Array, step: Array,
-    image: Array, last_step: Array, last_image: Array,
-) -> None:  # fmt: skip
-    i0, i1, j0, j1 = block
-    for i in range(i0, i1):
+    block: Block,
+    sums: Array,
+    accept: Array,
+    x: Array,
+    g: Array,
+    trial: Array,
+    step: Array,
+    image: Array,
+    last_step: Array,
+    last_image: Array,
+) -> None:
+    first_row, end_row, first, end = block
+    for i in range(first_row, end_row):
         if accept[i]:
-            for j in range(np.uint64(j0), np.uint64(j1)):
+            for j in range(np.uint64(first), np.uint64(end)):
                 x[i, j] = trial[i, j]
                 g[i, j] -= image[i, j]
-                last_step[i, j], last_image[i, j] = step[i, j], image[i, j]
-
-
-@helper
-def pull(x: Array, g: Array, l2: float, lb: float, ub: float) -> float:
-    """The size of the smooth slope, unless a bound holds it."""
-    v = g - l2 * x
-    if isinstance(x, complex):
-        return magnitude(v)
-    return 0.0 if ((x.real >= ub) & (v.real > 0)) | ((x.real <= lb) & (v.real < 0)) else abs(v)
-
-
-@helper
-def fenchel_young(x: Array, v: Array, lam: float, l2: float, lb: float, ub: float) -> float:
-    size, over = magnitude(x), magnitude(v) - lam
-    reach = 0.0 if over <= 0 else over / l2
-    if isinstance(x, complex):
-        return lam * size + l2 / 2 * size * size - dot(v, x) + reach * max(over, 0.0) / 2
-    t = min(max(reach if v.real > 0 else -reach, lb), ub)
-    if abs(t) == math.inf:
-        return math.inf
-    return lam * (size - abs(t)) + (l2 / 2 * (x.real + t) - v.real) * (x.real - t)
-
-
-@jit
-def gap_excess(
-    block: Block, peaks: Array, lam: Array, w: Array, l2: Array, lb: Array, ub: Array,
-    metric: Array, x: Array, g: Array, noise: Array,
-) -> None:  # fmt: skip
-    i0, i1, j0, j1 = block
-    for i in range(i0, i1):
-        excess, slope = 1.0 - 1e-15, 0.0
-        for j in range(np.uint64(j0), np.uint64(j1)):
-            level = lam[i] * at(w, i, j)
-            ridge = at(l2, i, j)
-            if (ridge == 0) & (magnitude(g[i, j]) <= excess * level):
-                continue
-            size = pull(x[i, j], g[i, j], ridge, at(lb, i, j), at(ub, i, j))
-            if size > excess * level:
-                if level > 0:
-                    excess = size / level
-                else:
-                    slope = max(slope, size / np.sqrt(at(metric, i, j)) - noise[i])
-        peaks[0, i], peaks[1, i] = excess, slope
-
-
-@ordered
-def gap_sums(
-    block: Block, sums: Array, lam: Array, w: Array, l2: Array, lb: Array, ub: Array,
-    metric: Array, x: Array, g: Array, noise: Array, alpha: Array,
-) -> None:  # fmt: skip
-    i0, i1, j0, j1 = block
-    for i in range(i0, i1):
-        value = scaled = whole = 0.0
-        for j in range(np.uint64(j0), np.uint64(j1)):
-            level, size = lam[i] * at(w, i, j), magnitude(x[i, j])
-            # Once `whole` is infinite, only the scaled point still counts.
-            share = 1.0 if whole < math.inf else alpha[i]
-            if (size == 0) & (share * magnitude(g[i, j]) <= level):
-                continue
-            low, high = at(lb, i, j), at(ub, i, j)
-            ridge = at(l2, i, j)
-            value += level * size + ridge / 2 * size * size
-            if level > 0:
-                scaled += fenchel_young(x[i, j], alpha[i] * g[i, j], level, ridge, low, high)
-                if whole < math.inf:
-                    whole += fenchel_young(x[i, j], g[i, j], level, ridge, low, high)
-            else:
-                loose = pull(x[i, j], g[i, j], ridge, low, high) - noise[i] * np.sqrt(
-                    at(metric, i, j)
-                )
-                scaled += max(loose, 0.0) * size
-                whole += max(loose, 0.0) * size
-        sums[0, i], sums[1, i], sums[2, i] = value, scaled, whole
+                last_step[i, j] = step[i, j]
+                last_image[i, j] = image[i, j]

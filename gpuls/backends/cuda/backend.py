@@ -207,6 +207,12 @@ class CudaBackend(Backend):
             out[index if axis == 0 else (..., index)] = values
         return out
 
+    def scatter(self, values: Array, index: Array, size: int) -> Array:
+        out = self.zeros((*values.shape[:-1], size), values.dtype)
+        if index.size:
+            out[..., index] = values
+        return out
+
     def add_diagonal(self, M: Array, values: Array) -> Array:
         out, n = self.copy(M), M.shape[-1]
         diagonal = out.reshape((*M.shape[:-2], n * n))[..., :: n + 1]

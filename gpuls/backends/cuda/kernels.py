@@ -128,6 +128,15 @@ class CudaKernels(Kernels):
         module(backend.device.id, "pivot.cu").launch("pivot", blocks, threads, *arguments)
         return x, pivots
 
+    def combine(self, factors: Array, blocks: Array) -> Array:
+        k, m, n = blocks.shape
+        total = cupy.empty((k, n), blocks.dtype)
+        kernels = module(self.backend.device.id, "combine.cu", NUMBER=C_TYPES[blocks.dtype.name])
+        kernels.over_rows(
+            "combine", k, n, m, *_stacked(factors), self.backend.contiguous(blocks), total
+        )
+        return total
+
     def filter_bank(self, x: Array, taps: Array, first: int, merges: bool) -> Array:
         reals = self.backend.contiguous(x).reshape(-1).view(x.dtype.char.lower())
         (lines, n, _), out = x.shape, cupy.empty_like(reals)

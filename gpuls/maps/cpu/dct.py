@@ -12,7 +12,11 @@ from gpuls.backends.generic import Backend
 from gpuls.maps.transforms import Dct, twiddles
 from gpuls.typing import Array
 
-LONG = 1 << 16
+LONG = 1 << 16  # From this length, a transform is split into a grid, and threads share the work.
+# The height of that grid. Its rows should be short enough for a few to stay in the fastest cache.
+GRID = 128
+TALL_GRID = 512
+VERY_LONG = 1 << 20
 
 
 def make_dct(backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> Dct:
@@ -56,7 +60,7 @@ class SplitDct(Dct):
     def __init__(self, backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> None:
         super().__init__(backend, shape, rows)
         [n] = shape
-        self._height = math.gcd(n // 2, 128)
+        self._height = math.gcd(n // 2, TALL_GRID if n >= VERY_LONG else GRID)
         self._width = n // 2 // self._height
         # Padding keeps the entries of a column out of one cache set.
         self._stride = self._width + 8
@@ -76,7 +80,7 @@ class SplitDct(Dct):
         of rows, so that the grid is walked in order and threads never write to the same row.
         """
         n, height = self.shape[1], self._height
-        pair = np.minimum(k % height, -k % height).astype(np.uint8)
+        pair = np.minimum(k % height, -k % height).astype(np.uint16)
         order = np.argsort(pair, kind="stable")
         k, self._starts = k[order], np.searchsorted(pair[order], np.arange(height // 2 + 2))
         self._places = np.empty((k.size, 3), np.uint32 if n < 1 << 31 else np.uint64)

@@ -10,6 +10,16 @@ from gpuls.backends.cpu.threads import LARGE, split
 from gpuls.maps.dense import Dense
 from gpuls.typing import Array
 
+# BLAS multiplies a batch about this many times faster, entry for entry, than a loop that skips zeros.
+BLAS_GAIN = 12
+SAMPLED_ROWS = 8
+
+
+def _is_sparse(x: Array) -> bool:
+    """Judged by a few rows of a batch."""
+    sample = x[:: len(x) // SAMPLED_ROWS + 1]
+    return 0 < BLAS_GAIN * np.count_nonzero(sample) < sample.size
+
 
 class CpuDense(Dense):
     def _converted(self, dtype: Any) -> Array:
@@ -19,6 +29,17 @@ class CpuDense(Dense):
         out = np.empty_like(A, dtype)
         source, target = (A, out) if A.flags.c_contiguous else (A.T, out.T)
         split(lambda i, j: np.copyto(target[i:j], source[i:j], "same_kind"), len(source), True)
+        return out
+
+    def _forward(self, x: Array) -> Array:
+        is_large = x.ndim == 2 and x.size * self.shape[0] >= 8 * LARGE and not self.stacked
+        if not (is_large and x.dtype == np.float64 and len(x) >= self.shape[0] and _is_sparse(x)):
+            return super()._forward(x)
+        from gpuls.backends.cpu.dense_loops import sparse_times
+
+        columns = self.remember("columns", lambda: np.ascontiguousarray(self.dense().T))
+        out = np.zeros((len(x), self.shape[0]))
+        sparse_times(np.ascontiguousarray(x), columns, out)
         return out
 
     def _normal(self, x: Array) -> Array:

@@ -14,15 +14,21 @@ def without_dust(
     problem: Bounded, point: BoundedPoint, verdict: Verdict, tol: float
 ) -> tuple[Verdict, Array]:
     """The verdict on x without that rounding wherever it passes, and where that is."""
-    backend, xp = problem.backend, problem.backend.xp
-    is_exact = backend.norm(point.r) <= DUST * backend.eps * problem.size
+    backend = problem.backend
+    xp = backend.xp
+    rounding = DUST * backend.eps * problem.size
+    is_exact = backend.norm(point.r) <= rounding
     if not backend.read(xp.any(is_exact))[0]:
         return verdict, is_exact
-    some = backend.nonzero(is_exact)
+
+    is_dust = (xp.abs(point.x) * problem.norms <= rounding[:, None]) & (point.x != 0)
+    is_clean = is_exact & (verdict.error <= tol)
+    some = backend.nonzero(is_exact & xp.any(is_dust, axis=-1))
+    if some.shape[0] == 0:
+        return verdict, is_clean
     part = problem.take(some)
-    x = xp.take(point.x, some, axis=0)
-    is_dust = xp.abs(x) * part.norms <= DUST * backend.eps * part.size[:, None]
-    clean = part.judge(part.point(part.clip(xp.where(is_dust, 0.0, x))), tol)
-    passes = clean.error <= tol
-    clean = rows.where(backend, passes, clean, rows.take(backend, verdict, some))
-    return rows.put(backend, verdict, some, clean), backend.put(is_exact, some, passes)
+    x = xp.take(xp.where(is_dust, 0.0, point.x), some, axis=0)
+    cleaned = part.judge(part.point(part.clip(x)), tol)
+    passes = cleaned.error <= tol
+    cleaned = rows.where(backend, passes, cleaned, rows.take(backend, verdict, some))
+    return rows.put(backend, verdict, some, cleaned), backend.put(is_clean, some, passes)

@@ -11,6 +11,7 @@ from gpuls.methods.bounded.alone import Alone
 from gpuls.methods.bounded.batch import pivot_all, unconstrained
 from gpuls.methods.bounded.dust import without_dust
 from gpuls.methods.bounded.faces import search_faces
+from gpuls.methods.bounded.orthogonal import lawson_hanson_together
 from gpuls.methods.run import Run
 from gpuls.typing import Array
 
@@ -40,6 +41,10 @@ def gram_pivoting(problem: Statement, start: Point, run: Run) -> Verdict:
         return Alone(problem.one(i), run).solve(point.x[i, :])
 
     return rows.retry(run.ledger, verdict, is_rough, sharpened, problem.ids)
+
+
+def orthogonal_steps(problem: Statement, start: Point, run: Run) -> Array:
+    return lawson_hanson_together(Bounded.of(problem), start.x, problem.ids, run.ledger)
 
 
 def gradient_projection(problem: Statement, start: Point, run: Run) -> Array:

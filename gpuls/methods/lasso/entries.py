@@ -22,6 +22,7 @@ from gpuls.typing import Array
 
 MAX_PIVOTS = 400  # in a batch; whole-batch products are faster for larger supports
 BRIEF = 100  # iterations, before a second-order method
+ROUGH_STEPS = 36  # After these, few pivots are left. More cost more than they spare.
 FIRST_TURN = 400  # iterations, before an exact method may be thought cheaper
 LONG = 100_000  # iterations: the limit where a method is to run until it stalls
 
@@ -49,6 +50,11 @@ def message_passing(problem: Statement, start: Point, run: Run) -> Point:
     [has_gained] = problem.backend.read(problem.backend.xp.any(after <= before))
     run.memory.trusts_amp = bool(has_gained)
     return end
+
+
+def rough_message_passing(problem: Statement, start: Point, run: Run) -> Array:
+    """Only until the support is nearly known."""
+    return _first_order(MessagePassing, ROUGH_STEPS, problem, start, run)
 
 
 def fista(problem: Statement, start: Point, run: Run) -> Array:

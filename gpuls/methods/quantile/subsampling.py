@@ -18,6 +18,7 @@ from gpuls.maps.base import Selection
 from gpuls.maps.dense import dense_map
 from gpuls.maps.stack import stack
 from gpuls.methods.ipm.path import Settings
+from gpuls.methods.quantile import simplex
 from gpuls.methods.quantile.dual import frisch_newton
 from gpuls.methods.quantile.estimate import estimate
 from gpuls.progress import Monitor
@@ -40,6 +41,14 @@ def band_size(p: int, n: int) -> int:
 def is_tall(problem: Quantile) -> bool:
     p, n = problem.A.shape
     return problem.A.explicit and n > 0 and p >= 5 * band_size(p, n)
+
+
+def _solve_part(problem: Quantile, tol: float, monitor: Monitor, settings: Settings) -> Verdict:
+    has_defaults = replace(settings, polish=True) == Settings()
+    if has_defaults and simplex.suits(problem, monitor):
+        if found := simplex.simplex(problem, tol, monitor):
+            return found
+    return frisch_newton(problem, tol, monitor, settings)
 
 
 def _smoothed_newton(
@@ -90,7 +99,7 @@ def solve_tall(
             stride * backend.arange(size)
             + backend.as_index(stride * backend.uniform(size, 3)) % stride
         )
-        x = frisch_newton(
+        x = _solve_part(
             problem.take_rows(rows), ROUGH, monitor, replace(settings, polish=False)
         ).point.x
     x, r = _smoothed_newton(problem, x, size, monitor)
@@ -111,7 +120,7 @@ def solve_tall(
             xp.concat([part.high, ones * xp.sum(problem.high) / total]),
         )
         inner = monitor.through(lambda dx: x + dx)
-        found = frisch_newton(reduced, tol / 2, inner, settings).point
+        found = _solve_part(reduced, tol / 2, inner, settings).point
         dx, dual = found.x, found.dual
         u = band.adjoint(dual[:-2]) + dual[-2:] @ shares
         now = estimate(problem, x + dx, u)

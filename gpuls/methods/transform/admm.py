@@ -27,6 +27,7 @@ from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 BETA = 0.2  # The penalty of the other blocks, over rho times the squared column norms of W.
+FAR = 30  # An objective that still falls by this many times tol cannot be proved yet.
 REFRESH_FROM = 20  # The iterations after which the slope of the misfit is first recomputed.
 
 
@@ -179,7 +180,7 @@ class Admm(Generic[Memory]):
         if self.proof.has_curvature:
             verdict = self.proof.judge(survey.best_x, duals)
         elif is_due:
-            verdict, duals = self._prove(duals)
+            verdict, duals = self._prove(duals, is_hopeless=is_last and fall > FAR * self.tol)
         else:
             # The objective has not risen since the last proof, so that one's gap still stands.
             point = Candidate(survey.best_x, duals.of_rows)
@@ -220,12 +221,14 @@ class Admm(Generic[Memory]):
             x = self.problem.clip(xp.where(is_zero, xp.zeros_like(x), x))
         return x
 
-    def _prove(self, duals: Duals) -> tuple[Verdict, Duals]:
+    def _prove(self, duals: Duals, is_hopeless: bool) -> tuple[Verdict, Duals]:
         backend = self.problem.backend
         now = self.now
         x = self.survey.best_x
         held = None if now.of_points is None else now.of_points.u[0]
-        duals = self.repair.repaired(x, duals, held, now.x, now.memory, now.penalties.rho)
+        duals = self.repair.repaired(
+            x, duals, held, now.x, now.memory, now.penalties.rho, is_hopeless
+        )
         verdict = self.proof.judge(x, duals)
         self._unproved = self._verdict_without_proof(verdict.error)
         [nearest] = backend.read(_nearness(backend, verdict.error, self.tol))

@@ -24,6 +24,7 @@ from gpuls.methods.transform.x_step import Memory, XStep
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
+FEW_ROUNDS = 2
 SHARE_OF_BOUNDS = 0.75  # Their penalty, over the repair's rho times the squared column norms of W.
 
 
@@ -60,12 +61,22 @@ class Repair(Generic[Memory]):
         self._rounds = loop_for(proof.problem, step, solver.is_replayable)
 
     def repaired(
-        self, x: Array, duals: Duals, held: Array | None, iterate: Array, memory: Memory, rho: Array
+        self,
+        x: Array,
+        duals: Duals,
+        held: Array | None,
+        iterate: Array,
+        memory: Memory,
+        rho: Array,
+        is_hopeless: bool,
     ) -> Duals:
-        """For the answer x, where the solver with its memory stands at `iterate`."""
+        """For the answer x, where the solver with its memory stands at `iterate`.
+
+        Where a proof `is_hopeless`, only a rough gap is wanted, for the caller to see.
+        """
         problem = self.proof.problem
         rounds = self._first_round(x, duals, held, iterate, memory, rho)
-        self._rounds.run(self.solver.tuning.repair_rounds, rounds)
+        self._rounds.run(FEW_ROUNDS if is_hopeless else self.solver.tuning.repair_rounds, rounds)
 
         if self.solver.holds_misfit:
             y = problem.d - problem.A.forward(rounds.fitted)

@@ -33,7 +33,7 @@ ROUNDS = 5
 # trust, and from the second after.
 FIRST_REACH, LATER_REACH = 1e5, 1e3
 MARGIN = 10  # the methods' estimates are held this far under tol
-LARGE, CLOSE = 1_000_000, 1e-4  # entries, and residuals over the largest response
+CLOSE = 1e-4  # Residuals under this share of the largest response may be those of an exact fit.
 SMALL = 100  # entries: a fit that may be checked by hand is put exactly on its vertex
 WELL_CONDITIONED = 1e4  # amplification; beyond this the methods get orthonormal columns
 
@@ -107,7 +107,7 @@ def _improve_free(
     start = cache(lambda: problem.judge(Candidate(x, dual=problem.slope(r))))
     # A cold start on a large fit is worth judging only if it may be exact.
     [is_close] = backend.read(xp.all(xp.abs(r) <= CLOSE * backend.largest(xp.abs(problem.d))))
-    is_promising = is_close or is_warm or count or A.entries < LARGE
+    is_promising = is_close or is_warm or count or A.entries < SMALL
     if B.shape[1] == 0 or (is_promising and start().error <= tol):
         return start()
     rest, shown, best = replace(problem, A=B, d=r), monitor.through(lambda e: x + to_x(e)), None

@@ -48,6 +48,9 @@ from tests import rig
 from tests.rig import machine
 rig.install()
 import gpuls
+from gpuls.backends.cuda import launch
+launch.MAX_BLOCKS = 1  # The counts are the same, and the rig runs one block far sooner.
+launch.MAX_THREADS = 32
 assert gpuls.solve_l1(*gpuls.generators.spikes(2**20)[:3], device="cuda").success
 print(machine.counts.launches, len(machine.modules))
 """

@@ -135,7 +135,8 @@ def test_fields_may_trade_arrays_and_old_ones_stay(counts, cuda):
 
 
 FORBIDDEN = {
-    "a synchronization": lambda cuda, a: cuda.read(a[0]),
+    "a synchronization": lambda cuda, a: cuda.device.synchronize(),
+    "a copy to the host": lambda cuda, a: cuda.read(a[0]),
     "a copy from the host": lambda cuda, a: cuda.upload(np.ones(40)),
     "cuBLAS": lambda cuda, a: a.reshape(5, 8) @ a.reshape(8, 5),
     "a new plan": lambda cuda, a: cuda.xp.fft.fft(cuda.zeros(1000 + machine.counts.plans)),
@@ -148,9 +149,9 @@ def test_a_capture_that_is_refused_leaves_the_answer_right(counts, cuda, name):
         fibonacci(state)
         FORBIDDEN[name](cuda, state.a)
 
-    before = counts.copy()
+    before = machine.launched["graph"]
     assert run_fibonacci(cuda, step) == [3, 55]
-    assert (counts - before).captures == 0
+    assert machine.launched["graph"] == before
 
 
 def test_the_rig_catches_a_buffer_that_is_freed_under_a_graph(counts, cuda):

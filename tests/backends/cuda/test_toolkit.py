@@ -56,6 +56,7 @@ def written_modules():
         "wavelet.cu": [
             {"REAL": real, "DOWN": down, "ACROSS": 10} for real in reals for down in (1, 10)
         ],
+        "combine.cu": [{"NUMBER": number} for number in launch.C_TYPES.values()],
         "scanning.cu": [{"REAL": real} for real in reals],
         "dct.cu": [{"REAL": real, "AXES": axes} for real in reals for axes in (1, 2, 3)],
     }
