@@ -60,7 +60,7 @@ class Display:
         self.notes: list[str] = []
         self.in_chunks = False
         self.most_alone = math.inf
-        """How many more problems may be solved one at a time, before the CPU is the better place."""
+        """How many more problems may go one at a time, before the CPU is the better place."""
         self._bar: Any = None
         self._on_terminal = not options.verbose and bool(sys.stderr and sys.stderr.isatty())
         self._columns: tuple[str, ...] | None = None

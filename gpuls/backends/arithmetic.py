@@ -23,7 +23,9 @@ class Compressed(Protocol):
 
 class Arithmetic:
     def __init__(self, xp: Any, device: Any, name: str, has_double: bool = True) -> None:
-        self.xp, self.device, self.name = xp, device, name
+        self.xp = xp
+        self.device = device
+        self.name = name
         self.real = xp.float64 if has_double else xp.float32
         self.complex = xp.complex128 if has_double else xp.complex64
         self.eps = 2.0**-52 if has_double else 2.0**-23
@@ -163,10 +165,14 @@ class Arithmetic:
 
     def put(self, base: Array, index: Array, values: Array, axis: int = 0) -> Array:
         """A copy of base with `values` at `index`, which has no repeats, along an axis."""
-        xp, size = self.xp, base.shape[axis]
+        xp = self.xp
+        size = base.shape[axis]
         if index.shape[0] == 0:
             return base
-        every, order = self.arange(size), xp.argsort(index)
+
+        # The array API has no scatter, so each place looks itself up among the sorted indices.
+        every = self.arange(size)
+        order = xp.argsort(index)
         ranked = xp.take(self.as_index(index), order)
         place = xp.minimum(xp.searchsorted(ranked, every), index.shape[0] - 1)
         source = xp.where(xp.take(ranked, place) == every, size + xp.take(order, place), every)

@@ -64,7 +64,8 @@ def extent(backend: Backend, a: Array) -> Extent:
     a = np.abs(a) if a.dtype.kind == "c" else a
     if a.ndim == 0:
         return Extent(min(float(a), 0.0), max(float(a), 0.0))
-    low, high = np.minimum.reduce(a, None, initial=0), np.maximum.reduce(a, None, initial=0)
+    low = np.minimum.reduce(a, None, initial=0)
+    high = np.maximum.reduce(a, None, initial=0)
     return Extent(float(low), float(high))
 
 
@@ -105,7 +106,8 @@ def to_backend(backend: Backend, a: Any) -> Array:
     """The result of `as_numeric` on a backend, in its own precision."""
     if type(a) is np.ndarray and a.dtype == np.float64:
         return backend.upload(a)
-    xp, a = backend.xp, home_of(a).take(backend, a)
+    xp = backend.xp
+    a = home_of(a).take(backend, a)
     if backend.is_single(a.dtype) or a.dtype == backend.complex:
         return a
     return backend.as_real(a) if a.dtype != xp.bool else backend.as_real(xp.astype(a, xp.int8))

@@ -14,10 +14,17 @@ from gpuls.backends.tracing import BATCH, REDUCTIONS, VECTOR, Node, Pair, Trace,
 
 # Both languages define these functions.
 CALLS = {
-    "sqrt": "sqrt({})", "abs": "fabs({})", "maximum": "larger({}, {})",
-    "minimum": "smaller({}, {})", "where": "choose({}, {}, {})", "as_real": "choose({}, 1.0, 0.0)",
-    "isfinite": "(fabs({}) < INF)", "negative": "(-{})", "not": "({} == 0)", "single": "{}",
-}  # fmt: skip
+    "sqrt": "sqrt({})",
+    "abs": "fabs({})",
+    "maximum": "larger({}, {})",
+    "minimum": "smaller({}, {})",
+    "where": "choose({}, {}, {})",
+    "as_real": "choose({}, 1.0, 0.0)",
+    "isfinite": "(fabs({}) < INF)",
+    "negative": "(-{})",
+    "not": "({} == 0)",
+    "single": "{}",
+}
 
 
 class Syntax(NamedTuple):
@@ -44,7 +51,9 @@ class Stage(NamedTuple):
 
 class Writer:
     def __init__(self, trace: Trace, syntax: Syntax) -> None:
-        self.trace, self.syntax, nodes = trace, syntax, trace.nodes()
+        self.trace = trace
+        self.syntax = syntax
+        nodes = trace.nodes()
         self.outputs = [self._output(i, value) for i, value in enumerate(trace.outputs)]
         self.vectors = [output for output in self.outputs if output.length]
         self.scalars = [output for output in self.outputs if not output.length]
@@ -105,7 +114,9 @@ class Writer:
         if node.op == "name":
             return node.text
         if not node.length:
-            at, lines = "", self._outer
+            # A scalar is the same for every entry, so it is computed outside the loop.
+            at = ""
+            lines = self._outer
         key = id(node), at and f"{self._scope} {at}"
         if key in self._known:
             return self._known[key]
@@ -118,7 +129,9 @@ class Writer:
         return self._known[key]
 
     def _expression(self, node: Node, at: str, lines: list[str] | None) -> str:
-        op, args, lazy = node.op, node.args, self.syntax.lazy.format
+        op = node.op
+        args = node.args
+        lazy = self.syntax.lazy.format
         if op.startswith("load"):
             before, after = self.syntax.subscript.split("{}")
             text = node.text.replace("<", before).replace(">", after).format(f"({at or 0})")
@@ -126,8 +139,9 @@ class Writer:
         if op == "from":
             return self._value(args[0], at if node.text == "0" else f"{at} + {node.text}", lines)
         if op == "concat":
-            (a, b), size = args, args[0].length
-            first, second = self._value(a, at, None), self._value(b, f"{at} - {size}", None)
+            size = args[0].length
+            first = self._value(args[0], at, None)
+            second = self._value(args[1], f"{at} - {size}", None)
             return lazy(f"{at} < {size}", first, second)
         if op in ("take", "shifted"):
             spot = self._value(args[1], at, lines)
@@ -138,7 +152,8 @@ class Writer:
 
     def launcher(self, launch: str) -> str:
         """The Python function `run`, which makes the outputs, launches, and returns them."""
-        trace, lines = self.trace, []
+        trace = self.trace
+        lines = []
         for i, kind in trace.arrays.items():
             lines += [f"n{i} = a{i}.shape[-1]"] * (kind.layout in (VECTOR, BATCH))
             lines.append(f"a{i} = a{i} if a{i}.flags.c_contiguous else contiguous(a{i})")

@@ -94,8 +94,10 @@ class Vocabulary:
 
 class Portable(Vocabulary):
     def __init__(self, backend: Arithmetic) -> None:
-        self._backend, self._xp = backend, backend.xp
-        self.as_real, self.conj = backend.as_real, backend.conj
+        self._backend = backend
+        self._xp = backend.xp
+        self.as_real = backend.as_real
+        self.conj = backend.conj
         for name in ("abs", "sqrt", "maximum", "minimum", "isfinite"):
             setattr(self, name, getattr(backend.xp, name))
 

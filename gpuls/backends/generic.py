@@ -70,7 +70,8 @@ class Backend(Arithmetic):
     """Whether ordering a sparse matrix costs about as little as factoring it."""
     patience = 5
     """Iterations of an inner solver between looks at its residual, each a synchronization."""
-    lanes, lane_work = 1, math.inf
+    lanes = 1
+    lane_work = math.inf
     """How many problems a kernel solves side by side, and the most operations for each lane in one
     call, which cannot be interrupted."""
     chunk_bytes = 1 << 28
@@ -104,7 +105,9 @@ class Backend(Arithmetic):
     # Matrices
 
     def column_squares(self, matrix: Array) -> Array:
-        (p, n), total = matrix.shape[-2:], self.zeros((*matrix.shape[:-2], matrix.shape[-1]))
+        p, n = matrix.shape[-2:]
+        total = self.zeros((*matrix.shape[:-2], n))
+        # The rows go a block at a time, so that their squares take little memory.
         count = max((1 << 24) // max(n, 1), 1)
         for i in range(0, p, count):
             rows = self.widen(matrix[..., i : min(i + count, p), :])
@@ -127,13 +130,15 @@ class Backend(Arithmetic):
 
         Greedy colouring is sequential, so it runs on the host, once, with a bit for each colour.
         """
-        indptr, rows = (self.download(a).tolist() for a in (columns.indptr, columns.indices))
-        seen, colours = [0] * columns.shape[1], []
+        indptr = self.download(columns.indptr).tolist()
+        rows = self.download(columns.indices).tolist()
+        seen = [0] * columns.shape[1]
+        colours = []
         for start, stop in itertools.pairwise(indptr):
             taken = 0
             for i in rows[start:stop]:
                 taken |= seen[i]
-            bit = ~taken & (taken + 1)
+            bit = ~taken & (taken + 1)  # This is the lowest bit that is not taken.
             for i in rows[start:stop]:
                 seen[i] |= bit
             colours.append(bit.bit_length() - 1)

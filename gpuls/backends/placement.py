@@ -18,7 +18,7 @@ from gpuls.typing import Array
 
 CPU = CpuBackend()
 
-# A plain launch costs the host about 25 microseconds, in which a CPU does this many multiplications.
+# A plain launch costs the host about 25 microseconds. A CPU does this many multiplications in that.
 LAUNCH_WORK = 600_000
 
 

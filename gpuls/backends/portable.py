@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuls.backends import orthogonal, simplex, sweeps
+from gpuls.backends import orthogonal, pivots, simplex, sweeps
 from gpuls.backends.arithmetic import Arithmetic
 from gpuls.backends.scanning import ScanningKernels
 from gpuls.backends.state import (
@@ -16,7 +16,6 @@ from gpuls.backends.state import (
     MAX_ONSAGER,
     REFRESH,
     RELAX,
-    RIDGE,
     TIGHTEN,
     AmpIterate,
     FistaIterate,
@@ -26,6 +25,27 @@ from gpuls.backends.state import (
     Watch,
 )
 from gpuls.typing import Array
+
+# FISTA's estimate of the curvature, relative to the metric, never falls below this.
+LEAST_CURVATURE = 1e-3
+
+# A first-order method has improved if its error has fallen to this share of the best so far.
+IMPROVED = 0.9
+
+
+class FistaSums(NamedTuple):
+    """The sums that decide on a FISTA step. `e` is the move from the extrapolated point."""
+
+    moved: Array
+    """|A step|^2"""
+    slope: Array
+    """step'g"""
+    bend: Array
+    """|A e|^2"""
+    length: Array
+    """e'e in the metric"""
+    along: Array
+    """e'step in the metric, which is negative if the gradient opposed the momentum"""
 
 
 class Kernels(ScanningKernels):
@@ -37,7 +57,8 @@ class Kernels(ScanningKernels):
 
     def prox(self, penalty: Penalty, v: Array, step: Array) -> Array:
         """The minimizer of |x - v|^2 / 2 + step * penalty(x). Complex entries keep their phase."""
-        backend, xp = self.backend, self.xp
+        backend = self.backend
+        xp = self.xp
         threshold = step * penalty.levels
         if backend.is_complex(v):
             kept = xp.maximum(1 - backend.ratio(threshold, xp.abs(v)), 0.0)
@@ -65,57 +86,82 @@ class Kernels(ScanningKernels):
         return moved, slope, self._amp_move(penalty, s)
 
     def _amp_move(self, penalty: Penalty, s: AmpIterate) -> Array:
-        backend, xp = self.backend, self.xp
+        """Take the step, and return the divergence of the prox."""
+        backend = self.backend
+        xp = self.xp
         s.h = s.g + s.beta[:, None] * s.h
-        v, step = s.x + s.h / s.L[:, None], (s.t / s.L)[:, None]
+        v = s.x + s.h / s.L[:, None]
+        step = (s.t / s.L)[:, None]
         x = self.prox(penalty, v, step)
-        s.x, s.step = x, xp.astype(x - s.x, s.step.dtype)
+        s.step = xp.astype(x - s.x, s.step.dtype)
+        s.x = x
+
         if backend.is_complex(v):
             cut = backend.ratio(step * penalty.levels, xp.abs(v))
-            shares = xp.where(x != 0, 1 - cut / 2, 0.0)
+            derivatives = xp.where(x != 0, 1 - cut / 2, 0.0)
         else:
-            shares = backend.as_real((x != 0) & (x > penalty.lb) & (x < penalty.ub))
-        return xp.sum(shares / (1 + step * penalty.l2), axis=-1)
+            derivatives = backend.as_real((x != 0) & (x > penalty.lb) & (x < penalty.ub))
+        return xp.sum(derivatives / (1 + step * penalty.l2), axis=-1)
 
     def _descend(self, s: AmpIterate, image: Array | None) -> tuple[Array, Array]:
         """Returns |A step|^2 and step'g."""
         if image is None:
             return None, None
         backend = self.backend
-        step, image, g = backend.widen(s.step), backend.widen(image), s.g
-        s.g = g - image
-        return backend.dot(step, image), backend.dot(step, g)
+        step = backend.widen(s.step)
+        image = backend.widen(image)
+        slope = backend.dot(step, s.g)
+        s.g = s.g - image
+        return backend.dot(step, image), slope
 
     def fista_propose(self, penalty: Penalty, metric: Array, s: FistaIterate) -> None:
         """Find the proximal gradient step from the extrapolated point."""
-        widen, beta = self.backend.widen, s.beta[:, None]
+        widen = self.backend.widen
+        beta = s.beta[:, None]
         step = 1 / (s.L[:, None] * metric)
         y = s.x + beta * widen(s.last_step)
-        s.trial = self.prox(penalty, y + step * (s.g - beta * widen(s.last_image)), step)
+        g_at_y = s.g - beta * widen(s.last_image)
+        s.trial = self.prox(penalty, y + step * g_at_y, step)
         s.step = self.xp.astype(s.trial - s.x, s.step.dtype)
 
     def fista_commit(self, metric: Array, s: FistaIterate, image: Array) -> None:
         """Take the step if L bounded the curvature along it; restart if it opposed the momentum."""
         xp = self.xp
-        s.moved, slope, bend, length, along = self._fista_sums(metric, s, image)
-        curvature = self.backend.ratio(bend, length)
+        sums = FistaSums(*self._fista_sums(metric, s, image))
+        curvature = self.backend.ratio(sums.bend, sums.length)
         accept = curvature <= s.L
-        t = xp.where(along < 0, 1.0, s.t)
+
+        t = xp.where(sums.along < 0, 1.0, s.t)
         t_next = (1 + xp.sqrt(1 + 4 * t * t)) / 2
-        s.rr = xp.where(accept, xp.maximum(s.rr - 2 * slope + s.moved, 0.0), s.rr)
-        s.L = xp.where(accept, xp.maximum(RELAX * s.L, 1e-3), xp.maximum(TIGHTEN * s.L, curvature))
-        s.beta, s.t = xp.where(accept, (t - 1) / t_next, s.beta), xp.where(accept, t_next, s.t)
+        s.beta = xp.where(accept, (t - 1) / t_next, s.beta)
+        s.t = xp.where(accept, t_next, s.t)
+
+        relaxed = xp.maximum(RELAX * s.L, LEAST_CURVATURE)
+        tightened = xp.maximum(TIGHTEN * s.L, curvature)
+        s.L = xp.where(accept, relaxed, tightened)
+
+        s.moved = sums.moved
+        s.rr = xp.where(accept, xp.maximum(s.rr - 2 * sums.slope + sums.moved, 0.0), s.rr)
         self._fista_accept(s, image, accept)
 
     def _fista_sums(self, metric: Array, s: FistaIterate, image: Array) -> tuple[Array, ...]:
-        widen, dot, beta = self.backend.widen, self.backend.dot, s.beta[:, None]
-        step, u = widen(s.step), widen(image)
+        widen = self.backend.widen
+        dot = self.backend.dot
+        beta = s.beta[:, None]
+        step = widen(s.step)
+        image = widen(image)
         e = step - beta * widen(s.last_step)
-        bend = dot(e, u - beta * widen(s.last_image))
-        return dot(step, u), dot(step, s.g), bend, dot(e, metric * e), dot(e, metric * step)
+        return FistaSums(
+            moved=dot(step, image),
+            slope=dot(step, s.g),
+            bend=dot(e, image - beta * widen(s.last_image)),
+            length=dot(e, metric * e),
+            along=dot(e, metric * step),
+        )
 
     def _fista_accept(self, s: FistaIterate, image: Array, accept: Array) -> None:
-        xp, rows = self.xp, accept[:, None]
+        xp = self.xp
+        rows = accept[:, None]
         s.x = xp.where(rows, s.trial, s.x)
         s.g = xp.where(rows, s.g - self.backend.widen(image), s.g)
         s.last_step = xp.where(rows, s.step, s.last_step)
@@ -131,38 +177,44 @@ class Kernels(ScanningKernels):
         meets every threshold. No alpha helps an unpenalised variable: its slope beyond the
         rounding level `noise` is returned apart.
         """
-        backend, xp, l2 = self.backend, self.xp, penalty.l2
+        backend = self.backend
+        xp = self.xp
         lam = penalty.levels
         size = xp.abs(x)
-        pull = g - l2 * x
+        norms = xp.sqrt(metric)
+
+        # A slope that only presses x against its bound asks nothing of the dual point.
+        slope = g - penalty.l2 * x
         if not backend.is_complex(x):
-            held = ((x >= penalty.ub) & (pull > 0)) | ((x <= penalty.lb) & (pull < 0))
-            pull = xp.where(held, 0.0, pull)
-        pull, norms = xp.abs(pull), xp.sqrt(metric)
-        excess = xp.max(backend.ratio(pull, lam), axis=-1, keepdims=True)
-        alpha = 1 / xp.maximum(excess * (1 + 4 * backend.eps), 1.0)
-        loose = xp.where(lam > 0, 0.0, xp.maximum(pull - noise[:, None] * norms, 0.0))
-        value = lam * size + l2 / 2 * size * size
-        gaps = [
-            (1 - a[:, 0]) ** 2 * rr / 2
-            + xp.sum(
-                xp.where(lam > 0, self._fenchel_young(penalty, lam, x, a * g), loose * size),
-                axis=-1,
-            )
-            for a in (alpha, xp.ones_like(alpha))
-        ]
-        objective = rr / 2 + xp.sum(value, axis=-1)
-        return Sums(objective, xp.minimum(*gaps), xp.max(loose / norms, axis=-1))
+            is_held = ((x >= penalty.ub) & (slope > 0)) | ((x <= penalty.lb) & (slope < 0))
+            slope = xp.where(is_held, 0.0, slope)
+        slope = xp.abs(slope)
+        excess = xp.max(backend.ratio(slope, lam), axis=-1, keepdims=True)
+        feasible = 1 / xp.maximum(excess * (1 + 4 * backend.eps), 1.0)
+        free_slope = xp.where(lam > 0, 0.0, xp.maximum(slope - noise[:, None] * norms, 0.0))
+
+        def gap_at(alpha: Array) -> Array:
+            penalised = self._fenchel_young(penalty, lam, x, alpha * g)
+            terms = xp.where(lam > 0, penalised, free_slope * size)
+            return (1 - alpha[:, 0]) ** 2 * rr / 2 + xp.sum(terms, axis=-1)
+
+        objective = rr / 2 + xp.sum(lam * size + penalty.l2 / 2 * size * size, axis=-1)
+        gap = xp.minimum(gap_at(feasible), gap_at(xp.ones_like(feasible)))
+        return Sums(objective, gap, xp.max(free_slope / norms, axis=-1))
 
     def _fenchel_young(self, penalty: Penalty, lam: Array, x: Array, v: Array) -> Array:
         """h(x) + h*(v) - v x for each variable's penalty h."""
-        backend, xp, l2 = self.backend, self.xp, penalty.l2
+        backend = self.backend
+        xp = self.xp
+        l2 = penalty.l2
         over = xp.maximum(xp.abs(v) - lam, 0.0)
         reach = xp.where(over > 0, over / l2, 0.0)  # infinite where there is no ridge
         size = xp.abs(x)
         if backend.is_complex(x):
             conjugate = over * reach / 2
             return lam * size + l2 / 2 * size * size - xp.real(xp.conj(v) * x) + conjugate
+
+        # t is the point at which the conjugate's supremum is reached.
         t = backend.clip(xp.where(v > 0, reach, -reach), penalty.lb, penalty.ub)
         finite = xp.isfinite(t)
         t = xp.where(finite, t, 0.0)
@@ -184,14 +236,22 @@ class Kernels(ScanningKernels):
         The error is an estimate, in which a relative slope counts `margin` times. Returns how many
         leave, whether a gradient is stale, and the largest objective and error.
         """
-        backend, xp, (objective, gap, slope) = self.backend, self.xp, sums
+        backend = self.backend
+        xp = self.xp
+        objective, gap, slope = sums
         gap = backend.clip(backend.ratio(gap, objective), 0.0, 1.0)
         error = xp.maximum(gap, margin * backend.ratio(slope, xp.sqrt(2 * objective)))
-        better = (error < 0.9 * w.best) | (objective < (1 - 1e-3 * w.best - 1e-14) * w.lowest)
-        w.best, w.lowest = xp.where(better, error, w.best), xp.minimum(w.lowest, objective)
-        w.improved = xp.where(better, float(count), w.improved)
-        lost = ~(objective <= ASTRAY * w.lowest) | (w.improved < count - patience)
-        w.leaves = backend.as_real(lost | (error <= tol))
+
+        # The gap may stand still for long while the objective falls, and that is progress too.
+        has_fallen = objective < (1 - 1e-3 * w.best - 1e-14) * w.lowest
+        has_improved = (error < IMPROVED * w.best) | has_fallen
+        w.best = xp.where(has_improved, error, w.best)
+        w.lowest = xp.minimum(w.lowest, objective)
+        w.improved = xp.where(has_improved, float(count), w.improved)
+
+        has_diverged = ~(objective <= ASTRAY * w.lowest)
+        has_stalled = w.improved < count - patience
+        w.leaves = backend.as_real(has_diverged | has_stalled | (error <= tol))
         is_stale = xp.any(moved < REFRESH**2 * w.stride)
         return backend.read(xp.sum(w.leaves), is_stale, xp.max(objective), xp.max(error))
 
@@ -202,14 +262,17 @@ class Kernels(ScanningKernels):
 
         Returns the new x and g, and whether a sweep moved no slope by more than tol.
         """
-        backend, xp, m = self.backend, self.xp, x.shape[0]
-        every, G = backend.arange(m), backend.widen(G)
+        xp = self.xp
+        m = x.shape[0]
+        every = self.backend.arange(m)
+        G = self.backend.widen(G)
         for _ in range(count):
             largest = 0.0
             for j in range(m):
                 step = 1 / G[j, j] if float(G[j, j]) > 0 else G[j, j]
                 change = self.prox(penalty, (x + step * g)[None, :], step)[0, j] - x[j]
-                x, g = xp.where(every == j, x + change, x), g - change * G[j, :]
+                x = xp.where(every == j, x + change, x)
+                g = g - change * G[j, :]
                 largest = max(largest, float(xp.abs(change) * G[j, j]))
             if largest <= tol:
                 return x, g, True
@@ -238,49 +301,7 @@ class Kernels(ScanningKernels):
         times the column's norm counts as zero. Returns x + e and the number of pivots, at most
         `limit`, of each problem. The last pivot still gets its step.
         """
-        backend, xp, (k, n) = self.backend, self.xp, x.shape
-        every, eye = backend.arange(n), backend.eye(n)
-        lam, lb, ub = penalty.levels, penalty.lb, penalty.ub
-        G = gram.whole() + eye * penalty.l2[:, None, :]
-        diagonal = xp.sum(G * eye, axis=-1)
-        H = G + eye * (max(RIDGE, 8 * backend.eps) * diagonal[:, None, :])
-        free = (x != 0) & (x > lb) & (x < ub) & (diagonal > 0)
-        barred, sign = xp.broadcast_to(diagonal <= 0, (k, n)), backend.sign(x)
-        a = backend.zeros(n) if row is None else row
-        pivots, calm = backend.zeros(k), backend.full(k, 0.0 if limit else 2.0)
-        for _ in range(limit + 2):
-            face = xp.where(free[:, :, None] & free[:, None, :], H, eye)
-            sides = [xp.where(free, g - lam * sign, 0.0), xp.where(free, a, 0.0)]
-            solved = xp.linalg.solve(face, xp.stack(sides, axis=-1))
-            nu = backend.ratio(backend.dot(solved[..., 0], a), backend.dot(solved[..., 1], a))
-            busy, may_pivot = (calm < 2)[:, None], pivots < limit
-            e = xp.where(free & busy, solved[..., 0] - nu[:, None] * solved[..., 1], 0.0)
-            low = xp.where((lam > 0) & (sign > 0), xp.maximum(lb, 0.0), lb)
-            high = xp.where((lam > 0) & (sign < 0), xp.minimum(ub, 0.0), ub)
-            wall = xp.where(e > 0, high, low)
-            room = xp.where(e != 0, (wall - x) / xp.where(e != 0, e, 1.0), math.inf)
-            alpha = xp.minimum(xp.min(room, axis=-1, keepdims=True), 1.0)
-            leaves = (every == xp.argmin(room, axis=-1, keepdims=True)) & (alpha < 1)
-            new = xp.where(leaves, wall, xp.where(free, backend.clip(x + alpha * e, low, high), x))
-            x, g = new, g - (G @ (new - x)[..., None])[..., 0]
-            free, barred = free & ~leaves, barred | (leaves & (alpha <= 0))
-            slope = g - nu[:, None] * a
-            up = xp.where(x < ub, slope - xp.where(x >= 0, lam, -lam), 0.0)
-            down = xp.where(x > lb, -slope - xp.where(x <= 0, lam, -lam), 0.0)
-            gain = xp.where(
-                free | barred, 0.0, backend.ratio(xp.maximum(up, down), xp.sqrt(diagonal))
-            )
-            enters = (every == xp.argmax(gain, axis=-1, keepdims=True)) & (gain > noise[:, None])
-            enters = enters & (alpha >= 1) & busy
-            sign = xp.where(
-                enters, xp.where(x != 0, backend.sign(x), backend.sign(up - down)), sign
-            )
-            free, changed = free | enters, xp.any(enters | leaves, axis=-1) & may_pivot
-            pivots = pivots + backend.as_real(changed)
-            calm = xp.where(changed, 0.0, xp.where(may_pivot, calm + 1, 2.0))
-            if backend.read(xp.min(calm))[0] >= 2:
-                break
-        return x, pivots
+        return pivots.pivot(self.backend, penalty, gram, x, g, noise, limit, row)
 
     def l1_vertex(
         self, columns: Array, d: Array, low: Array, high: Array, limit: int
@@ -308,15 +329,20 @@ class Kernels(ScanningKernels):
         are the even and the odd entries and the outputs the two halves; if `merges`, the reverse.
         If n is odd, the last of the interleaved entries is the one between the halves.
         """
-        xp, (lines, n, inner) = self.xp, x.shape
-        half, taps = n // 2, xp.astype(taps, x.dtype)
+        xp = self.xp
+        lines, n, inner = x.shape
+        half = n // 2
+        taps = xp.astype(taps, x.dtype)
         if merges:
-            p, q = x[:, :half, :], x[:, n - half :, :]
+            p = x[:, :half, :]
+            q = x[:, n - half :, :]
         else:
-            p, q = x[:, : 2 * half : 2, :], x[:, 1::2, :]
+            p = x[:, : 2 * half : 2, :]
+            q = x[:, 1::2, :]
         u = v = xp.zeros_like(p)
         for t in range(taps.shape[0]):
-            a, b = (xp.roll(part, -(first + t), axis=1) for part in (p, q))
+            a = xp.roll(p, -(first + t), axis=1)
+            b = xp.roll(q, -(first + t), axis=1)
             u = u + taps[t, 0, 0] * a + taps[t, 0, 1] * b
             v = v + taps[t, 1, 0] * a + taps[t, 1, 1] * b
         if merges:

@@ -24,21 +24,29 @@ class ScanningKernels:
         The pixel at x across and y down, both from the middle, lies at t = cos x - sin y on the
         detector. Its weight there is a triangle of area 1 and half-width max(|cos|, |sin|).
         """
-        backend, xp, side = self.backend, self.xp, pictures.shape[1]
+        backend = self.backend
+        xp = self.xp
+        side = pictures.shape[1]
         t = backend.as_real(backend.arange(detectors)) - detectors // 2
         across = backend.as_real(backend.arange(side))[:, None] - side // 2
         views = []
         for cos, sin in backend.download(directions).tolist():
+            # A ray crosses every line of pixels along the axis that it is nearer to.
             if abs(cos) >= abs(sin):
-                lines, places, pace = pictures, (t + sin * across) / cos, abs(cos)
+                lines = pictures
+                places = (t + sin * across) / cos
             else:
-                lines, places, pace = pictures.mT, (cos * across - t) / sin, abs(sin)
+                lines = pictures.mT
+                places = (cos * across - t) / sin
+            pace = max(abs(cos), abs(sin))
             views.append(xp.sum(self._sampled(lines, places + side // 2, 1.0), axis=1) / pace)
         return xp.stack(views, axis=1)
 
     def back_project(self, views: Array, directions: Array, side: int) -> Array:
         """The adjoint of `project`."""
-        backend, xp, detectors = self.backend, self.xp, views.shape[2]
+        backend = self.backend
+        xp = self.xp
+        detectors = views.shape[2]
         along = backend.as_real(backend.arange(side)) - side // 2
         total = backend.zeros((views.shape[0], 1, side * side), views.dtype)
         for i, (cos, sin) in enumerate(backend.download(directions).tolist()):
@@ -49,7 +57,9 @@ class ScanningKernels:
 
     def _sampled(self, lines: Array, places: Array, reach: float) -> Array:
         """Each line's entries near its own row of places, by triangles of this half-width."""
-        backend, xp, (k, count, length) = self.backend, self.xp, lines.shape
+        backend = self.backend
+        xp = self.xp
+        k, count, length = lines.shape
         total = backend.zeros((k, *places.shape), lines.dtype)
         for neighbour in (xp.floor(places), xp.floor(places) + 1):
             weights = xp.maximum(1 - xp.abs(places - neighbour) / reach, 0.0)
@@ -62,7 +72,8 @@ class ScanningKernels:
 
     def interpolate(self, grids: Array, stencils: Stencils) -> Array:
         """Complex grids (k, ...) to their values (k, m) at the points."""
-        xp, flat = self.xp, self.xp.reshape(grids, (grids.shape[0], -1))
+        xp = self.xp
+        flat = xp.reshape(grids, (grids.shape[0], -1))
         values = sum(
             xp.take(flat, index, axis=1) * xp.astype(weights, grids.dtype)
             for index, weights in self._corners(stencils, grids.shape[1:])
@@ -81,7 +92,8 @@ class ScanningKernels:
     def _corners(self, stencils: Stencils, grid: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:
         """For each entry of a block: its place in the flattened grid, and its weight."""
         for offsets in itertools.product(range(stencils.weights.shape[2]), repeat=len(grid)):
-            index, weights = 0, 1.0
+            index = 0
+            weights = 1.0
             for axis, (offset, size) in enumerate(zip(offsets, grid, strict=True)):
                 index = index * size + (stencils.starts[:, axis] + offset) % size
                 weights = weights * stencils.weights[:, axis, offset]

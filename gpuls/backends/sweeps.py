@@ -35,42 +35,59 @@ def denoise_lines(
     u gets the dual vector of the differences.
     """
     n = x.shape[1]
-    place, slope_step, offset_step, low, high = work[0], work[1], work[2], work[3], work[4]
+    place = work[0]  # The knots of the derivative lie here,
+    slope_step = work[1]  # and at each one its slope
+    offset_step = work[2]  # and its offset change by this much.
+    low = work[3]
+    high = work[4]
     for i in range(start, stop):
         b = centre[i]
         s = curvature[i if curvature.shape[0] > 1 else 0]
         level = levels[i if levels.shape[0] > 1 else 0]
         lb = lower[i if lower.shape[0] > 1 else 0]
         ub = upper[i if upper.shape[0] > 1 else 0]
-        s_step, level_step = int(s.shape[0] > 1), int(level.shape[0] > 1)
-        lb_step, ub_step = int(lb.shape[0] > 1), int(ub.shape[0] > 1)
+
+        # A table with one entry for all the samples is read with a step of zero.
+        s_step = int(s.shape[0] > 1)
+        level_step = int(level.shape[0] > 1)
+        lb_step = int(lb.shape[0] > 1)
+        ub_step = int(ub.shape[0] > 1)
 
         # Some minimizer lies within the range of the data and the bounds. Keeping to that range
         # keeps every knot finite, and a level too high to allow a jump can be lowered.
-        least, most, mass = math.inf, -math.inf, 0.0
+        least = math.inf
+        most = -math.inf
+        mass = 0.0
         for j in range(n):
             if s[j * s_step] > 0:
                 value = min(max(b[j], lb[j * lb_step]), ub[j * ub_step])
-                least, most = min(least, value), max(most, value)
+                least = min(least, value)
+                most = max(most, value)
                 mass += s[j * s_step] * (abs(b[j] - value))
         if least > most:
             least = most = min(max(0.0, lb[0]), ub[0])
         weight = 0.0
         for j in range(n):
-            least, most = min(least, ub[j * ub_step]), max(most, lb[j * lb_step])
+            least = min(least, ub[j * ub_step])
+            most = max(most, lb[j * lb_step])
             weight += s[j * s_step]
         # Bounds that vary may force jumps, and then even the highest levels tell where they fall.
         may_lower = weight > 0 and not (lb_step or ub_step)
         highest_level = 2 * (mass + weight * (most - least)) if may_lower else math.inf
 
-        first, last, before = n + 1, n, 0.0
+        first = n + 1
+        last = n
+        before = 0.0  # This is the level of the jump into sample j.
         for j in range(n):
             w = s[j * s_step]
             lam = min(level[j * level_step], highest_level) if j < n - 1 else 0.0
-            floor, ceiling = max(lb[j * lb_step], least), min(ub[j * ub_step], most)
+            floor = max(lb[j * lb_step], least)
+            ceiling = min(ub[j * ub_step], most)
 
             # From the left, find where the derivative  slope * x + offset  reaches -lam.
-            slope, offset, edge = w, -before - w * b[j], floor
+            slope = w
+            offset = -before - w * b[j]
+            edge = floor
             while first <= last:
                 at = place[first]
                 if at > floor and (slope * at + offset >= -lam or at >= ceiling):
@@ -79,11 +96,19 @@ def denoise_lines(
                 offset += offset_step[first]
                 edge = max(edge, at)
                 first += 1
-            root = (-lam - offset) / slope if slope > 0 else least if offset >= -lam else most
-            low[j] = min(max(root, edge), min(ceiling, place[first]) if first <= last else ceiling)
+            if slope > 0:
+                root = (-lam - offset) / slope
+            elif offset >= -lam:
+                root = least
+            else:
+                root = most
+            next_knot = min(ceiling, place[first]) if first <= last else ceiling
+            low[j] = min(max(root, edge), next_knot)
 
             # From the right, find where it reaches +lam.
-            right_slope, right_offset, edge = w, before - w * b[j], ceiling
+            right_slope = w
+            right_offset = before - w * b[j]
+            edge = ceiling
             while first <= last:
                 at = place[last]
                 if at < ceiling and (right_slope * at + right_offset <= lam or at <= low[j]):
@@ -96,7 +121,8 @@ def denoise_lines(
                 root = (lam - right_offset) / right_slope
             else:
                 root = most if right_offset <= lam else least
-            high[j] = max(min(root, edge), max(low[j], place[last]) if first <= last else low[j])
+            next_knot = max(low[j], place[last]) if first <= last else low[j]
+            high[j] = max(min(root, edge), next_knot)
 
             if high[j] == low[j]:
                 # The derivative is one step. Pieces of no width would hold values beyond +-lam.
@@ -105,9 +131,12 @@ def denoise_lines(
                 slope = offset = right_slope = right_offset = 0.0
 
             first -= 1
-            place[first], slope_step[first], offset_step[first] = low[j], slope, offset + lam
+            place[first] = low[j]
+            slope_step[first] = slope
+            offset_step[first] = offset + lam
             last += 1
-            place[last], slope_step[last] = high[j], -right_slope
+            place[last] = high[j]
+            slope_step[last] = -right_slope
             offset_step[last] = lam - right_offset
             before = lam
 
@@ -120,7 +149,8 @@ def denoise_lines(
         # forward gives the interval that each entry may lie in, and going back picks one.
         bottom = top = 0.0
         for j in range(n - 1):
-            lam, pull = level[j * level_step], s[j * s_step] * (x[i, j] - b[j])
+            lam = level[j * level_step]
+            pull = s[j * s_step] * (x[i, j] - b[j])
             bottom = -math.inf if x[i, j] == lb[j * lb_step] else bottom + pull
             top = math.inf if x[i, j] == ub[j * ub_step] else top + pull
             from_ = lam if x[i, j + 1] > x[i, j] else -lam
@@ -148,14 +178,21 @@ def pool_decays(
     starts below the end of the one before is merged with it (Friedrich, Zhou and Paninski, 2017).
     """
     n = x.shape[1]
-    begins, heights, pulls, masses, falls = work[0], work[1], work[2], work[3], work[4]
+    begins = work[0]
+    heights = work[1]
+    pulls = work[2]
+    masses = work[3]
+    falls = work[4]  # This is the factor by which a pool decays over its whole length.
     for i in range(start, stop):
         s = curvature[i if curvature.shape[0] > 1 else 0]
         s_step = int(s.shape[0] > 1)
         rate = rates[i if rates.shape[0] > 1 else 0, 0]
         count = 0
         for j in range(n):
-            begin, total, mass, fall = j, pull[i, j], s[j * s_step], rate
+            begin = j
+            total = pull[i, j]
+            mass = s[j * s_step]
+            fall = rate
             while True:
                 height = total / mass if mass > 0 else math.inf if total > 0 else -math.inf
                 if count == 0 or height >= falls[count - 1] * heights[count - 1]:
@@ -166,8 +203,11 @@ def pool_decays(
                 mass = masses[count] + falls[count] ** 2 * mass
                 # A decay that has died out is kept clear of subnormal numbers, which are slow.
                 fall = max(fall * falls[count], 1e-100)
-            begins[count], heights[count] = begin, height
-            pulls[count], masses[count], falls[count] = total, mass, fall
+            begins[count] = begin
+            heights[count] = height
+            pulls[count] = total
+            masses[count] = mass
+            falls[count] = fall
             count += 1
             x[i, j] = 0.0
         left = 0.0

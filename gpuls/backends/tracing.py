@@ -45,17 +45,22 @@ class Node:
     """A real or boolean value. `length` is the expression for a vector's, and None for a scalar."""
 
     def __init__(self, op: str, *args: Any, text: str = "", length: str | None = None) -> None:
-        self.op, self.text = op, text
+        self.op = op
+        self.text = text
         self.args: list[Node] = [a if isinstance(a, Node) else _constant(a) for a in args]
         lengths = [a.length for a in self.args if a.length and op not in REDUCTIONS]
         self.length: str | None = length or next(iter(lengths), None)
         self.stage: int = max((a.stage for a in self.args), default=0) + (op in REDUCTIONS)
         """How many rounds of sums must end before it is known."""
 
-    __add__, __radd__ = _operator("+"), _operator("+", True)
-    __sub__, __rsub__ = _operator("-"), _operator("-", True)
-    __mul__, __rmul__ = _operator("*"), _operator("*", True)
-    __truediv__, __rtruediv__ = _operator("/"), _operator("/", True)
+    __add__ = _operator("+")
+    __radd__ = _operator("+", True)
+    __sub__ = _operator("-")
+    __rsub__ = _operator("-", True)
+    __mul__ = _operator("*")
+    __rmul__ = _operator("*", True)
+    __truediv__ = _operator("/")
+    __rtruediv__ = _operator("/", True)
     __lt__, __le__, __gt__, __ge__ = map(_operator, ("<", "<=", ">", ">="))
     __eq__, __ne__, __and__, __or__ = map(_operator, ("==", "!=", "&", "|"))
     __hash__ = object.__hash__
@@ -81,7 +86,8 @@ class Pair:
     """A complex value."""
 
     def __init__(self, re: Any, im: Any) -> None:
-        self.re, self.im = re, im
+        self.re = re
+        self.im = im
 
     def __add__(self, b: Any) -> Pair:
         return Pair(self.re + _pair(b).re, self.im + _pair(b).im)
@@ -103,7 +109,8 @@ class Pair:
     def __neg__(self) -> Pair:
         return Pair(-self.re, -self.im)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 def _pair(a: Any) -> Pair:

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from gpuls.backends.fusion import Vocabulary, fused
@@ -137,11 +138,11 @@ class Statement:
     def count(self) -> int:
         return self.d.shape[0]
 
-    @property
+    @cached_property
     def is_complex(self) -> bool:
         return self.backend.is_complex(self.d)
 
-    @property
+    @cached_property
     def is_penalised(self) -> bool:
         return self.facts.lam > 0 and self.facts.weight > 0
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from gpuls.backends.generic import Backend
 from gpuls.maps.base import BLOCK, LinearMap, Scaling
@@ -11,6 +11,11 @@ from gpuls.maps.dense import diagonal_form
 from gpuls.maps.forms import form
 from gpuls.maps.structure import NormalForm
 from gpuls.typing import Array, Product
+
+Found = TypeVar("Found")
+
+# A pair of entries in a sparse Gram matrix costs about this many operations of a dense product.
+PAIR_COST = 200
 
 
 class Sparse(LinearMap):
@@ -22,10 +27,13 @@ class Sparse(LinearMap):
         self, backend: Backend, indptr: Array, indices: Array, data: Array, shape: tuple[int, int]
     ) -> None:
         super().__init__(backend, shape, backend.is_complex(data))
-        self.indptr, self.indices, self.data = indptr, backend.as_index(indices), data
-        self._pattern: dict[str, Any] = {}  # what all matrices of this pattern share
+        self.indptr = indptr
+        self.indices = backend.as_index(indices)
+        self.data = data
+        # All the matrices of one pattern share what has been worked out from it.
+        self._pattern: dict[str, Any] = {}
 
-    def _of_pattern(self, key: str, compute: Any) -> Any:
+    def _of_pattern(self, key: str, compute: Callable[[], Found]) -> Found:
         if key not in self._pattern:
             self._pattern[key] = compute()
         return self._pattern[key]
@@ -33,7 +41,8 @@ class Sparse(LinearMap):
     def with_data(self, data: Array) -> Sparse:
         """A matrix of the same pattern."""
         twin = sparse_map(self.backend, self.indptr, self.indices, data, self.shape)
-        twin._pattern, twin.tally = self._pattern, self.tally
+        twin._pattern = self._pattern
+        twin.tally = self.tally
         return twin
 
     def shares_pattern(self, other: Sparse) -> bool:
@@ -56,10 +65,14 @@ class Sparse(LinearMap):
 
     def _padded_groups(self) -> tuple[list[tuple[Array, Array]], Array]:
         """Rows of like length side by side, so that a product is gathers and sums."""
-        backend, xp = self.backend, self.backend.xp
-        lengths, starts = self.lengths, backend.as_index(self.indptr[:-1])
+        backend = self.backend
+        xp = backend.xp
+        lengths = self.lengths
+        starts = backend.as_index(self.indptr[:-1])
         members: list[Array] = []
-        groups, below, width = [], -1, 4
+        groups = []
+        below = -1
+        width = 4
         while sum(rows.shape[0] for rows in members) < self.shape[0]:
             rows = backend.nonzero((lengths > below) & (lengths <= width))
             slots = backend.arange(width)
@@ -67,18 +80,22 @@ class Sparse(LinearMap):
             entries = xp.where(used, xp.take(starts, rows)[:, None] + slots, self.entries)
             groups.append((xp.reshape(entries, (-1,)), width))
             members.append(rows)
-            below, width = width, 4 * width
+            below = width
+            width *= 4
         return groups, xp.argsort(xp.concat(members))
 
     def _forward(self, x: Array) -> Array:
-        backend, xp, batch = self.backend, self.backend.xp, x.shape[:-1]
+        backend = self.backend
+        xp = backend.xp
+        batch = x.shape[:-1]
         groups, order = self._of_pattern("groups", self._padded_groups)
         terms = xp.take(x, self.indices, axis=-1) * xp.astype(self.data, x.dtype, copy=False)
+        # The slots that pad a short row all point at one zero, after the last entry.
         terms = xp.concat([terms, backend.zeros((*batch, 1), x.dtype)], axis=-1)
-        sums = [
-            xp.sum(xp.reshape(xp.take(terms, at, axis=-1), (*batch, at.shape[0] // w, w)), axis=-1)
-            for at, w in groups
-        ]
+        sums = []
+        for slots, width in groups:
+            shape = (*batch, slots.shape[0] // width, width)
+            sums.append(xp.sum(xp.reshape(xp.take(terms, slots, axis=-1), shape), axis=-1))
         return xp.take(xp.concat(sums, axis=-1), order, axis=-1)
 
     def _adjoint(self, y: Array) -> Array:
@@ -96,16 +113,21 @@ class Sparse(LinearMap):
         return self.remember("T", self._transpose).counted(self.tally)
 
     def scaled(self, rows: Array | None, columns: Array | None) -> Sparse:
-        xp, data = self.backend.xp, self.data
-        data = data if rows is None else data * xp.take(rows, self.rows)
-        return self.with_data(data if columns is None else data * xp.take(columns, self.indices))
+        xp = self.backend.xp
+        data = self.data
+        if rows is not None:
+            data = data * xp.take(rows, self.rows)
+        if columns is not None:
+            data = data * xp.take(columns, self.indices)
+        return self.with_data(data)
 
     def take_rows(self, index: Array) -> Sparse:
-        backend, xp = self.backend, self.backend.xp
-        indptr, _, entries = backend.ranges(
-            xp.take(self.indptr, index), xp.take(self.lengths, index)
-        )
-        indices, data = xp.take(self.indices, entries), xp.take(self.data, entries)
+        backend = self.backend
+        xp = backend.xp
+        starts = xp.take(self.indptr, index)
+        indptr, _, entries = backend.ranges(starts, xp.take(self.lengths, index))
+        indices = xp.take(self.indices, entries)
+        data = xp.take(self.data, entries)
         shape = (index.shape[0], self.shape[1])
         return sparse_map(backend, indptr, indices, data, shape).counted(self.tally)
 
@@ -113,7 +135,8 @@ class Sparse(LinearMap):
         return self.T.take_rows(index).T
 
     def dense(self) -> Array:
-        backend, (p, n) = self.backend, self.shape
+        backend = self.backend
+        p, n = self.shape
         backend.require(8 * p * n, f"a dense {p} x {n} matrix")
         data = backend.widen(self.data)
         at = self.rows * n + backend.as_index(self.indices)
@@ -121,20 +144,26 @@ class Sparse(LinearMap):
 
     def pairs(self) -> float:
         """The multiplications that forming A'A takes."""
-        xp, backend = self.backend.xp, self.backend
-        return self._of_pattern(
-            "pairs", lambda: backend.read(xp.sum(backend.as_real(self.lengths) ** 2))[0]
-        )
+        backend = self.backend
+
+        def count() -> float:
+            return backend.read(backend.xp.sum(backend.as_real(self.lengths) ** 2))[0]
+
+        return self._of_pattern("pairs", count)
 
     def _gram_plan(self) -> tuple[Sparse, Array, Array, Sparse]:
         """The pattern of A'A with its diagonal, the pairs of entries, and the map to sum them."""
-        backend, xp, n = self.backend, self.backend.xp, self.shape[1]
+        backend = self.backend
+        xp = backend.xp
+        n = self.shape[1]
         backend.require(int(64 * self.pairs()), "the normal equations of a sparse matrix")
         _, left, right = backend.ranges(
             xp.take(self.indptr, self.rows), xp.take(self.lengths, self.rows)
         )
-        columns, every = backend.as_index(self.indices), backend.arange(n)
-        i, j = (xp.concat([xp.take(columns, side), every]) for side in (left, right))
+        columns = backend.as_index(self.indices)
+        diagonal = backend.arange(n)
+        i = xp.concat([xp.take(columns, left), diagonal])
+        j = xp.concat([xp.take(columns, right), diagonal])
         pattern, total = merge_entries(backend, i, j, (n, n))
         return pattern, left, right, total
 
@@ -150,7 +179,8 @@ class Sparse(LinearMap):
 
     def weighted_gram(self, weights: Array | None) -> Sparse:
         """A' diag(weights) A."""
-        xp, data = self.backend.xp, self.backend.widen(self.data)
+        xp = self.backend.xp
+        data = self.backend.widen(self.data)
         weighted = self.backend.conj(
             data if weights is None else data * xp.take(weights, self.rows)
         )
@@ -161,14 +191,15 @@ class Sparse(LinearMap):
         return self.weighted_gram(None)
 
     def gram(self, weights: Array | None = None) -> Array:
-        backend, (p, n) = self.backend, self.shape
-        # A pair costs about as much as a few hundred operations of a dense product.
-        if 200 * self.pairs() <= p * n * n and self.pairs() <= 8 * BLOCK:
+        backend = self.backend
+        p, n = self.shape
+        if PAIR_COST * self.pairs() <= p * n * n and self.pairs() <= 8 * BLOCK:
             return self.weighted_gram(weights).dense()
         backend.require(8 * n * n, f"a dense matrix of order {n}")
-        count, total = max(BLOCK // max(n, 1), 1), backend.zeros((n, n))
+        count = max(BLOCK // max(n, 1), 1)
         if p <= count:
             return backend.gram(self.remember("dense", self.dense), weights)
+        total = backend.zeros((n, n))
         for start in range(0, p, count):
             rows = start + backend.arange(min(count, p - start))
             part = None if weights is None else backend.xp.take(weights, rows)
@@ -190,7 +221,8 @@ class Sparse(LinearMap):
         return twin
 
     def diagonal(self) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         places = self._of_pattern("diagonal", lambda: backend.nonzero(self.rows == self.indices))
         values = backend.widen(xp.take(self.data, places))
         if places.shape[0] == self.shape[0]:
@@ -228,26 +260,27 @@ def merge_entries(
     backend: Backend, rows: Array, columns: Array, shape: tuple[int, int]
 ) -> tuple[Sparse, Sparse]:
     """The pattern of entries that may repeat, and the map that sums their values into it."""
-    xp, count = backend.xp, rows.shape[0]
+    xp = backend.xp
+    count = rows.shape[0]
     keys, order = _sort_entries(backend, rows, columns, max(shape[1], 1))
     edge = backend.full(1, -1, keys.dtype)
     padded = xp.concat([edge, keys, edge - 1])
     bounds = backend.nonzero(padded[1:] != padded[:-1])
     distinct = xp.take(keys, bounds[:-1])
     pattern = _from_keys(backend, distinct, backend.zeros(distinct.shape[0]), shape)
-    return pattern, sparse_map(
-        backend, bounds, order, backend.full(count, 1.0), (pattern.entries, count)
-    )
+    total = sparse_map(backend, bounds, order, backend.full(count, 1.0), (pattern.entries, count))
+    return pattern, total
 
 
 def add_sparse(A: Sparse, B: Sparse) -> Sparse:
     """A + B. If A's pattern holds B's the sum keeps it, and with it any analysis."""
-    backend, xp = A.backend, A.backend.xp
-    same = A.shares_pattern(B) or (
+    backend = A.backend
+    xp = backend.xp
+    is_same_pattern = A.shares_pattern(B) or (
         A.entries == B.entries
         and backend.read(xp.all((A.rows == B.rows) & (A.indices == B.indices)))[0]
     )
-    if same:
+    if is_same_pattern:
         return A.with_data(A.data + B.data)
     rows = xp.concat([A.rows, B.rows])
     columns = xp.concat([backend.as_index(M.indices) for M in (A, B)])
@@ -279,7 +312,9 @@ def diagonal_matrix(backend: Backend, v: Array) -> Sparse:
 
 def repeated(A: Sparse, count: int) -> Sparse:
     """The block-diagonal matrix of `count` copies of A."""
-    backend, xp, (p, n) = A.backend, A.backend.xp, A.shape
+    backend = A.backend
+    xp = backend.xp
+    p, n = A.shape
     indptr = backend.offsets(xp.tile(A.lengths, (count,)))
     indices = xp.reshape(backend.arange(count)[:, None] * n + backend.as_index(A.indices), (-1,))
     return sparse_map(backend, indptr, indices, xp.tile(A.data, (count,)), (count * p, count * n))
@@ -287,7 +322,8 @@ def repeated(A: Sparse, count: int) -> Sparse:
 
 def stack_sparse(blocks: Sequence[Sparse]) -> Sparse:
     """The matrices one above the other."""
-    backend, xp = blocks[0].backend, blocks[0].backend.xp
+    backend = blocks[0].backend
+    xp = backend.xp
     indptr = backend.offsets(xp.concat([block.lengths for block in blocks]))
     indices = xp.concat([backend.as_index(block.indices) for block in blocks])
     data = xp.concat([backend.widen(block.data) for block in blocks])

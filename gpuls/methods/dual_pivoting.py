@@ -21,20 +21,32 @@ from gpuls.methods.ledger import Ledger
 from gpuls.methods.pivoting import pivot_batch
 from gpuls.typing import Array
 
-SHIFT = 1e-13  # of the diagonal, so that a singular matrix has an inverse to be judged by
-DEFINITE = 1e7  # the most that the inverse may amplify, for unit columns
-RIDGE = 1e-5  # the proximal term beside a singular Hessian
-# Without any Hessian, how far a round may move x, in units of the data's limits or residuals.
-FIRST_REACH, REACH_GROWTH, LAST_REACH = 300.0, 5.0, 1e4
-ROUNDS, SETTLED = 12, 1e-10  # and the relative step that ends them
-NOISE = 8  # in eps: a violation that is rounding
-DUST = 200  # in eps: a variable this small beside the terms that made it is zero
-LOOKS = 2  # the second candidate is the first, refined
+# This share of the diagonal is added, so that a singular matrix has an inverse to be judged by.
+SHIFT = 1e-13
+
+# A Hessian is definite if, for unit columns, its inverse amplifies by no more than this.
+DEFINITE = 1e7
+
+# The proximal term beside a singular Hessian, relative to its diagonal.
+RIDGE = 1e-5
+
+# With no Hessian, a round may move x only so far, in units of the data's limits or residuals.
+FIRST_REACH = 300.0
+REACH_GROWTH = 5.0
+LAST_REACH = 1e4
+
+ROUNDS = 12
+SETTLED = 1e-10  # A relative step this small ends the rounds.
+NOISE = 8  # A violation of this many eps is rounding.
+DUST = 200  # A variable of this many eps, beside the terms that made it, is zero.
+LOOKS = 2  # This many candidates are judged. The second is the first, refined.
 
 
 def solve_on_dual(program: Program, ids: Array, tol: float, ledger: Ledger) -> Verdict | None:
     """The verdict on a batch. A lone problem with no definite Hessian is left to other methods."""
-    backend, xp, monitor = program.backend, program.backend.xp, ledger.monitor
+    backend = program.backend
+    xp = backend.xp
+    monitor = ledger.monitor
     method = DualPivoting(program, ids, ledger)
     if ids.shape[0] == 1 and not method.dual.is_definite:
         return None
@@ -73,47 +85,79 @@ class Dual(NamedTuple):
 
 
 def _inverse(backend: Backend, H: Array) -> tuple[Array, Array]:
-    """And how much it amplifies."""
-    xp, diagonal = backend.xp, backend.xp.linalg.diagonal(H)
+    """The inverse, and how much it amplifies."""
+    xp = backend.xp
+    diagonal = xp.linalg.diagonal(H)
     shifted = backend.add_diagonal(H, xp.where(diagonal > 0, SHIFT * diagonal, 1.0))
     inverse = backend.kernels.invert(shifted)
     growth = xp.where(diagonal > 0, xp.abs(xp.linalg.diagonal(inverse)) * diagonal, math.inf)
     return inverse, backend.largest(growth)
 
 
+def _with_proximal_term(backend: Backend, H: Array | None, B: Array) -> Array:
+    """Each variable is weighted by its share in the rows, so that its units do not matter."""
+    xp = backend.xp
+    weights = xp.sum(backend.ratio(B * B, backend.dot(B, B)[..., None]), axis=1)
+    weights = xp.where(weights > 0, weights, 1.0)
+    eye = backend.eye(B.shape[-1])
+    if H is None:
+        return eye * weights[:, None, :]
+    weights = weights * RIDGE * backend.largest(xp.linalg.diagonal(H) / weights)[:, None]
+    return H + eye * weights[:, None, :]
+
+
 class DualPivoting:
     def __init__(self, program: Program, ids: Array, ledger: Ledger) -> None:
-        backend, xp, P, n = program.backend, program.backend.xp, program, program.C.shape[1]
-        self.program, self.backend, self.ledger, self.ids = P, backend, ledger, ids
-        k = ids.shape[0]
-        self.first = 0 if P.loss else P.fitted  # rows above this are in the Hessian
-        self.lower, self.upper = (
-            backend.nonzero(xp.any(xp.isfinite(xp.reshape(v, (-1, n))), axis=0))
-            for v in (P.lb, P.ub)
-        )
+        backend = program.backend
+        xp = backend.xp
+        P = program
+        n = P.C.shape[1]
+        self.program = program
+        self.backend = backend
+        self.ledger = ledger
+        self.ids = ids
+
+        # The rows of C above `first` are squared, and go into the Hessian. The rest are rows of B.
+        self.first = 0 if P.loss else P.fitted
+        self.rows = P.C.shape[0] - self.first
+
+        # B has a further row for each variable with a lower bound, an upper bound or an l1 term.
+        def finite_in_any(bound: Array) -> Array:
+            return backend.nonzero(xp.any(xp.isfinite(xp.reshape(bound, (-1, n))), axis=0))
+
+        self.lower = finite_in_any(P.lb)
+        self.upper = finite_in_any(P.ub)
         self.l1 = backend.zeros((1, 0)) if P.l1 is None else xp.reshape(P.l1, (-1, n))
         self.kinked = backend.nonzero(xp.any(self.l1 > 0, axis=0))
         self.variables = xp.concat([self.lower, self.upper, self.kinked])
-        self.rows = P.C.shape[0] - self.first
-        key = "dual", backend.download(self.variables).tobytes(), self.lower.shape
-        self.dual = (
-            P.C.remember((*key, backend.download(P.q).tobytes()), self._dual)
-            if P.q.ndim == 1
-            else self._dual()
-        )
+
+        self.dual = self._remembered_dual() if P.q.ndim == 1 else self._dual()
+        self.b = self._limits()
+        self.c = P.c + backend.zeros((ids.shape[0], n))
+        if self.first:
+            self.c = self.c - times(self._matrix[:, : self.first, :].mT, P.b[:, : self.first])
+        hard = P.b[..., P.fitted :] if P.fitted < P.C.shape[0] else P.b[..., :0]
+        [self.has_zero_limits] = backend.read(xp.any(hard == 0))
+        self._box()
+
+    def _remembered_dual(self) -> Dual:
+        """A prepared problem, or the next chunk of a batch, finds it again."""
+        variables = self.backend.download(self.variables).tobytes()
+        ridge = self.backend.download(self.program.q).tobytes()
+        return self.program.C.remember(("dual", variables, self.lower.shape, ridge), self._dual)
+
+    def _limits(self) -> Array:
+        """The b of the rows B x - b, for each problem."""
+        xp = self.backend.xp
+        P = self.program
         limits = [
             P.b[..., self.first :] if self.rows else P.b[..., :0],
             -xp.take(P.lb, self.lower, axis=-1),
             xp.take(P.ub, self.upper, axis=-1),
-            backend.zeros(self.kinked.shape),
+            self.backend.zeros(self.kinked.shape),
         ]
-        self.b = xp.concat([xp.broadcast_to(v, (k, v.shape[-1])) for v in limits], axis=-1)
-        hard = P.b[..., P.fitted :] if P.fitted < P.C.shape[0] else P.b[..., :0]
-        [self.has_zero_limits] = backend.read(xp.any(hard == 0))
-        self.c = P.c + backend.zeros((k, n))
-        if self.first:
-            self.c = self.c - times(self._matrix[:, : self.first, :].mT, P.b[:, : self.first])
-        self._box()
+        k = self.ids.shape[0]
+        return xp.concat([xp.broadcast_to(v, (k, v.shape[-1])) for v in limits], axis=-1)
 
     @property
     def _matrix(self) -> Array:
@@ -121,43 +165,62 @@ class DualPivoting:
         return C.dense() if C.stacked else C.dense()[None, ...]
 
     def _dual(self) -> Dual:
-        backend, xp, P, C = self.backend, self.backend.xp, self.program, self._matrix
-        count, n = self.variables.shape[0], C.shape[-1]
-        is_lower = backend.arange(count) < self.lower.shape[0]
-        picks = (
-            xp.take(backend.eye(n), self.variables, axis=0)
-            * (1 - 2 * backend.as_real(is_lower))[:, None]
-        )
-        hard = C[:, self.first :, :] if self.rows else C[:, :0, :]
-        B = xp.concat([hard, xp.broadcast_to(picks, (C.shape[0], count, n))], axis=1)
-        squares = [backend.gram(C[:, : P.fitted, :])] if P.fitted else []
-        squares += [] if P.Q is None else [xp.reshape(P.Q.dense(), (-1, n, n))]
-        H, is_sound, is_definite = None, backend.full(1, True, xp.bool), False
-        if not squares and backend.read(xp.any(P.q > 0))[0]:
-            squares = [backend.zeros((1, n, n))]
-        if squares and P.q.ndim == 2:
-            squares[0] = xp.broadcast_to(squares[0], (P.q.shape[0], n, n))
-        if squares:
-            inverse, growth = _inverse(backend, whole := backend.add_diagonal(squares[0], P.q))
-            if P.loss:
+        backend = self.backend
+        xp = backend.xp
+        B = self._stacked_rows()
+        squares = self._squares()
+        H = None
+        is_sound = backend.full(1, True, xp.bool)
+        is_definite = False
+        if squares is not None:
+            inverse, growth = _inverse(backend, squares)
+            if self.program.loss:
+                # A check loss has no Hessian, and its Gram matrix serves as the proximal term.
                 is_sound = growth < DEFINITE
             else:
-                H, is_definite = whole, bool(backend.read(xp.all(growth < DEFINITE))[0])
-        if not (is_definite or P.loss):
-            weights = xp.sum(backend.ratio(B * B, backend.dot(B, B)[..., None]), axis=1)
-            weights = xp.where(weights > 0, weights, 1.0)
-            if H is not None:
-                weights = (
-                    weights * RIDGE * backend.largest(xp.linalg.diagonal(H) / weights)[:, None]
-                )
-            proximal = backend.eye(n) * weights[:, None, :]
-            inverse = _inverse(backend, proximal if H is None else H + proximal)[0]
+                H = squares
+                is_definite = bool(backend.read(xp.all(growth < DEFINITE))[0])
+        if not (is_definite or self.program.loss):
+            inverse, _ = _inverse(backend, _with_proximal_term(backend, H, B))
         self.ledger.monitor.tally.factorizations += 1
-        return Dual(H, inverse, B, (B @ inverse) @ backend.contiguous(B.mT), is_definite, is_sound)
+        G = (B @ inverse) @ backend.contiguous(B.mT)
+        return Dual(H, inverse, B, G, is_definite, is_sound)
+
+    def _stacked_rows(self) -> Array:
+        """B: the constraints, and then a signed unit row for each of `variables`."""
+        backend = self.backend
+        xp = backend.xp
+        C = self._matrix
+        count = self.variables.shape[0]
+        n = C.shape[-1]
+        signs = 1 - 2 * backend.as_real(backend.arange(count) < self.lower.shape[0])
+        units = xp.take(backend.eye(n), self.variables, axis=0) * signs[:, None]
+        hard = C[:, self.first :, :] if self.rows else C[:, :0, :]
+        return xp.concat([hard, xp.broadcast_to(units, (C.shape[0], count, n))], axis=1)
+
+    def _squares(self) -> Array | None:
+        """The Gram matrix of the fitted rows, or else Q, with the ridge. None if all are zero."""
+        backend = self.backend
+        xp = backend.xp
+        P = self.program
+        n = P.C.shape[1]
+        if P.fitted:
+            squares = backend.gram(self._matrix[:, : P.fitted, :])
+        elif P.Q is not None:
+            squares = xp.reshape(P.Q.dense(), (-1, n, n))
+        elif backend.read(xp.any(P.q > 0))[0]:
+            squares = backend.zeros((1, n, n))
+        else:
+            return None
+        if P.q.ndim == 2:
+            squares = xp.broadcast_to(squares, (P.q.shape[0], n, n))
+        return backend.add_diagonal(squares, P.q)
 
     def _box(self) -> None:
         """y - centre lies between low and high. Each has a first axis of 1 or k."""
-        backend, xp, P = self.backend, self.backend.xp, self.program
+        backend = self.backend
+        xp = backend.xp
+        P = self.program
         fitted = P.fitted - self.first
         one_sided = P.inequalities + self.lower.shape[0] + self.upper.shape[0]
         equalities = self.rows - fitted - P.inequalities
@@ -182,34 +245,43 @@ class DualPivoting:
 
         A batch of fits is refined first, as its judge costs more than a round.
         """
-        backend, xp, (H, inverse, B, G, is_definite, _) = self.backend, self.backend.xp, self.dual
-        k, monitor = self.ids.shape[0], self.ledger.monitor
+        backend = self.backend
+        xp = backend.xp
+        H, inverse, B, G, is_definite, _ = self.dual
+        k = self.ids.shape[0]
         x, u, reach = self._start()
         gram = Gram(backend.copy(xp.linalg.diagonal(G)), G)
         box = Penalty.of_box(backend, k, self.low, self.high)
         limit = 5 * sum(B.shape[1:]) + 20
-        first = int(k > 1 and self.first > 0)
+        unjudged_rounds = int(k > 1 and self.first > 0)
         for count in range(ROUNDS):
-            w = 1.0 if H is not None else reach * min(FIRST_REACH * REACH_GROWTH**count, LAST_REACH)
-            y = u + self.centre
-            gradient = self.c + times(B.mT, y) + (0.0 if H is None else times(H, x))
-            free = -times(inverse, gradient)
-            slope = xp.maximum((times(B, x + w * free) - self.b) / w, -(backend.tiny**-0.5))
-            own = xp.abs(backend.dot(free, gradient))
-            noise = NOISE * backend.eps * xp.sqrt(own + backend.dot(u * u, gram.diagonal))
-            new = (
-                pivot_batch(box, gram, u, slope, noise, self.ids, self.ledger, limit)
-                if B.shape[1]
-                else u
-            )
-            step = w * (free - times(inverse, times(B.mT, new - u)))
-            terms = (
-                xp.abs(x) + w * times(xp.abs(inverse), xp.abs(self.c) + xp.abs(gradient))
-                if self.has_zero_limits
-                else None
-            )
-            x, u = x + step, new
-            is_due = (is_definite and count >= first) or count + 2 >= ROUNDS or monitor.stop
+            length = 1.0
+            if H is None:
+                length = reach * min(FIRST_REACH * REACH_GROWTH**count, LAST_REACH)
+
+            # The step that x would take if the multipliers stayed, and the rows' values after it.
+            gradient = self.c + times(B.mT, u + self.centre) + (0.0 if H is None else times(H, x))
+            free_step = -times(inverse, gradient)
+            slope = (times(B, x + length * free_step) - self.b) / length
+            slope = xp.maximum(slope, -(backend.tiny**-0.5))  # An absent limit is infinite.
+
+            new = u
+            if B.shape[1]:
+                size = xp.abs(backend.dot(free_step, gradient)) + backend.dot(u * u, gram.diagonal)
+                noise = NOISE * backend.eps * xp.sqrt(size)
+                new = pivot_batch(box, gram, u, slope, noise, self.ids, self.ledger, limit)
+
+            terms = None
+            if self.has_zero_limits:
+                terms = xp.abs(x) + length * times(
+                    xp.abs(inverse), xp.abs(self.c) + xp.abs(gradient)
+                )
+            step = length * (free_step - times(inverse, times(B.mT, new - u)))
+            x = x + step
+            u = new
+
+            is_exact = is_definite and count >= unjudged_rounds
+            is_due = is_exact or count + LOOKS >= ROUNDS or self.ledger.monitor.stop
             if is_due or backend.read(xp.all(backend.norm(step) <= SETTLED * backend.norm(x)))[0]:
                 if k == 1 and B.shape[0] == 1:
                     self.program.C.remember("last duals", dict)[u.shape] = u
@@ -221,30 +293,28 @@ class DualPivoting:
         xp = self.backend.xp
         P = self.program
         H, inverse, B, G, _, _ = self.dual
-        x, u = xp.zeros_like(self.c), xp.zeros_like(self.b)
+        x = xp.zeros_like(self.c)
+        u = xp.zeros_like(self.b)
         if H is not None:
             if (last := (P.C.recall("last duals") or {}).get(u.shape)) is not None:
                 u = backend.clip(last, self.low, self.high)
             return x, u, backend.zeros(())
-        sizes, slope = xp.abs(self.b) / xp.sqrt(xp.linalg.diagonal(G)), self.c
         if P.loss:
-            A = B[:, : P.fitted, :]
-            x = times(inverse, times(A.mT, P.b[:, : P.fitted]))
+            # A fit starts from least squares, with each multiplier on its residual's side.
+            x = times(inverse, times(B[:, : P.fitted, :].mT, P.b[:, : P.fitted]))
             excess = times(B, x) - self.b
             is_fitted = backend.arange(u.shape[1]) < P.fitted
             u = xp.where(is_fitted, xp.where(excess > 0, self.high, self.low), 0.0)
-            sizes, slope = xp.where(is_fitted, xp.abs(excess), 0.0), None
+            sizes = xp.where(is_fitted, xp.abs(excess), 0.0)
+            slope = xp.mean(self.high[:, : P.fitted], axis=-1)
+        else:
+            sizes = xp.abs(self.b) / xp.sqrt(xp.linalg.diagonal(G))
+            slope = xp.sqrt(backend.dot(self.c, times(inverse, self.c)))
+
         is_known = (sizes > 0) & xp.isfinite(sizes)
-        logs, count = (
-            xp.sum(v, axis=-1)
-            for v in (xp.log(xp.where(is_known, sizes, 1.0)), backend.as_real(is_known))
-        )
-        pull = (
-            xp.mean(self.high[:, : P.fitted], axis=-1)
-            if slope is None
-            else xp.sqrt(backend.dot(slope, times(inverse, slope)))
-        )
-        return x, u, (xp.exp(backend.ratio(logs, count)) / xp.where(pull > 0, pull, 1.0))[:, None]
+        logs = xp.sum(xp.log(xp.where(is_known, sizes, 1.0)), axis=-1)
+        typical_size = xp.exp(backend.ratio(logs, xp.sum(backend.as_real(is_known), axis=-1)))
+        return x, u, (typical_size / xp.where(slope > 0, slope, 1.0))[:, None]
 
     def _candidate(self, x: Array, u: Array, terms: Array | None) -> Candidate:
         """A variable whose multiplier is off its box's edge is put exactly on its bound or kink."""
@@ -255,16 +325,14 @@ class DualPivoting:
         if terms is not None:
             # A row such as -x <= 0 has no size of its own to measure a rounded zero against.
             x = xp.where(xp.abs(x) <= DUST * backend.eps * terms, 0.0, x)
-        is_held, start = (u > self.low) & (u < self.high), self.rows
+        is_held = (u > self.low) & (u < self.high)
+        start = self.rows
         for index, wall in ((self.lower, P.lb), (self.upper, P.ub), (self.kinked, 0.0)):
             if count := index.shape[0]:
-                held = backend.put(
-                    xp.zeros_like(x, dtype=xp.bool),
-                    index,
-                    is_held[:, start : start + count],
-                    axis=-1,
-                )
-                x, start = xp.where(held, wall, x), start + count
+                rows = is_held[:, start : start + count]
+                is_on_wall = backend.put(xp.zeros_like(x, dtype=xp.bool), index, rows, axis=-1)
+                x = xp.where(is_on_wall, wall, x)
+                start += count
         y = y[:, : self.rows]
         if self.first:
             r = times(self._matrix[:, : self.first, :], x) - P.b[:, : self.first]

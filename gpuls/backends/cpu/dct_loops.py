@@ -15,9 +15,11 @@ def reorder(start: int, stop: int, x: Array, grid: Array) -> None:
     width = x.size // height
     for i in range(start, stop):
         part = x[2 * i * width : 2 * (i + 1) * width]
-        front, back = grid[i], grid[height - 1 - i, width - 1 :: -1]
+        front = grid[i]
+        back = grid[height - 1 - i, width - 1 :: -1]
         for j in range(width):
-            front[j], back[j] = part[2 * j], part[2 * j + 1]
+            front[j] = part[2 * j]
+            back[j] = part[2 * j + 1]
 
 
 @jit
@@ -26,9 +28,11 @@ def unreorder(start: int, stop: int, x: Array, grid: Array) -> None:
     width = x.size // height
     for i in range(start, stop):
         part = x[2 * i * width : 2 * (i + 1) * width]
-        front, back = grid[i], grid[height - 1 - i, width - 1 :: -1]
+        front = grid[i]
+        back = grid[height - 1 - i, width - 1 :: -1]
         for j in range(width):
-            part[2 * j], part[2 * j + 1] = front[j], back[j]
+            part[2 * j] = front[j]
+            part[2 * j + 1] = back[j]
 
 
 @jit
@@ -38,7 +42,8 @@ def turn(start: int, stop: int, grid: Array, width: int, coarse: Array, fine: Ar
     for i in range(start, stop):
         for c in range(coarse.shape[1]):
             part = grid[i, c * size : min((c + 1) * size, width)]
-            factor, factors = coarse[i, c], fine[i]
+            factor = coarse[i, c]
+            factors = fine[i]
             for j in range(part.size):
                 part[j] *= factor * factors[j]
 
@@ -47,7 +52,8 @@ def turn(start: int, stop: int, grid: Array, width: int, coarse: Array, fine: Ar
 def sample(start: int, stop: int, grid: Array, y: Array, places: Array, weights: Array) -> None:
     """Each coefficient is a combination of the real and imaginary parts of two grid entries."""
     for i in range(np.uint64(start), np.uint64(stop)):
-        a, b = grid[places[i, 1]], grid[places[i, 2]]
+        a = grid[places[i, 1]]
+        b = grid[places[i, 2]]
         first = weights[i, 0] * a.real + weights[i, 1] * a.imag
         y[places[i, 0]] = first + (weights[i, 2] * b.real + weights[i, 3] * b.imag)
 
@@ -56,7 +62,10 @@ def sample(start: int, stop: int, grid: Array, y: Array, places: Array, weights:
 def spread(start: int, stop: int, grid: Array, y: Array, places: Array, weights: Array) -> None:
     """The adjoint of `sample`, on the grid seen as pairs of reals."""
     for i in range(np.uint64(start), np.uint64(stop)):
-        value, a, b = y[places[i, 0]], places[i, 1], places[i, 2]
-        w0, w1, w2, w3 = weights[i, 0], weights[i, 1], weights[i, 2], weights[i, 3]
-        grid[a, 0], grid[a, 1] = grid[a, 0] + w0 * value, grid[a, 1] + w1 * value
-        grid[b, 0], grid[b, 1] = grid[b, 0] + w2 * value, grid[b, 1] + w3 * value
+        value = y[places[i, 0]]
+        a = places[i, 1]
+        b = places[i, 2]
+        grid[a, 0] += weights[i, 0] * value
+        grid[a, 1] += weights[i, 1] * value
+        grid[b, 0] += weights[i, 2] * value
+        grid[b, 1] += weights[i, 3] * value

@@ -9,7 +9,7 @@ stands for the clique of its neighbours. Variables with the same links merge int
 from __future__ import annotations
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -18,26 +18,48 @@ from gpuls.backends.cpu.jit import helper, ordered
 from gpuls.typing import Array
 
 # Once a column is this long, or this share of what is left, the rest is taken to fill in wholly.
-LONG, CROWDED = 3000, 0.5
-VARIABLE, ABSORBED = -1, -2
-# Rows of N, which has an entry for each node. SIZE is an element's, or one of the two above.
-# MASS counts the variables that a node stands for, or that an element holds.
-START, COUNT, SIZE, PLACE, DEGREE, MARK, OUTSIDE, NEXT, PREVIOUS, MASS = range(10)
-HEAD, BUCKET, SEEN, LEADER, ORDER = range(10, 15)
+LONG = 3000
+CROWDED = 0.5
+
+# The SIZE of a node that is no element.
+VARIABLE = -1
+ABSORBED = -2
+
+# The rows of N, which has an entry for each node.
+START = 0  # where its links begin
+COUNT = 1  # how many links it has
+SIZE = 2  # how many members an element has
+PLACE = 3  # where an element's members begin in the pool, or a variable's hash
+DEGREE = 4
+MARK = 5  # the last pivot that reached it
+OUTSIDE = 6  # how much of it lies outside that pivot's element
+NEXT = 7  # its neighbours in the list of its degree, or of its hash
+PREVIOUS = 8
+MASS = 9  # how many variables it stands for, or holds
+HEAD = 10  # the first variable of each degree
+BUCKET = 11  # the first variable of each hash
+SEEN = 12  # the last comparison of links that saw it
+LEADER = 13  # the node that it has merged into
+ORDER = 14  # the pivot of each step
 
 
 @helper
 def file(N: Array, i: int, degree: int) -> None:
     """Put a variable in the list of its degree."""
     head = N[HEAD, degree]
-    N[DEGREE, i], N[NEXT, i], N[PREVIOUS, i], N[HEAD, degree] = degree, head, -1, i
+    N[DEGREE, i] = degree
+    N[NEXT, i] = head
+    N[PREVIOUS, i] = -1
+    N[HEAD, degree] = i
     if head >= 0:
         N[PREVIOUS, head] = i
 
 
 @helper
 def unfile(N: Array, i: int) -> None:
-    after, before = N[NEXT, i], N[PREVIOUS, i]
+    """Take a variable out of the list of its degree."""
+    after = N[NEXT, i]
+    before = N[PREVIOUS, i]
     if after >= 0:
         N[PREVIOUS, after] = before
     if before >= 0:
@@ -62,14 +84,17 @@ def compact(N: Array, pool: Array, count: int) -> int:
 @helper
 def gather(N: Array, links: Array, pool: Array, top: int, p: int) -> int:
     """Make p an element that absorbs those it touches; return the pool's new top."""
-    N[PLACE, p], N[MARK, p], N[MASS, p] = top, p, 0
+    N[PLACE, p] = top
+    N[MARK, p] = p
+    N[MASS, p] = 0
     for c in range(N[START, p], N[START, p] + N[COUNT, p]):
         j = links[c]
         is_variable = N[SIZE, j] == VARIABLE
         for m in range(1 if is_variable else N[SIZE, j]):
             i = j if is_variable else pool[N[PLACE, j] + m]
             if (N[MARK, i] != p) & (N[SIZE, i] == VARIABLE):
-                N[MARK, i], pool[top] = p, i
+                N[MARK, i] = p
+                pool[top] = i
                 N[MASS, p] += N[MASS, i]
                 top += 1
         N[SIZE, j] = VARIABLE if is_variable else ABSORBED
@@ -91,7 +116,9 @@ def count_outside(N: Array, links: Array, i: int, p: int) -> None:
 def relink(N: Array, links: Array, i: int, p: int) -> int:
     """Replace the links of i that p covers by p itself. Put a bound on what the others reach in
     OUTSIDE, and return a hash of them."""
-    reach, end, total = 0, N[START, i], 0
+    reach = 0
+    total = 0
+    end = N[START, i]
     for c in range(N[START, i], N[START, i] + N[COUNT, i]):
         j = links[c]
         is_variable = N[SIZE, j] == VARIABLE
@@ -99,11 +126,15 @@ def relink(N: Array, links: Array, i: int, p: int) -> int:
             N[MASS, j] * (N[MARK, j] != p) if is_variable else N[OUTSIDE, j] * (N[SIZE, j] >= 0)
         )
         if j != p and beyond > 0:
-            reach, total, links[end] = reach + beyond, total + j, j
+            reach += beyond
+            total += j
+            links[end] = j
             end += 1
         elif j != p and N[SIZE, j] >= 0:
             N[SIZE, j] = ABSORBED
-    links[end], N[COUNT, i], N[OUTSIDE, i] = p, end + 1 - N[START, i], min(reach, N.shape[1])
+    links[end] = p
+    N[COUNT, i] = end + 1 - N[START, i]
+    N[OUTSIDE, i] = min(reach, N.shape[1])
     return total % N.shape[1]
 
 
@@ -119,45 +150,70 @@ def merge(N: Array, links: Array, i: int, stamp: int) -> None:
             is_same &= N[SEEN, links[c]] == stamp
         if is_same:
             N[MASS, i] += N[MASS, j]
-            N[SIZE, j], N[LEADER, j] = ABSORBED, i
+            N[SIZE, j] = ABSORBED
+            N[LEADER, j] = i
         j = N[NEXT, j]
 
 
 @ordered
 def eliminate(N: Array, links: Array, pool: Array) -> float:
-    n, cost = N.shape[1], 0.0
-    top = least = stamp = 0 * n
+    """Fill in N[ORDER] and N[LEADER], and return the cost of factoring in that order."""
+    n = N.shape[1]
+    # Numba compiles a helper again for each literal that it is given, so this zero is a variable.
+    zero = 0 * n
+    top = zero
+    least = zero
+    stamp = zero
     left = n
+    cost = 0.0
     for i in range(n):
         file(N, i, N[COUNT, i])
+
     for k in range(n):
+        # The variable of least degree becomes an element.
         while N[HEAD, least] < 0:
             least += 1
-        p = N[ORDER, k] = N[HEAD, least]
+        p = N[HEAD, least]
+        N[ORDER, k] = p
         unfile(N, p)
-        width = N[MASS, p] + 0 * n
-        top = gather(N, links, pool, compact(N, pool, k) if top + n > pool.size else top, p)
+        width = N[MASS, p] + zero
+        if top + n > pool.size:
+            top = compact(N, pool, k)
+        top = gather(N, links, pool, top, p)
         if N[MASS, p] > min(LONG, CROWDED * left):
             return cost + float(left) ** 3 / 3
+
+        # Its members lose the links that it covers. One that touches nothing else goes with it.
         members = pool[top - N[SIZE, p] : top]
         for i in members:
             count_outside(N, links, i, p)
         for i in members:
             unfile(N, i)
-            bucket = N[PLACE, i] = relink(N, links, i, p)
-            if N[COUNT, i] == 1:  # p is all that it touches, so it goes with p
-                width, N[MASS, p] = width + N[MASS, i], N[MASS, p] - N[MASS, i]
-                N[SIZE, i], N[LEADER, i] = ABSORBED, p
+            bucket = relink(N, links, i, p)
+            N[PLACE, i] = bucket
+            if N[COUNT, i] == 1:
+                width += N[MASS, i]
+                N[MASS, p] -= N[MASS, i]
+                N[SIZE, i] = ABSORBED
+                N[LEADER, i] = p
             else:
-                N[NEXT, i], N[BUCKET, bucket] = N[BUCKET, bucket], i
+                N[NEXT, i] = N[BUCKET, bucket]
+                N[BUCKET, bucket] = i
+
+        # Members with the same links merge.
         for i in members[::-1]:
             N[BUCKET, N[PLACE, i]] = -1
             if (N[SIZE, i] == VARIABLE) & (N[NEXT, i] >= 0):
-                merge(N, links, i, stamp := stamp + 1)
-        left, size = left - width, float(N[MASS, p])
+                stamp += 1
+                merge(N, links, i, stamp)
+
+        left -= width
+        size = float(N[MASS, p])
         cost += width * (size * (size + width - 1) + (width - 1) * (width - 0.5) / 3)
         if left == 0:
             break
+
+        # The others get their new approximate degrees.
         for i in members:
             if N[SIZE, i] == VARIABLE:
                 degree = min(min(N[OUTSIDE, i], N[DEGREE, i]) + N[MASS, p], left) - N[MASS, i]
@@ -176,7 +232,9 @@ class Graph:
     """The symmetric pattern of some entries, less the diagonal."""
 
     def __init__(self, rows: Array, columns: Array, size: int) -> None:
-        rows, columns = rows[rows != columns], columns[rows != columns]
+        is_link = rows != columns
+        rows = rows[is_link]
+        columns = columns[is_link]
         half = scipy.sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), (size, size))
         self.links = half + half.T
         self.links.sort_indices()
@@ -199,20 +257,30 @@ class Graph:
 _last: dict[bytes, Ordering] = {}
 
 
-def _minimum_degree(graph: Any) -> Ordering:
+def _minimum_degree(graph: scipy.sparse.csr_array) -> Ordering:
     size = graph.shape[0]
-    is_sparse = np.diff(graph.indptr) <= 10 * size**0.5  # dense rows are set aside for last
+
+    # Dense rows would make every step slow, so they are set aside and come last.
+    is_sparse = np.diff(graph.indptr) <= 10 * size**0.5
     graph = graph if is_sparse.all() else graph[is_sparse][:, is_sparse]
+    nodes = graph.shape[0]
+
     # A node's fields lie side by side, as the time goes to cache misses.
-    N = np.full((ORDER + 1, graph.shape[0]), -1, np.int32, order="F")
-    N[START], N[COUNT] = graph.indptr[:-1], np.diff(graph.indptr)
-    N[MASS], N[LEADER] = 1, np.arange(graph.shape[0])
+    N = np.full((ORDER + 1, nodes), -1, np.int32, order="F")
+    N[START] = graph.indptr[:-1]
+    N[COUNT] = np.diff(graph.indptr)
+    N[MASS] = 1
+    N[LEADER] = np.arange(nodes)
     pool = np.empty(2 * (graph.nnz + size), np.int32)
-    cost = eliminate(N, graph.indices.astype(np.int32), pool) + (size - graph.shape[0]) ** 3 / 3
-    pivots, leaders = N[ORDER][N[ORDER] >= 0], N[LEADER]
+    cost = eliminate(N, graph.indices.astype(np.int32), pool) + (size - nodes) ** 3 / 3
+
+    # A merged variable takes its turn with the pivot at the end of its chain of leaders.
+    leaders = N[LEADER]
     while (leaders != (higher := leaders[leaders])).any():
         leaders = higher
-    turns, own = np.full(size, size), np.full(leaders.size, leaders.size)
-    own[pivots] = np.arange(pivots.size)
-    turns[is_sparse] = own[leaders]
+    pivots = N[ORDER][N[ORDER] >= 0]
+    pivot_turns = np.full(nodes, nodes)
+    pivot_turns[pivots] = np.arange(pivots.size)
+    turns = np.full(size, size)
+    turns[is_sparse] = pivot_turns[leaders]
     return Ordering(np.argsort(turns, kind="stable"), cost)

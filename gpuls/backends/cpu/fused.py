@@ -58,15 +58,25 @@ def within(_: Any, index: Any, size: Any) -> Any:
 
 
 NAMES = {
-    "choose": choose, "larger": _extreme(">"), "smaller": _extreme("<"), "within": within,
-    "accumulate": accumulate, "sqrt": math.sqrt, "fabs": abs, "INF": math.inf,
-    "unsigned": np.uint64, "widen": np.float64, "__name__": __name__,
-}  # fmt: skip
+    "choose": choose,
+    "larger": _extreme(">"),
+    "smaller": _extreme("<"),
+    "within": within,
+    "accumulate": accumulate,
+    "sqrt": math.sqrt,
+    "fabs": abs,
+    "INF": math.inf,
+    "unsigned": np.uint64,
+    "widen": np.float64,
+    "__name__": __name__,
+}
 
 
 def _loop(writer: Writer) -> tuple[list[str], list[str]]:
     """The kernel's parameters, as the launcher passes them, and its body for row i."""
-    trace, given, body = writer.trace, [], []
+    trace = writer.trace
+    given = []
+    body = []
     for place, kind in trace.arrays.items():
         view = f".view({kind.code.lower()!r})" * kind.is_complex
         given.append(f"a{place}{view}")

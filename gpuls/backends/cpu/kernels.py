@@ -48,7 +48,7 @@ SIMPLEX = Patience(simplex_loops.pivot_to_vertex, weight=20)
 
 
 def _blocks(loop: Loop, shape: tuple[int, int], outputs: int, *args: Array) -> list[Array]:
-    """Run a loop over blocks of a (k, n) state, and return each block's figures for each problem."""
+    """Run a loop over blocks of a (k, n) state. Returns each block's figures, by problem."""
     k, n = shape
 
     def block(start: int, stop: int) -> Array:
@@ -169,7 +169,7 @@ class CpuKernels(Kernels):
             return super().orthonormalize(columns, are_exact)
         Q = np.array(columns, order="C")
         T = np.zeros((k, m, m))
-        given = np.require(columns, requirements="CW")
+        given = np.require(columns, requirements=["C", "W"])
         dense_loops.orthonormalize(given, Q, T, np.empty(p), self.backend.eps)
         return Q, T
 
@@ -184,7 +184,9 @@ class CpuKernels(Kernels):
     def gram_sweeps(
         self, penalty: Penalty, G: Array, x: Array, g: Array, count: int, tol: float
     ) -> tuple[Array, Array, bool]:
-        x, g, scratch = x.copy(), g.astype(G.dtype), np.empty(1, G.dtype)
+        x = x.copy()
+        g = g.astype(G.dtype)
+        scratch = np.empty(1, G.dtype)
         settled = sweep_loops.gram_sweeps(
             penalty.lam[0],
             *_terms(penalty, x.size)[1:],
@@ -200,7 +202,9 @@ class CpuKernels(Kernels):
     def column_sweeps(
         self, penalty: Penalty, At: Any, x: Array, r: Array, count: int, tol: float
     ) -> tuple[Array, Array, bool]:
-        x, r, columns = x.copy(), r.copy(), (At.indptr, At.indices, self.backend.widen(At.data))
+        x = x.copy()
+        r = r.copy()
+        columns = At.indptr, At.indices, self.backend.widen(At.data)
         settled = sweep_loops.column_sweeps(
             penalty.lam[0], *_terms(penalty, x.size)[1:], *columns, x, r, count, tol
         )
@@ -254,7 +258,9 @@ class CpuKernels(Kernels):
         if SIMPLEX.lasts_for(columns.size):
             return super().l1_vertex(columns, d, low, high, limit)
         n, p = columns.shape
-        fit = simplex_loops.Fit(*(np.require(a, requirements="CW") for a in (columns, low, high)))
+        fit = simplex_loops.Fit(
+            *(np.require(a, requirements=["C", "W"]) for a in (columns, low, high))
+        )
         u = np.where(d > 0, high, low)
         now = simplex_loops.Tableau(np.full(n, -1), np.eye(n), np.array(d), u, columns @ u)
         room = simplex_loops.Crossings(np.empty(p), np.empty(p + 1), np.empty(p + 1, np.int64))
@@ -272,7 +278,8 @@ class CpuKernels(Kernels):
         from gpuls.backends.cpu.filter_loops import filter_bank
 
         reals = np.ascontiguousarray(x).view(x.real.dtype)
-        (lines, n, inner), out = reals.shape, np.empty_like(reals)
+        lines, n, inner = reals.shape
+        out = np.empty_like(reals)
         args = reals.ravel(), out.ravel(), n, inner, taps.astype(reals.dtype), first, merges
 
         def run(start: int, stop: int) -> None:

@@ -40,7 +40,8 @@ _define(operator.mul, "fmul")
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    kind, places = signature.args[0], zip(args[1:3], signature.args[1:3], strict=True)
+    kind = signature.args[0]
+    places = zip(args[1:3], signature.args[1:3], strict=True)
     index = [context.cast(builder, value, given, types.intp) for value, given in places]
     array = context.make_array(kind)(context, builder, args[0])
     entry = cgutils.get_item_pointer(context, builder, kind, array, index)

@@ -17,7 +17,8 @@ HEAVY_PER_ENTRY = 35
 DEAR = 3e7  # from this many, they repay their set-up in the first factorization
 PANEL_SPEED = 4  # times that of single columns
 # From this order the fill is looked into before qdldl is let loose, but for thin bands.
-SUSPECT, SUSPECT_PER_ROW = 2000, 5
+SUSPECT = 2000
+SUSPECT_PER_ROW = 5  # A thin band has fewer entries than this in a row.
 BEARABLE = 1e9  # operations that may go uninterrupted
 
 
@@ -56,12 +57,14 @@ class CpuLdl:
 
     def _is_narrow(self) -> bool:
         """Whether it is sparse, and so near its diagonal that even its own order would be cheap."""
-        n, indptr = self._signs.size, self._matrix.indptr
+        n = self._signs.size
+        indptr = self._matrix.indptr
         heights = np.arange(n, dtype=float) - np.minimum.reduceat(self._matrix.indices, indptr[:-1])
         return self.size < SUSPECT_PER_ROW * n and np.sum(heights**2) < BEARABLE
 
     def _is_heavy(self, lengths: Array) -> bool:
-        self.cost, self.size = float(np.sum(lengths**2.0)), float(lengths.sum())
+        self.cost = float(np.sum(lengths**2.0))
+        self.size = float(lengths.sum())
         return self.cost > max(HEAVY, HEAVY_PER_ENTRY * self.size)
 
     def _use(self, panels: Any) -> None:

@@ -16,26 +16,51 @@ from gpuls.typing import Array
 
 # Beyond this many variables, pivots price only a short list of candidates between full passes.
 FULL_PRICING = 96
-# The candidates are the steepest variables of some buckets: at most so many, of so many variables.
-BUCKETS, SHARE = 128, 8
+
+# The variables are dealt into buckets, and the steepest of each bucket is a candidate.
+BUCKETS = 128  # This is the most buckets.
+SHARE = 8  # Each has at least this many variables.
+
 # A candidate needs this share of the last full pass's steepest descent. Flatter ones soon leave.
 STEEP = 0.2
 
-# Rows of V, which has an entry for each variable, and the first five of C, for each candidate. A
-# variable would move up at a slope above UP, and down at one below DOWN.
-# OWNER is one more than the last problem for which the variable's row of G was computed.
-SLOPE, UP, DOWN, UNIT, ROW, X, LAM, LOW, HIGH, L2, SQUARE, OWNER = range(12)
-RATE, PLACE = 5, 6  # the other rows of C: a bucket's steepest descent, and where that is
-# Rows of Y, which has an entry for each variable on the face. It is AT a place between FLOOR and
-# CEILING, where its penalty has the slope PULL. V's slopes were exact when it was at SYNCED.
-SOLVED, SOLVED_ROW, STEP, PIVOT, AT, SYNCED, FLOOR, CEILING, PULL = range(9)
+# The rows of V, which has an entry for each variable. C has the first five too, for each candidate.
+SLOPE = 0
+UP = 1  # The variable would move up at a slope above this,
+DOWN = 2  # and down at a slope below this.
+UNIT = 3  # one over its column's norm
+ROW = 4  # its coefficient in the equality
+X = 5
+LAM = 6
+LOW = 7
+HIGH = 8
+L2 = 9
+SQUARE = 10  # its column's squared norm
+OWNER = 11  # one more than the last problem for which its row of G was computed
+
+# The other rows of C.
+RATE = 5  # a bucket's steepest descent
+PLACE = 6  # the variable that has it
+
+# The rows of Y, which has an entry for each variable on the face.
+SOLVED = 0  # L^-1 times the slopes
+SOLVED_ROW = 1  # L^-1 times the equality row
+STEP = 2  # the Newton step
+PIVOT = 3  # one over L's diagonal
+AT = 4  # the variable's value
+SYNCED = 5  # its value when V's slopes were last exact
+FLOOR = 6  # the nearest bound or kink below it
+CEILING = 7  # the nearest above it
+PULL = 8  # the slope of its penalty between those two
 
 
 @helper
 def release(V: Array, j: int) -> None:
     """Let variable j be priced from where it is."""
-    x, lam = V[X, j], V[LAM, j]
-    up, down = lam if x >= 0 else -lam, -lam if x <= 0 else lam
+    x = V[X, j]
+    lam = V[LAM, j]
+    up = lam if x >= 0 else -lam
+    down = -lam if x <= 0 else lam
     V[UP, j] = up if x < V[HIGH, j] else np.inf
     V[DOWN, j] = down if x > V[LOW, j] else -np.inf
 
@@ -43,13 +68,17 @@ def release(V: Array, j: int) -> None:
 @helper
 def admit(Y: Array, V: Array, j: int, m: int, way: float) -> None:
     """Make variable j the face's entry m. From zero, it goes this way."""
-    x, lam, low, high = V[X, j], V[LAM, j], V[LOW, j], V[HIGH, j]
+    x = V[X, j]
+    lam = V[LAM, j]
+    low = V[LOW, j]
+    high = V[HIGH, j]
     is_positive = x + way * (x == 0) > 0
     Y[AT, m] = Y[SYNCED, m] = x
     Y[PULL, m] = lam if is_positive else -lam
     Y[FLOOR, m] = 0.0 if (lam > 0) & is_positive & (low < 0) else low
     Y[CEILING, m] = 0.0 if (lam > 0) & ~is_positive & (high > 0) else high
-    V[UP, j], V[DOWN, j] = np.inf, -np.inf
+    V[UP, j] = np.inf
+    V[DOWN, j] = -np.inf
 
 
 @helper
@@ -86,16 +115,20 @@ def remove(L: Array, Y: Array, face: Array, m: int, out: int) -> None:
         for c in range(i + 2):
             L[i, c] = L[i + 1, c]
     for c in range(out, m):
-        u, v = L[c, c], L[c, c + 1]
+        u = L[c, c]
+        v = L[c, c + 1]
         scale = 1 / np.sqrt(u * u + v * v)
-        cos, sin = u * scale, v * scale
+        cos = u * scale
+        sin = v * scale
         Y[PIVOT, c] = scale
         for i in range(c, m):
-            u, v = L[i, c], L[i, c + 1]
+            u = L[i, c]
+            v = L[i, c + 1]
             L[i, c] = cos * u + sin * v
             L[i, c + 1] = cos * v - sin * u
         for i in range(2):
-            u, v = Y[i, c], Y[i, c + 1]
+            u = Y[i, c]
+            v = Y[i, c + 1]
             Y[i, c] = cos * u + sin * v
             Y[i, c + 1] = cos * v - sin * u
 
@@ -121,7 +154,12 @@ def newton(L: Array, Y: Array, m: int) -> float:
 @helper
 def advance(Y: Array, m: int, nu: float) -> tuple[float, int]:
     """Step as far as the nearest bound or kink; return the length, and the entry that blocks."""
-    alpha, out, stop, is_blocked = 1.0, m, 0.0, False
+    alpha = 1.0
+    out = m
+    stop = 0.0
+
+    # Most steps meet no bound, and a vector pass finds that out.
+    is_blocked = False
     store(Y, STEP, m, spread(0.0))
     for i in range(0, m, WIDTH):
         end = load(Y, AT, i) + load(Y, STEP, i)
@@ -131,7 +169,9 @@ def advance(Y: Array, m: int, nu: float) -> tuple[float, int]:
         wall = Y[CEILING if e > 0 else FLOOR, i]
         room = (wall - Y[AT, i]) / e
         if (e != 0) & (room < alpha):
-            alpha, out, stop = room * (room > 0), i, wall
+            alpha = room * (room > 0)
+            out = i
+            stop = wall
     length = spread(alpha)
     for i in range(0, m, WIDTH):
         solved = load(Y, SOLVED, i)
@@ -148,8 +188,12 @@ def refresh(V: Array, Y: Array, face: Array, first: int, stop: int, G: Array) ->
     n = G.shape[0]
     for i in range(first, stop, 4):
         last = stop - 1
-        a, b, c, d = face[i], face[min(i + 1, last)], face[min(i + 2, last)], face[min(i + 3, last)]
-        p, q = Y[AT, i] - Y[SYNCED, i], (Y[AT, i + 1] - Y[SYNCED, i + 1]) * (i + 1 < stop)
+        a = face[i]
+        b = face[min(i + 1, last)]
+        c = face[min(i + 2, last)]
+        d = face[min(i + 3, last)]
+        p = Y[AT, i] - Y[SYNCED, i]
+        q = (Y[AT, i + 1] - Y[SYNCED, i + 1]) * (i + 1 < stop)
         r = (Y[AT, i + 2] - Y[SYNCED, i + 2]) * (i + 2 < stop)
         s = (Y[AT, i + 3] - Y[SYNCED, i + 3]) * (i + 3 < stop)
         for j in range(0, n - WIDTH + 1, WIDTH):
@@ -166,10 +210,12 @@ def refresh(V: Array, Y: Array, face: Array, first: int, stop: int, G: Array) ->
 def price(V: Array, count: int, C: Array, buckets: int, nu: float, noise: float) -> int:
     """Find the steepest of every `buckets`th variable of V, and return the best such bucket."""
     for c in range(0, buckets, WIDTH):
-        best, place = spread(noise), spread(float(c))
+        best = spread(noise)
+        place = spread(float(c))
         for j in range(c, count, buckets):
             slope = load(V, SLOPE, j) - spread(nu) * load(V, ROW, j)
-            up, down = slope - load(V, UP, j), load(V, DOWN, j) - slope
+            up = slope - load(V, UP, j)
+            down = load(V, DOWN, j) - slope
             rate = if_above(up, down, up, down) * load(V, UNIT, j)
             place = if_above(rate, best, spread(float(j)), place)
             best = if_above(rate, best, rate, best)
@@ -177,7 +223,9 @@ def price(V: Array, count: int, C: Array, buckets: int, nu: float, noise: float)
         store(C, PLACE, c, place)
     winner = -1
     for c in range(buckets):
-        winner, noise = (c, C[RATE, c]) if C[RATE, c] > noise else (winner, noise)
+        is_steeper = C[RATE, c] > noise
+        winner = c if is_steeper else winner
+        noise = C[RATE, c] if is_steeper else noise
     return winner
 
 
@@ -210,7 +258,8 @@ def follow(C: Array, count: int, Y: Array, m: int, K: Array, alpha: float) -> No
         left = right = spread(0.0)
         for i in range(m):
             e = spread(Y[STEP, i])
-            left, right = left + e * load(K, i, c), right + e * load(K, i, c + WIDTH)
+            left = left + e * load(K, i, c)
+            right = right + e * load(K, i, c + WIDTH)
         store(C, SLOPE, c, load(C, SLOPE, c) - spread(alpha) * left)
         store(C, SLOPE, c + WIDTH, load(C, SLOPE, c + WIDTH) - spread(alpha) * right)
 
@@ -246,7 +295,8 @@ def fetch(V: Array, place: int, data: Array, k: int, n: int, factor: float) -> N
 def begin(V: Array, face: Array, x: Array, g: Array) -> int:
     """Put one problem's start in V, and list the variables that start on the face."""
     for j in range(x.size):
-        V[X, j], V[SLOPE, j] = x[j], g[j]
+        V[X, j] = x[j]
+        V[SLOPE, j] = g[j]
     for j in range(x.size):
         release(V, j)
     m = 0
@@ -292,16 +342,39 @@ def gram_row(G: Array, j: int, A: Array, weight: Array, samples: Array, count: i
 
 @jit
 def pivot(
-    start: int, stop: int, Gs: Array, lam: Array, w: Array, l2: Array, lb: Array, ub: Array,
-    squares: Array, As: Array, sample_weights: Array, x: Array, g: Array, noise: Array, limit: int,
-    pivots: Array, V: Array, L: Array, Y: Array, C: Array, K: Array, face: Array, listed: Array,
-    samples: Array, buckets: int,
-) -> int:  # fmt: skip
+    start: int,
+    stop: int,
+    Gs: Array,
+    lam: Array,
+    w: Array,
+    l2: Array,
+    lb: Array,
+    ub: Array,
+    squares: Array,
+    As: Array,
+    sample_weights: Array,
+    x: Array,
+    g: Array,
+    noise: Array,
+    limit: int,
+    pivots: Array,
+    V: Array,
+    L: Array,
+    Y: Array,
+    C: Array,
+    K: Array,
+    face: Array,
+    listed: Array,
+    samples: Array,
+    buckets: int,
+) -> int:
     """Solve problems start:stop in place; return the first one whose face outgrew L, or stop.
 
     If `As` has any rows, Gs is only room for the rows of the Gram matrix that a problem needs.
     """
     n = x.shape[1]
+    # Numba compiles a helper again for each literal that it is given, so this zero is a variable.
+    zero = 0 * n
     for k in range(start, stop):
         G = Gs[k % Gs.shape[0]]
         A = As[k % As.shape[0]]
@@ -317,20 +390,29 @@ def pivot(
             for j in range(n):
                 square = V[SQUARE, j] + V[L2, j]
                 V[UNIT, j] = 1 / np.sqrt(square if square > 0 else np.inf)
-        first = begin(V, face, x[k], g[k])
-        m = count = known = steps = calm = 0 * k
+        starting = begin(V, face, x[k], g[k])
+        m = zero  # The face has this many variables,
+        count = zero  # the short list has this many,
+        known = zero  # and K is up to date for this many of the face.
+        steps = zero
+        quiet = zero  # Two passes in a row with nothing to do end the solve.
         least = 0.0
-        while (limit > 0) & (calm < 2):
-            if m < first:
+        while (limit > 0) & (quiet < 2):
+            if m < starting:
                 slope = V[SLOPE, face[m]]
             else:
+                starting = zero
                 gather(K, listed, count, face, known, m, G)
-                first, known = 0 * k, m
+                known = m
+
+                # Step towards the minimizer on the face.
                 nu = newton(L, Y, m)
                 alpha, out = advance(Y, m, nu)
                 if steps == limit:
                     break
                 follow(C, count, Y, m, K, alpha)
+
+                # A variable that has met a bound or a kink leaves the face.
                 if out < m:
                     refresh(V, Y, face, out, out + 1, G)
                     m -= 1
@@ -338,23 +420,34 @@ def pivot(
                     if (alpha > 0) | (out < m):
                         release(V, face[out])
                     remove(L, Y, face, m, out)
-                    known, steps = min(known, out), steps + 1
+                    known = min(known, out)
+                    steps += 1
                     continue
-                best = price(C, count, C, WIDTH + 0 * k, nu, least)
+
+                # The steepest candidate enters. If there is none, all the variables are priced.
+                best = price(C, count, C, WIDTH + zero, nu, least)
                 if best >= 0:
                     best += int(C[PLACE, best])
-                    face[m], slope, C[UNIT, best] = listed[best], C[SLOPE, best], 0.0
+                    face[m] = listed[best]
+                    slope = C[SLOPE, best]
+                    C[UNIT, best] = 0.0
                 else:
-                    refresh(V, Y, face, 0 * k, m, G)
-                    best, count, known = price(V, n, C, buckets, nu, noise[k]), 0 * k, 0 * k
+                    refresh(V, Y, face, zero, m, G)
+                    best = price(V, n, C, buckets, nu, noise[k])
+                    count = zero
+                    known = zero
                     if best < 0:
-                        calm += 2 - resolve(L, Y, V, face, m, nu, noise[k])
+                        quiet += 2 - resolve(L, Y, V, face, m, nu, noise[k])
                         continue
                     face[m] = int(C[PLACE, best]) + best % WIDTH
-                    slope, least = V[SLOPE, face[m]], max(noise[k], STEEP * C[RATE, best])
+                    slope = V[SLOPE, face[m]]
+                    least = max(noise[k], STEEP * C[RATE, best])
                     C[RATE, best] = 0.0
                     count = shortlist(V, listed, C, buckets * (buckets > WIDTH), least)
-                steps, calm = steps + 1, 0 * k
+                steps += 1
+                quiet = zero
+
+            # Add the variable face[m] to the factor.
             if m == L.shape[0]:
                 return k
             if (A.shape[0] > 0) & (V[OWNER, face[m]] != k + 1):
@@ -373,10 +466,15 @@ def pivot(
 
 def workspace(row: Array, p: int, n: int, capacity: int) -> tuple[Array, ...]:
     """Rows are padded with zeros, for the lanes that reach past their ends."""
-    V, Y = np.zeros((OWNER + 1, n + WIDTH)), np.zeros((PULL + 1, capacity + WIDTH))
+    V = np.zeros((OWNER + 1, n + WIDTH))
     V[ROW, :n] = row
+    Y = np.zeros((PULL + 1, capacity + WIDTH))
     buckets = min(-(-n // (SHARE * WIDTH)) * WIDTH, BUCKETS) if n > FULL_PRICING else WIDTH
-    C, K = np.zeros((PLACE + 1, buckets + 2 * WIDTH)), np.zeros((capacity, buckets + WIDTH))
+    C = np.zeros((PLACE + 1, buckets + 2 * WIDTH))
+    K = np.zeros((capacity, buckets + WIDTH))
     # An odd row length keeps a column of L out of one cache set.
-    L, lists = np.empty((capacity, capacity | 1)), np.empty((2, n + BUCKETS), np.uint32)
-    return V, L, Y, C, K, lists[0], lists[1], np.empty(p + 1, np.uint32), buckets
+    L = np.empty((capacity, capacity | 1))
+    face = np.empty(n + BUCKETS, np.uint32)
+    listed = np.empty(n + BUCKETS, np.uint32)
+    samples = np.empty(p + 1, np.uint32)
+    return V, L, Y, C, K, face, listed, samples, buckets

@@ -11,9 +11,18 @@ from gpuls.typing import Array
 
 @jit
 def gram_sweeps(
-    lam: float, w: Array, l2: Array, lb: Array, ub: Array, G: Array, x: Array, g: Array,
-    scratch: Array, sweeps: int, tol: float,
-) -> bool:  # fmt: skip
+    lam: float,
+    w: Array,
+    l2: Array,
+    lb: Array,
+    ub: Array,
+    G: Array,
+    x: Array,
+    g: Array,
+    scratch: Array,
+    sweeps: int,
+    tol: float,
+) -> bool:
     """g is kept in the precision of G, for full-width vector code; `scratch` holds one number."""
     for _ in range(sweeps):
         largest = 0.0
@@ -25,8 +34,10 @@ def gram_sweeps(
                     x[j] + s * g[j], s * lam * at(w, 0, j), shrink, at(lb, 0, j), at(ub, 0, j)
                 )
                 if new != x[j]:
+                    # Passing through `scratch` rounds the change to G's precision.
                     scratch[0] = new - x[j]
-                    change, column = scratch[0], G[j]
+                    change = scratch[0]
+                    column = G[j]
                     for i in range(x.size):
                         g[i] -= change * column[i]
                     largest = max(largest, abs(new - x[j]) * G[j, j])
@@ -38,9 +49,19 @@ def gram_sweeps(
 
 @ordered
 def column_sweeps(
-    lam: float, w: Array, l2: Array, lb: Array, ub: Array, indptr: Array, indices: Array,
-    data: Array, x: Array, r: Array, sweeps: int, tol: float,
-) -> bool:  # fmt: skip
+    lam: float,
+    w: Array,
+    l2: Array,
+    lb: Array,
+    ub: Array,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    x: Array,
+    r: Array,
+    sweeps: int,
+    tol: float,
+) -> bool:
     for _ in range(sweeps):
         largest = 0.0
         for j in range(x.size):

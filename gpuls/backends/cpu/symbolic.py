@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -10,7 +10,8 @@ import scipy.sparse.csgraph
 from gpuls.backends.cpu.jit import ordered
 from gpuls.typing import Array
 
-WIDTH = 64  # of a panel, at most
+WIDTH = 64  # A panel has at most this many columns.
+PADDING = 0.15  # At most this share of its entries are zeros that were added to even it out.
 
 
 class Panels(NamedTuple):
@@ -26,12 +27,15 @@ class Panels(NamedTuple):
 
 @ordered
 def _tree(indptr: Array, indices: Array, parent: Array, ancestor: Array) -> None:
+    """Find each node's parent in the elimination tree, shortening the paths to the roots."""
     for i in range(parent.size):
         for e in range(indptr[i], indptr[i + 1]):
             j = indices[e]
             while j < i:
-                ancestor[j], j, node = i, ancestor[j], j
-                parent[node] = min(parent[node], i)
+                above = ancestor[j]
+                ancestor[j] = i
+                parent[j] = min(parent[j], i)
+                j = above
 
 
 @ordered
@@ -45,7 +49,9 @@ def _walk(
             while j < i and seen[j] != i:
                 if rows.size:
                     rows[ends[j]] = i
-                seen[j], ends[j], j = i, ends[j] + 1, parent[j]
+                seen[j] = i
+                ends[j] += 1
+                j = parent[j]
 
 
 @ordered
@@ -56,9 +62,10 @@ def _group(parent: Array, lengths: Array, first: Array) -> int:
         width = j - first[max(count - 1, 0)]
         if j > 0 and width < WIDTH and parent[j - 1] == j:
             padding += width * (lengths[j] + 1 - lengths[j - 1])
-            if padding <= 0.15 * (width + 1) * (lengths[j] + width) + 2:
+            if padding <= PADDING * (width + 1) * (lengths[j] + width) + 2:
                 continue
-        first[count], padding = j, 0
+        first[count] = j
+        padding = 0
         count += 1
     first[count] = parent.size
     return count
@@ -71,24 +78,36 @@ def _postorder(parent: Array) -> Array:
     return n - scipy.sparse.csgraph.depth_first_order(tree, 0, return_predecessors=False)[:0:-1]
 
 
-def panels_of(graph: Any, order: Array) -> Panels:
+def panels_of(graph: scipy.sparse.csr_array, order: Array) -> Panels:
     n = order.size
 
     def pattern(order: Array) -> tuple[Array, Array]:
         rows = graph[order]
         return rows.indptr.astype(np.int64), np.argsort(order)[rows.indices]
 
-    _tree(*pattern(order), parent := np.full(n, n), np.full(n, n))
-    order = order[post := _postorder(parent)]
-    parent, (indptr, indices) = np.append(np.argsort(post), n)[parent[post]], pattern(order)
-    lengths, first = np.zeros(n, np.int64), np.zeros(n + 1, np.int64)
+    parent = np.full(n, n)
+    _tree(*pattern(order), parent, np.full(n, n))
+    post = _postorder(parent)
+    order = order[post]
+    parent = np.append(np.argsort(post), n)[parent[post]]
+    indptr, indices = pattern(order)
+
+    # The first walk only counts the entries of each column.
+    lengths = np.zeros(n, np.int64)
     _walk(indptr, indices, parent, np.full(n, -1), lengths, np.arange(0))
+    first = np.zeros(n + 1, np.int64)
     first = first[: _group(parent, lengths, first) + 1]
-    widths, last = np.diff(first), first[1:] - 1
+    widths = np.diff(first)
+    last = first[1:] - 1
+
+    # A panel's rows begin with its own columns.
     rowptr = np.concatenate([[0], np.cumsum(widths + lengths[last])])
-    rows, ends = np.empty(rowptr[-1], np.int64), np.zeros(n, np.int64)
+    rows = np.empty(rowptr[-1], np.int64)
     rows[np.repeat(rowptr[:-1] - first[:-1], widths) + np.arange(n)] = np.arange(n)
-    # The second walk goes from panel to panel, each known by its last column.
-    ends[last], last_of = rowptr[:-1] + widths, np.append(np.repeat(last, widths), n)
+
+    # The second walk lists the rest. It goes from panel to panel, each known by its last column.
+    ends = np.zeros(n, np.int64)
+    ends[last] = rowptr[:-1] + widths
+    last_of = np.append(np.repeat(last, widths), n)
     _walk(indptr, last_of[indices], last_of[parent], np.full(n, -1), ends, rows)
     return Panels(order, first, rowptr, rows, lengths)

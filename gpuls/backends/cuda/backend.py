@@ -103,7 +103,8 @@ class CudaBackend(Backend):
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         # With linalg="raise", which the caller may have set, every cuSOLVER call synchronizes.
-        device, quiet = cupy.cuda.Device(self.device.id), cupyx.errstate(linalg="ignore")
+        device = cupy.cuda.Device(self.device.id)
+        quiet = cupyx.errstate(linalg="ignore")
         with device, quiet, as_memory_error(), super().active():
             yield
 
@@ -124,7 +125,8 @@ class CudaBackend(Backend):
         if len(scalars) == 1:
             return [float(self.download(scalars[0]).item())]
         scalars = tuple(a if a.dtype.char in "dfli?" else self.as_real(a) for a in scalars)
-        kernels, out = module(self.device.id, "scalars.cu"), cupy.empty(len(scalars))
+        kernels = module(self.device.id, "scalars.cu")
+        out = cupy.empty(len(scalars))
         for first in range(0, len(scalars), GATHERED):
             some = [(a.data.ptr, ord(a.dtype.char)) for a in scalars[first : first + GATHERED]]
             places = itertools.chain(*some, [0, 0] * (GATHERED - len(some)))
@@ -214,7 +216,8 @@ class CudaBackend(Backend):
         return out
 
     def add_diagonal(self, M: Array, values: Array) -> Array:
-        out, n = self.copy(M), M.shape[-1]
+        out = self.copy(M)
+        n = M.shape[-1]
         diagonal = out.reshape((*M.shape[:-2], n * n))[..., :: n + 1]
         diagonal += values
         return out
@@ -234,8 +237,9 @@ class CudaBackend(Backend):
         # cuFFT wants real input aligned as complex numbers are, and CuPy passes views as they are.
         is_misaligned = signals.data.ptr % (2 * signals.real.itemsize) != 0
         if planned > count or is_misaligned:
-            given, signals = signals, cupy.zeros((planned, *signals.shape[1:]), signals.dtype)
-            signals[:count] = given
+            padded = cupy.zeros((planned, *signals.shape[1:]), signals.dtype)
+            padded[:count] = signals
+            signals = padded
         return super().fft(name, signals, axes, shape, norm)[:count]
 
     def cholesky(self, M: Array) -> CusolverCholesky:
@@ -249,7 +253,8 @@ class CudaBackend(Backend):
         return CpuBackend().ldl_cost(self.download(rows), self.download(columns), size)
 
     def free_bytes(self) -> int:
-        pool, (free, total) = cupy.get_default_memory_pool(), cupy.cuda.runtime.memGetInfo()
+        pool = cupy.get_default_memory_pool()
+        free, total = cupy.cuda.runtime.memGetInfo()
         if getattr(cupy.cuda.get_allocator(), "__self__", self) != pool:
             # What another library's pool has free is unknown. Too large a chunk is only retried.
             return total

@@ -37,7 +37,8 @@ class CudssFactor:
 
     def __init__(self, backend: Backend, lower: Compressed) -> None:
         self._backend = backend
-        self._lower, self._diagonal = lower, lower.indptr[1:] - 1
+        self._lower = lower
+        self._diagonal = lower.indptr[1:] - 1
         self._rows = cupy.searchsorted(lower.indptr, cupy.arange(lower.data.size), "right") - 1
         self._b = cupy.zeros(lower.shape[0], cupy.float64)
         self._matrix = csr_of(lower, self._scaled(lower.data))

@@ -100,9 +100,10 @@ class CudaKernels(Kernels):
         limit: int,
         row: Array | None = None,
     ) -> tuple[Array, Array]:
-        backend, (k, n) = self.backend, x.shape
+        backend = self.backend
+        k, n = x.shape
         capacity = n
-        if 0 < limit < n:  # a face grows by at most one variable a pivot
+        if 0 < limit < n:  # A face grows by at most one variable in a pivot.
             is_free = (x != 0) & (x > penalty.lb) & (x < penalty.ub)
             capacity = min(n, limit + int(backend.read(cupy.max(cupy.sum(is_free, axis=-1)))[0]))
 
@@ -120,7 +121,9 @@ class CudaKernels(Kernels):
             source = [cupy.empty(blocks * room, cupy.float64), 0, room, gram.A.shape[1]]
             source += [*_stacked(gram.A), *_stacked(gram.sample_weight)]
 
-        x, g, pivots = backend.copy(x), backend.copy(g), cupy.empty(k, cupy.float64)
+        x = backend.copy(x)
+        g = backend.copy(g)
+        pivots = cupy.empty(k, cupy.float64)
         terms = [*_penalty(penalty), *_table(gram.diagonal)]
         equality = [reals, 0] if row is None else [backend.contiguous(row), 1]
         state = [x, g, backend.contiguous(noise), pivots, reals, members]
@@ -139,7 +142,8 @@ class CudaKernels(Kernels):
 
     def filter_bank(self, x: Array, taps: Array, first: int, merges: bool) -> Array:
         reals = self.backend.contiguous(x).reshape(-1).view(x.dtype.char.lower())
-        (lines, n, _), out = x.shape, cupy.empty_like(reals)
+        lines, n, _ = x.shape
+        out = cupy.empty_like(reals)
         inner = reals.size // (lines * n)
         bank = n, inner, taps, taps.shape[0], first, int(merges)
         kernels = module(self.backend.device.id, "filter.cu", REAL=C_TYPES[reals.dtype.name])

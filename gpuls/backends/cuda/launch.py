@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import threading
 from importlib import resources
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import cupy
 
@@ -86,7 +86,7 @@ def threads_for(n: int) -> int:
 def _check(args: tuple[Argument, ...]) -> None:
     """A kernel gets bare pointers, so nothing checks its arrays after this."""
     for value in args:
-        if type(value) is cupy.ndarray and not value.flags.c_contiguous:
+        if type(value) is cupy.ndarray and not cast(Array, value).flags.c_contiguous:
             raise ValueError("a kernel was given a strided array")
 
 

@@ -82,7 +82,8 @@ def _open(index: int) -> Backend:
 
 def describe(index: int) -> str:
     """The card, its driver and its libraries, for a bug report."""
-    backend, runtime = open_device(index), _load()[0].cuda.runtime
+    backend = open_device(index)
+    runtime = _load()[0].cuda.runtime
     card = runtime.getDeviceProperties(index)
     with backend.active():
         return (

@@ -10,7 +10,8 @@ from gpuls.backends.cpu.threads import LARGE, split
 from gpuls.maps.dense import Dense
 from gpuls.typing import Array
 
-# BLAS multiplies a batch about this many times faster, entry for entry, than a loop that skips zeros.
+# Entry for entry, BLAS multiplies a batch about this many times faster than a loop that skips
+# zeros does.
 BLAS_GAIN = 12
 SAMPLED_ROWS = 8
 
@@ -18,7 +19,7 @@ SAMPLED_ROWS = 8
 def _is_sparse(x: Array) -> bool:
     """Judged by a few rows of a batch."""
     sample = x[:: len(x) // SAMPLED_ROWS + 1]
-    return 0 < BLAS_GAIN * np.count_nonzero(sample) < sample.size
+    return bool(0 < BLAS_GAIN * np.count_nonzero(sample) < sample.size)
 
 
 class CpuDense(Dense):

@@ -27,41 +27,51 @@ from gpuls.typing import Array
 
 # Entries under these shares of the largest may be the iteration's noise. Each is tried.
 NOISE_LEVELS = (1e-5, 1e-8, 1e-11, 1e-14)
-# A vector is worth sharpening if it leaks under this share of its terms, and that leak is this
-# many times under its margin.
-ROUGH, PROMISING = 1e-6, 1e4
-SHARPENINGS = 8  # at most, of each kind
-SOFTNESS = 1e-4  # of the rows, in the least-squares violation
-STIFFNESS = 1e10  # of Q, in the search for a ray
-NEARLY_MET = 1e-9  # in scaled units: a violation that mending can remove
-# An auxiliary program is polished from the first of these errors, and left at the second.
-POLISH_FROM, EXHAUSTED = 1e-6, 1e-13
+
+# A vector is worth sharpening if it leaks under the share ROUGH of its terms, and its margin is
+# PROMISING times that leak.
+ROUGH = 1e-6
+PROMISING = 1e4
+SHARPENINGS = 8  # Each kind of vector is sharpened at most this often.
+
+SOFTNESS = 1e-4  # The rows have this softness in the least-squares violation.
+STIFFNESS = 1e10  # The search for a ray scales Q by this, so that a ray stays in its null space.
+NEARLY_MET = 1e-9  # Mending can remove a violation of this size, in scaled units.
+
+POLISH_FROM = 1e-6  # An auxiliary program is polished once its error is below this,
+EXHAUSTED = 1e-13  # and left once it is below this.
 
 
 class Diagnosis:
     def __init__(self, program: Program, tol: float, monitor: Monitor, settings: Settings) -> None:
-        self.program, self.tol, self.monitor, self.settings = program, tol, monitor, settings
-        self.backend, self._zeros = program.backend, program.backend.xp.zeros_like(program.c)
+        self.program = program
+        self.tol = tol
+        self.monitor = monitor
+        self.settings = settings
+        self.backend = program.backend
+        self._zeros = program.backend.xp.zeros_like(program.c)
         self._tries = {"farkas": SHARPENINGS, "ray": SHARPENINGS}
         self._region: Verdict | None = None
         self._has_searched = False
 
     def look_along(self, form: Form, units: Units, visit: Visit) -> Verdict | None:
         """A proof, if the iterates are running away along one."""
-        scaled, x = form.program, units.x(form.fold(visit.v.w))
-        if (y := _rough_farkas(scaled, form.multipliers(visit.v))) is not None and (
-            proof := self._farkas(x, units.y(y))
-        ):
+        scaled = form.program
+        x = form.fold(visit.v.w)
+        y = _rough_farkas(scaled, form.multipliers(visit.v))
+        if y is not None and (proof := self._farkas(units.x(x), units.y(y))):
             return proof
-        slope = scaled.smooth_part(form.fold(visit.v.w))[1] if scaled.phi else scaled.c
+        slope = scaled.smooth_part(x)[1] if scaled.phi else scaled.c
         ray = _rough_ray(replace(scaled, c=slope), form.fold(visit.v.w - visit.previous.w))
         return None if ray is None else self._ray(units.x_unit * ray)
 
     def decide(self) -> Verdict | None:
         """A proof, if the program has one, after a run that gave none."""
         region = self.region()
-        if region is None or region.finding or self.program.phi is not None:
-            return region if region and region.finding else None
+        if region is not None and region.finding:
+            return region
+        if region is None or self.program.phi is not None:
+            return None
         cone, units = self._in_own_units(self._cone())
         cone = replace(cone, q=self.backend.xp.ones_like(cone.q))
         stiff = cone.Q and cone.Q.scaled(self.backend.xp.full_like(cone.q, STIFFNESS), None)
@@ -74,11 +84,15 @@ class Diagnosis:
     def region(self) -> Verdict | None:
         """The verdict on a feasible point near the origin, or the proof that there is none."""
         if not self._has_searched:
-            self._region, self._has_searched = self._search_region(), True
+            self._region = self._search_region()
+            self._has_searched = True
         return self._region
 
     def _search_region(self) -> Verdict | None:
-        backend, xp, P, zeros = self.backend, self.backend.xp, self.program, self._zeros
+        backend = self.backend
+        xp = backend.xp
+        P = self.program
+        zeros = self._zeros
         rows = backend.nonzero(P.e == 0)
         bare = replace(
             P.on_rows(rows), c=zeros, q=zeros, Q=None, l1=None, phi=None, loss=None, fitted=0
@@ -111,7 +125,9 @@ class Diagnosis:
 
     def _cone(self) -> Program:
         """The directions in which x can go on for ever, with the objective's slope."""
-        xp, P, zeros = self.backend.xp, self.program, self._zeros
+        xp = self.backend.xp
+        P = self.program
+        zeros = self._zeros
         lb = xp.where(xp.isfinite(P.lb) | (P.q > 0), zeros, -math.inf)
         ub = xp.where(xp.isfinite(P.ub) | (P.q > 0), zeros, math.inf)
         none = xp.zeros_like(P.b)
@@ -130,7 +146,9 @@ class Diagnosis:
                 return
 
     def _farkas(self, x: Array, y: Array) -> Verdict | None:
-        xp, P, verdict = self.backend.xp, self.program, self._judged(x)
+        xp = self.backend.xp
+        P = self.program
+        verdict = self._judged(x)
         if (proof := with_farkas(P, verdict, y)) or not self._may_sharpen("farkas"):
             return proof
         # Where a variable has no bound to hold it, C'y may not push it that way.
@@ -142,15 +160,23 @@ class Diagnosis:
         return with_farkas(P, verdict, y)
 
     def _ray(self, ray: Array) -> Verdict | None:
-        xp, P, region = self.backend.xp, self.program, self.region()
+        xp = self.backend.xp
+        P = self.program
+        region = self.region()
         if region is None or region.finding:
             return region
         if (proof := with_ray(P, region, ray, self.tol)) or not self._may_sharpen("ray"):
             return proof
-        cone, M = self._cone(), P.C if P.Q is None else stack([P.C, P.Q])
+
+        # A ray may only lower an inequality's row, and must leave the others and Q x as they are.
+        cone = self._cone()
+        M = P.C
         low = xp.where(P.is_inequality, -math.inf, cone.b)
-        low = low if P.Q is None else xp.concat([low, self._zeros])
-        box, limits = Interval(cone.lb, cone.ub), Interval(low, xp.zeros_like(low))
+        if P.Q is not None:
+            M = stack([P.C, P.Q])
+            low = xp.concat([low, self._zeros])
+        box = Interval(cone.lb, cone.ub)
+        limits = Interval(low, xp.zeros_like(low))
         return with_ray(P, region, sharpen(M, ray, box, limits, self.monitor), self.tol)
 
     def _may_sharpen(self, kind: str) -> bool:
@@ -161,7 +187,9 @@ class Diagnosis:
 def _first_promising(
     program: Program, v: Array, promises: Callable[[Array], Array]
 ) -> Array | None:
-    backend, xp = program.backend, program.backend.xp
+    """v without its noise, at the first level of noise that leaves it promising."""
+    backend = program.backend
+    xp = backend.xp
     v = backend.ratio(v, backend.largest(xp.abs(v)))
     cleaned = [xp.where(xp.abs(v) > level, v, 0.0) for level in NOISE_LEVELS]
     answers = backend.read(*map(promises, cleaned))
@@ -169,7 +197,10 @@ def _first_promising(
 
 
 def _rough_farkas(program: Program, y: Array) -> Array | None:
-    backend, xp, P = program.backend, program.backend.xp, program
+    """y, cleaned, if it nearly proves that the program is infeasible."""
+    backend = program.backend
+    xp = backend.xp
+    P = program
 
     def promises(y: Array) -> Array:
         g = P.C.adjoint(y)
@@ -185,11 +216,15 @@ def _rough_farkas(program: Program, y: Array) -> Array | None:
 
 
 def _rough_ray(program: Program, d: Array) -> Array | None:
-    backend, xp, P = program.backend, program.backend.xp, program
+    """d, cleaned, if it nearly proves that the program is unbounded."""
+    backend = program.backend
+    xp = backend.xp
+    P = program
 
     def promises(d: Array) -> Array:
         rate = -backend.dot(P.c, d) - (0.0 if P.l1 is None else backend.dot(P.l1, xp.abs(d)))
-        change, terms = P.C.forward(d), P.C.row_terms(d)
+        change = P.C.forward(d)
+        terms = P.C.row_terms(d)
         leak = xp.where(P.is_inequality, xp.maximum(change, 0.0), xp.abs(change))
         if P.Q is not None:
             leak = xp.concat([leak, xp.abs(P.Q.forward(d))])

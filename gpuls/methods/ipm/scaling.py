@@ -17,8 +17,12 @@ from gpuls.typing import Array
 
 # Beside a coefficient, the weight of a limit or a price, either of which may be far too large.
 DOUBTFUL = 0.01
-FAINT = 1e6  # a curvature that would let phi fall by more than this times its value is no guide
-INSIDE = 1e-3  # how far inside its bounds a given start is moved, in units
+
+# A curvature that would let phi fall by more than this many times its value is no guide to a size.
+FAINT = 1e6
+
+# A given start is moved this many units inside its bounds.
+INSIDE = 1e-3
 
 
 class Units(NamedTuple):
@@ -46,12 +50,14 @@ class _ScaledSmooth:
         return self.phi.value(self.units.x(x)) / self.units.value_unit
 
     def gradient(self, x: Array) -> Array:
-        gradient, D = self.phi.gradient(self.units.x(x)), self.units.x_unit
+        gradient = self.phi.gradient(self.units.x(x))
+        D = self.units.x_unit
         # A fixed variable sits on its bound, where phi may have no finite slope.
         return self.xp.where(D > 0, gradient, 0.0) * D / self.units.value_unit
 
     def hessian(self, x: Array) -> Array | LinearMap:
-        H, D = self.phi.hessian(self.units.x(x)), self.units.x_unit
+        H = self.phi.hessian(self.units.x(x))
+        D = self.units.x_unit
         if isinstance(H, LinearMap):
             return H.scaled(D, D / self.units.value_unit)
         return self.xp.where(D > 0, H, 0.0) * D * D / self.units.value_unit
@@ -59,16 +65,16 @@ class _ScaledSmooth:
 
 def interior(program: Program, x: Array, margin: Array | float) -> Array:
     """x moved to at least `margin` inside its bounds, or into the middle half of a narrow box."""
-    backend, lb, ub = program.backend, program.lb, program.ub
-    margin = backend.xp.minimum((ub - lb) / 4, margin)
-    return backend.clip(x, lb + margin, ub - margin)
+    backend = program.backend
+    margin = backend.xp.minimum((program.ub - program.lb) / 4, margin)
+    return backend.clip(x, program.lb + margin, program.ub - margin)
 
 
 def first_guess(scaled: Program, start: Array | None) -> Array:
     """A point strictly inside the bounds."""
-    return (
-        interior(scaled, scaled.nearest, 1.0) if start is None else interior(scaled, start, INSIDE)
-    )
+    if start is None:
+        return interior(scaled, scaled.nearest, 1.0)
+    return interior(scaled, start, INSIDE)
 
 
 def quadratic_diagonal(program: Program) -> Array:
@@ -77,7 +83,8 @@ def quadratic_diagonal(program: Program) -> Array:
 
 def fitted_squares(program: Program) -> Array:
     """The squared column norms of the fitted rows."""
-    backend, P = program.backend, program
+    backend = program.backend
+    P = program
     if not P.fitted:
         return backend.xp.zeros_like(P.c)
     return P.C.weighted_squares(backend.as_real(backend.arange(P.b.shape[0]) < P.fitted))
@@ -85,19 +92,27 @@ def fitted_squares(program: Program) -> Array:
 
 def quadratic_model(program: Program, x: Array) -> Program:
     """The program with phi replaced by its slope and diagonal curvature at x, for its sizes."""
-    xp, P = program.backend.xp, program
+    xp = program.backend.xp
+    P = program
     if P.phi is None:
         return P
     H = P.phi.hessian(x)
-    g, h = P.phi.gradient(x), diagonal_of(H) if isinstance(H, LinearMap) else H
-    g, h = (xp.where((P.lb < P.ub) & xp.isfinite(v), v, 0.0) for v in (g, xp.abs(h)))
-    h = xp.where(h > 0, xp.maximum(h, P.backend.ratio(g * g, FAINT * xp.abs(P.phi.value(x)))), h)
+    g = P.phi.gradient(x)
+    h = xp.abs(diagonal_of(H) if isinstance(H, LinearMap) else H)
+    moves = P.lb < P.ub
+    g = xp.where(moves & xp.isfinite(g), g, 0.0)
+    h = xp.where(moves & xp.isfinite(h), h, 0.0)
+    least = P.backend.ratio(g * g, FAINT * xp.abs(P.phi.value(x)))
+    h = xp.where(h > 0, xp.maximum(h, least), h)
     return replace(P, c=P.c + g - h * (x - P.nearest), q=P.q + h, phi=None)
 
 
 def natural_sizes(program: Program, monitor: Monitor) -> Array:
     """A size for each variable, from the data alone, that changes as its units do."""
-    backend, xp, P, (m, _) = program.backend, program.backend.xp, program, program.C.shape
+    backend = program.backend
+    xp = backend.xp
+    P = program
+    m = P.C.shape[0]
     if not P.C.explicit:
         return xp.ones_like(P.c)
     C = P.C.take_rows(P.fitted + backend.arange(m - P.fitted)) if P.fitted else P.C
@@ -114,47 +129,59 @@ def natural_sizes(program: Program, monitor: Monitor) -> Array:
 
 def find_units(program: Program, sizes: Array) -> Units:
     """Units in which rows, columns, right-hand sides and slopes are all of typical size 1."""
-    backend, xp, P = program.backend, program.backend.xp, program
+    backend = program.backend
+    P = program
     R, D = equilibrate(P.C, None if P.Q is None else quadratic_diagonal(P), sizes)
     size = _typical_size(P, R, D)
-    D, rows = power_of_two(backend, size * D), power_of_two(backend, size / R)
-    return _units(P, xp.where(P.lb == P.ub, 0.0, D), rows, _typical_slope(P, D))
+    # Powers of two change no digit of the data.
+    D = power_of_two(backend, size * D)
+    rows = power_of_two(backend, size / R)
+    return _units(P, backend.xp.where(P.lb == P.ub, 0.0, D), rows, _typical_slope(P, D))
 
 
 def units_around(program: Program, point: Candidate, old: Units) -> Units:
     """Units in which a point is of size 1, for a solution far from what the data suggested."""
-    backend, xp, P = program.backend, program.backend.xp, program
+    backend = program.backend
+    xp = backend.xp
+    P = program
     x = backend.clip(point.x, P.lb, P.ub)
-    slopes, soft = P.slopes(x, point.y), backend.dot(P.e * point.y, point.y)
-    [value] = backend.read(
-        xp.abs(slopes.value) + slopes.curved + soft + xp.abs(backend.dot(point.y, P.b))
-    )
+    y = point.y
+    slopes = P.slopes(x, y)
+    terms = xp.abs(slopes.value) + slopes.curved + backend.dot(P.e * y, y)
+    [value] = backend.read(terms + xp.abs(backend.dot(y, P.b)))
     value = value if 0 < value < math.inf else old.value_unit
+
     # A variable near zero gets the size at which its slope or its curvature would matter.
     curvature = quadratic_diagonal(quadratic_model(P, x))
-    reach = xp.where(curvature > 0, xp.sqrt(value / curvature), old.x_unit)
-    D = xp.maximum(
-        xp.abs(x), xp.minimum(reach, value / (xp.abs(slopes.g) + P.C.column_terms(point.y)))
-    )
+    by_curvature = xp.where(curvature > 0, xp.sqrt(value / curvature), old.x_unit)
+    by_slope = value / (xp.abs(slopes.g) + P.C.column_terms(y))
+    D = xp.maximum(xp.abs(x), xp.minimum(by_curvature, by_slope))
     D = xp.where(P.lb == P.ub, 0.0, power_of_two(backend, D))
-    rows = xp.maximum(
-        xp.sqrt(P.C.weighted_row_squares(D * D)), xp.where(P.e == 0, xp.abs(P.b), 0.0)
-    )
+
+    limits = xp.where(P.e == 0, xp.abs(P.b), 0.0)
+    rows = xp.maximum(xp.sqrt(P.C.weighted_row_squares(D * D)), limits)
     return _units(P, D, power_of_two(backend, rows), value)
 
 
 def _units(program: Program, D: Array, rows: Array, value: float) -> Units:
-    backend, xp, P = program.backend, program.backend.xp, program
+    backend = program.backend
+    xp = backend.xp
+    P = program
     [value] = backend.read(power_of_two(backend, backend.full(1, value)))
+    origin = xp.where(D > 0, 0.0, P.lb)
+
     # A row of zeros has no size of its own, and takes that of the objective or of its limit.
-    origin, is_empty = xp.where(D > 0, 0.0, P.lb), P.C.weighted_row_squares(D * D) == 0
+    is_empty = P.C.weighted_row_squares(D * D) == 0
     lent = xp.where(P.e > 0, xp.sqrt(value * P.e), xp.abs(P.b) + P.C.row_terms(origin))
     return Units(origin, D, xp.where(is_empty, power_of_two(backend, lent), rows), value)
 
 
 def _typical_size(program: Program, R: Array, D: Array) -> float:
-    """Of x / D: from the right-hand sides, or else from the box or the curvature."""
-    backend, xp, P, moves = program.backend, program.backend.xp, program, program.lb < program.ub
+    """The size of x / D: from the right-hand sides, or else from the box or the curvature."""
+    backend = program.backend
+    xp = backend.xp
+    P = program
+    moves = P.lb < P.ub
     is_empty = P.C.weighted_row_squares(backend.as_real(moves)) == 0
     box = typical(backend, *(xp.where(moves, bound / D, 0.0) for bound in (P.lb, P.ub)))
     sides = xp.where(is_empty, 0.0, R * (P.b - P.C.forward(xp.where(moves, 0.0, P.lb))))
@@ -167,8 +194,10 @@ def _typical_size(program: Program, R: Array, D: Array) -> float:
 
 
 def _typical_slope(program: Program, D: Array) -> float:
-    """Of the objective, in the steepest of its terms."""
-    backend, xp, P = program.backend, program.backend.xp, program
+    """The slope of the objective, in the steepest of its terms."""
+    backend = program.backend
+    xp = backend.xp
+    P = program
     slopes = [P.c * D, quadratic_diagonal(P) * D * D, fitted_squares(P) * D * D]
     if P.l1 is not None:
         slopes.append(P.l1 * D)
@@ -177,7 +206,10 @@ def _typical_slope(program: Program, D: Array) -> float:
 
 def scale(program: Program, units: Units) -> Program:
     """The program in these units. A fixed variable becomes a free one that appears nowhere."""
-    backend, xp, P, (origin, D, rows, value) = program.backend, program.backend.xp, program, units
+    backend = program.backend
+    xp = backend.xp
+    P = program
+    origin, D, rows, value = units
     moves = D > 0
     constant, c = replace(P, phi=None).smooth_part(origin)
     if P.l1 is not None:

@@ -23,10 +23,12 @@ from gpuls.methods.pivoting import pivot
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-STEPS, HALVINGS, ARMIJO = 100, 30, 1e-4
-PATIENCE = 8  # steps that lower neither the objective nor the gap
-CANDIDATES = 200  # groups in a model, beyond those in use
-SETTLED = 1e-8  # of f: a fall so small that only slopes can show it
+STEPS = 100
+HALVINGS = 30  # The line search halves a step at most this often.
+ARMIJO = 1e-4  # A step must gain this share of what its slope promises.
+PATIENCE = 8  # The method ends after this many steps that lower neither objective nor gap.
+CANDIDATES = 200  # A model has this many groups beyond those in use.
+SETTLED = 1e-8  # A fall of this share of f is too small to measure, so the slope is trusted.
 
 
 class Trial(NamedTuple):
@@ -41,15 +43,20 @@ class Trial(NamedTuple):
 
 class LengthsNewton:
     def __init__(self, problem: Statement, monitor: Monitor) -> None:
-        backend, xp, A, n = problem.backend, problem.backend.xp, problem.A, problem.A.shape[1]
-        self.problem, self.backend, self.monitor = problem, backend, monitor
-        self.is_complex, d = backend.is_complex(problem.d), problem.d[0, :]
-        labels, count = backend.arange(n), n
-        if problem.groups is not None:
-            labels, count = problem.groups.labels, problem.groups.count
+        backend = problem.backend
+        self.problem = problem
+        self.backend = backend
+        self.monitor = monitor
+        self.is_complex = backend.is_complex(problem.d)
+
+        A = problem.A
+        d = problem.d[0, :]
+        count = A.shape[1] if problem.groups is None else problem.groups.count
+        labels = backend.arange(count) if problem.groups is None else problem.groups.labels
         if self.is_complex:
-            A, d = parts.real_form(A, keeps_phase=True), parts.split(backend, d)
-            labels = xp.concat([labels, labels])
+            A = parts.real_form(A, keeps_phase=True)
+            d = parts.split(backend, d)
+            labels = backend.xp.concat([labels, labels])
         self.lam = backend.zeros(count) + problem.penalty.levels[0, :]
         self.l2 = problem.penalty.l2[0, 0]
         self.groups = Groups(backend, labels, count)
@@ -57,64 +64,92 @@ class LengthsNewton:
 
     def _eliminate(self, B: Array, d: Array, free: Array) -> None:
         """Unpenalised variables have no eta. They take their part out of B and d."""
-        backend, xp = self.backend, self.backend.xp
-        self.B, self.d, self.completed = B, d, lambda x: x
+        backend = self.backend
+        xp = backend.xp
+        self.B = B
+        self.d = d
+        self.completed = lambda x: x
         if free.shape[0] == 0:
             return
         U, s, Vt = xp.linalg.svd(xp.take(B, free, axis=1), full_matrices=False)
         s = xp.where(s > sum(B.shape) * backend.eps * s[0], s, 0.0)
         gain = backend.ratio(s, s * s + self.l2)
         taken = xp.where(s > 0, 1 - xp.sqrt(backend.ratio(self.l2 + 0 * s, s * s + self.l2)), 0.0)
-        self.B, self.d = B - (U * taken) @ (U.T @ B), d - (U * taken) @ (d @ U)
+        self.B = B - (U * taken) @ (U.T @ B)
+        self.d = d - (U * taken) @ (d @ U)
         self.completed = lambda x: backend.put(x, free, (gain * ((d - B @ x) @ U)) @ Vt)
 
     def solve(self, point: Point, tol: float) -> Point:
-        backend, problem, monitor = self.backend, self.problem, self.monitor
+        backend = self.backend
+        problem = self.problem
         x = parts.split(backend, point.x[0, :]) if self.is_complex else point.x[0, :]
-        at, best, idle = self._at(self._first_lengths(x)), (math.inf, math.inf), 0
+        at = self._at(self._first_lengths(x))
+        lowest_objective = math.inf
+        least_error = math.inf
+        idle = 0
         for count in range(STEPS):
-            at = self._search(at, self._model_minimizer(at, is_first=count == 0))
+            target = self._model_minimizer(at, is_first=count == 0)
+            at = self._search(at, target)
+            self.monitor.tally.iterations += 1
+
             x = self.completed(self.groups.spread(at.theta) * at.v)
             point = problem.point((parts.joined(backend, x) if self.is_complex else x)[None, :])
             verdict = gap.judge(problem, point)
             objective, error = backend.read(verdict.objective, verdict.error)
-            idle = 0 if objective < (1 - tol) * best[0] or error < best[1] else idle + 1
-            best = min(objective, best[0]), min(error, best[1])
-            monitor.tally.iterations += 1
-            if monitor.report("newton", point.x, objective, error) or error <= tol:
-                break
-            if idle > PATIENCE:
+
+            has_improved = objective < (1 - tol) * lowest_objective or error < least_error
+            idle = 0 if has_improved else idle + 1
+            lowest_objective = min(objective, lowest_objective)
+            least_error = min(error, least_error)
+            must_stop = self.monitor.report("newton", point.x, objective, error)
+            if must_stop or error <= tol or idle > PATIENCE:
                 break
         return point
 
     def _first_lengths(self, x: Array) -> Array:
         """Of the longest groups. Some answer has no more of them than B has rows."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         eta = xp.where(self.lam > 0, self.groups.norms(x), 0.0)
         kept = backend.top(eta, self.B.shape[0] + CANDIDATES)
         return backend.put(xp.zeros_like(eta), kept, xp.take(eta, kept))
 
     def _at(self, eta: Array) -> Trial:
-        backend, xp, lam, spread = self.backend, self.backend.xp, self.lam, self.groups.spread
-        theta = backend.ratio(eta, lam + self.l2 * eta)
-        used = backend.nonzero(spread(theta) > 0)
+        """f and its gradient."""
+        backend = self.backend
+        xp = backend.xp
+        level = self.lam + self.l2 * eta
+        theta = backend.ratio(eta, level)
+        weights = self.groups.spread(theta)
+        used = backend.nonzero(weights > 0)
         B = xp.take(self.B, used, axis=1)
-        K = backend.add_diagonal((B * xp.take(spread(theta), used)) @ B.T, 1.0)
+        factor = backend.cholesky(backend.add_diagonal((B * xp.take(weights, used)) @ B.T, 1.0))
         self.monitor.tally.factorizations += 1
-        y = (factor := backend.cholesky(K)).solve(self.d)
-        y = y + factor.solve(self.d - y - self.B @ (spread(theta) * (y @ self.B)))
-        pull = backend.ratio(self.groups.norms(v := y @ self.B), lam + self.l2 * eta)
-        [f] = backend.read(backend.dot(self.d, y) + backend.dot(lam, eta))
-        return Trial(eta, factor, v, theta, lam * (1 - pull * pull) / 2, f / 2)
+
+        # K is as ill-conditioned as lam is small, so y is refined once.
+        y = factor.solve(self.d)
+        y = y + factor.solve(self.d - y - self.B @ (weights * (y @ self.B)))
+        v = y @ self.B
+        pull = backend.ratio(self.groups.norms(v), level)
+        [f] = backend.read(backend.dot(self.d, y) + backend.dot(self.lam, eta))
+        return Trial(eta, factor, v, theta, gradient=self.lam * (1 - pull * pull) / 2, f=f / 2)
 
     def _model_minimizer(self, at: Trial, is_first: bool) -> Array:
-        backend, xp, lam = self.backend, self.backend.xp, self.lam
+        """On the groups in use, and the steepest of the others."""
+        backend = self.backend
+        xp = backend.xp
+        lam = self.lam
         score = xp.where(at.eta > 0, math.inf, backend.ratio(-at.gradient, lam))
         [used] = backend.read(xp.sum(backend.as_real(at.eta > 0)))
         chosen = backend.top(xp.where(lam > 0, score, -math.inf), int(used) + CANDIDATES)
         groups, index = self.groups.some(chosen)
-        eta, g, lam = (xp.take(a, chosen) for a in (at.eta, at.gradient, lam))
-        v, level = xp.take(at.v, index), lam + self.l2 * eta
+        eta = xp.take(at.eta, chosen)
+        g = xp.take(at.gradient, chosen)
+        lam = xp.take(lam, chosen)
+        v = xp.take(at.v, index)
+
+        # The Hessian is J'K^-1 J, and a diagonal from the ridge.
+        level = lam + self.l2 * eta
         J = groups.sums(xp.take(self.B, index, axis=1) * v) * backend.ratio(lam, level**2)
         H = at.factor.solve(J.T) @ J
         bend = backend.ratio(self.l2 * lam * groups.norms(v) ** 2, level**3)
@@ -123,13 +158,15 @@ class LengthsNewton:
         start = xp.zeros_like(eta) if is_first else eta
         box = Penalty.of_box(backend, 1, backend.zeros(1), backend.full(1, math.inf))
         noise = backend.full(1, backend.eps * math.sqrt(abs(at.f)))
-        model = Gram.of(xp, H), start[None, :], (H @ (eta - start) - g)[None, :]
-        new, _ = pivot(backend, self.monitor, box, *model, noise, 20 * self.B.shape[0])
+        slope = H @ (eta - start) - g
+        limit = 20 * self.B.shape[0]
+        new, _ = pivot(
+            backend, self.monitor, box, Gram.of(xp, H), start[None, :], slope[None, :], noise, limit
+        )
         return backend.put(xp.zeros_like(at.eta), chosen, new[0, :])
 
     def _search(self, at: Trial, target: Array) -> Trial:
-        backend, step = self.backend, target - at.eta
-        [slope] = backend.read(backend.dot(step, at.gradient))
+        [slope] = self.backend.read(self.backend.dot(target - at.eta, at.gradient))
         for halving in range(HALVINGS):
             t = 0.5**halving
             trial = self._at(t * target + (1 - t) * at.eta)

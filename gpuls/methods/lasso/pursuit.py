@@ -12,7 +12,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from gpuls.certificates import gap
 from gpuls.certificates.pursuit import Pursuit
@@ -24,93 +25,174 @@ from gpuls.typing import Array
 
 ROUNDS = 40
 CG_STEPS = 500
-FIRST_LAM = 1e-3  # of the largest, where sigma = 0
-MAX_CUT = 30  # the most that lam falls in a round
-LEAST_LAM = 1e-9  # of the largest; the lasso's gap cannot be closed below it
-# A lasso's tolerance: the first; its fall in a round; and its shares of the gap that the new lam
-# opens, of the miss in |r|, and at the least of tol.
-FIRST_INNER, INNER_FALL, GAP_SHARE, MISS_SHARE, FINAL_INNER = 0.03, 0.7, 0.2, 0.02, 0.05
-SLOW_FALL, SLOW_CUT = 0.05, 5  # where sigma = 0, lam is cut if a round leaves this share of |r|
-NEAR_ROOT = 100  # times tol: a miss that stretching x mends
-SAME_SUPPORT = 3  # lam within this factor probably has about the same support
+
+# These two are shares of the largest lam, from which on x is zero.
+FIRST_LAM = 1e-3  # The first lam is at least this, and is this where sigma = 0.
+LEAST_LAM = 1e-9  # The lasso's gap cannot be closed below this.
+MAX_CUT = 30  # lam falls by at most this factor in a round.
+
+# Each lasso is solved only as far as the next choice of lam needs.
+FIRST_INNER = 0.03  # This is the first tolerance,
+INNER_FALL = 0.7  # and it falls by at least this factor in each round.
+GAP_SHARE = 0.2  # It is at most this share of the gap that the new lam opens,
+MISS_SHARE = 0.02  # and this share of the relative miss in |r|,
+FINAL_INNER = 0.05  # but never under this share of tol.
+
+# Where sigma = 0, lam is cut by SLOW_CUT after a round that leaves the share SLOW_FALL of |r|.
+SLOW_FALL = 0.05
+SLOW_CUT = 5
+
+NEAR_ROOT = 100  # Stretching x mends a miss of this many times tol.
+SAME_SUPPORT = 3  # Two lams within this factor probably have about the same support.
 
 
 Descend = Callable[[Statement, Point, float], Point]
 
 
+class Sample(NamedTuple):
+    """A lam, and the norm of the residual of its lasso."""
+
+    lam: Array
+    norm: Array
+
+
+@dataclass
+class Bracket:
+    """The lam at which |r| = sigma lies between these."""
+
+    low: Array
+    high: Array
+
+
 def pursue(
-    pursuit: Pursuit, problem: Statement, point: Point, descend: Descend, tol: float, rounds: int,
+    pursuit: Pursuit,
+    problem: Statement,
+    point: Point,
+    descend: Descend,
+    tol: float,
+    rounds: int,
     monitor: Monitor,
-) -> Verdict:  # fmt: skip
+) -> Verdict:
     """Run until every problem is optimal, or the rounds or the caller's limits run out."""
     backend = problem.backend
-    xp = problem.backend.xp
-    A = problem.A
+    xp = backend.xp
     d = problem.d
     sigma = pursuit.sigma
-    size, exact, g = backend.norm(d), sigma == 0, A.adjoint(d)
-    top = backend.largest(backend.ratio(pursuit.sizes(g), pursuit.weights))
+    is_exact = sigma == 0
+
+    # The search starts from x = 0, which solves the lasso at the largest lam.
+    size = backend.norm(d)
+    before = Point(xp.zeros_like(point.x), problem.A.adjoint(d), size**2)
+    top = backend.largest(backend.ratio(pursuit.sizes(before.g), pursuit.weights))
     top = xp.where(top > 0, top, 1.0)
-    y = d * backend.as_real(size > sigma)[:, None]  # where x = 0 will do, so does y = 0
-    best = pursuit.judge_products(xp.zeros_like(point.x), d, y, g)
-    if pursuit.box is not None:
-        nearest = backend.clip(best.point.x, *pursuit.box)
-        best = pursuit.judge(Candidate(nearest, dual=xp.zeros_like(d)))
-    # The last lam and |r|, and a bracket on the root.
-    last, low, high = (top, size), xp.zeros_like(top), top
-    lam = top * xp.where(exact, FIRST_LAM, xp.maximum(backend.ratio(sigma, size) / 3, FIRST_LAM))
-    before, shifted, inner = Point(xp.zeros_like(point.x), g, size**2), d, FIRST_INNER
+    best = _at_origin(pursuit, before, d, size)
+    last = Sample(top, size)
+    bracket = Bracket(xp.zeros_like(top), top)
+    lam = top * xp.where(is_exact, FIRST_LAM, xp.maximum(backend.ratio(sigma, size) / 3, FIRST_LAM))
+    shifted = d
+    inner = FIRST_INNER
+
     for _ in range(rounds):
         is_open = best.error > tol
-        left, least = backend.read(
-            xp.any(is_open), xp.max(xp.where(is_open, backend.ratio(lam, top), 0.0))
-        )
-        if not left or least < LEAST_LAM or monitor.stop:
+        open_lams = xp.where(is_open, backend.ratio(lam, top), 0.0)
+        any_is_open, largest_lam = backend.read(xp.any(is_open), xp.max(open_lams))
+        if not any_is_open or largest_lam < LEAST_LAM or monitor.stop:
             break
+
+        # Solve the lasso. A small change of lam leaves a small gap, and x must still follow it.
         lasso = replace(problem.with_lam(lam), d=shifted)
-        # A small change of lam leaves a small gap, and x must still follow it.
-        inner = min(inner, GAP_SHARE * backend.read(xp.max(gap.judge(lasso, point).error))[0])
+        [opened] = backend.read(xp.max(gap.judge(lasso, point).error))
+        inner = min(inner, GAP_SHARE * opened)
         point = descend(lasso, point, max(inner, FINAL_INNER * tol))
-        r = d - A.forward(point.x)
-        y, norm = r + (shifted - d), backend.norm(r)
-        miss = xp.where(exact, backend.ratio(norm, size), xp.abs(backend.ratio(norm, sigma) - 1))
-        # More rounds give a better x than stretching does, as long as they make progress.
-        is_final = ~exact & ((miss < NEAR_ROOT * tol) | (xp.abs(norm - last[1]) < miss * sigma))
-        t = xp.where(is_final, _stretch(problem, r, sigma), 0.0)[:, None]
-        new = pursuit.judge_products((1 + t) * point.x, r - t * (d - r), y, point.g)
-        if pursuit.box is not None:  # stretching may break a bound, and a vertex needs y's own size
-            unit = lam[:, None]
-            new = _better(
-                problem, pursuit.judge_products(point.x, r, y / unit, point.g / unit), new
-            )
-        best = _better(problem, new, best)
-        doubt = 1 + 3 * math.sqrt(inner)
-        low = xp.where(norm * doubt < sigma, lam, low)
-        high = xp.where(norm > doubt * sigma, lam, high)
-        root = _secant(problem, (lam, norm), last, sigma)
-        root = xp.where(
-            (root > low) & (root < high), root, xp.sqrt(xp.maximum(low, high / 100) * high)
+        r = d - problem.A.forward(point.x)
+        y = r + (shifted - d)
+        now = Sample(lam, backend.norm(r))
+
+        # Judge it. More rounds give a better x than stretching does, as long as they make progress.
+        miss = xp.where(
+            is_exact, backend.ratio(now.norm, size), xp.abs(backend.ratio(now.norm, sigma) - 1)
         )
-        # The method of multipliers needs a smaller lam only if the residual falls slowly.
-        chosen = xp.where(
-            exact,
-            xp.where(norm > SLOW_FALL * last[1], lam / SLOW_CUT, lam),
-            xp.maximum(root, lam / MAX_CUT),
-        )
-        # x too is linear in lam while the support holds, so a short step can be predicted.
-        stride = backend.ratio(xp.abs(chosen - lam), xp.abs(lam - last[0]))
-        stride = xp.where((chosen < lam) == (lam < last[0]), stride, -stride)
-        is_near = is_open & ~exact & (xp.abs(stride) < 0.5) & (last[0] < SAME_SUPPORT * lam)
-        is_near = is_near & (pursuit.box is None)
-        point, before = _beyond(problem, before, point, xp.where(is_near, stride, 0.0)), point
-        last, lam = (lam, norm), xp.where(is_open, chosen, lam)
-        inner = min(
-            INNER_FALL * inner, backend.read(MISS_SHARE * xp.max(xp.where(is_open, miss, 0.0)))[0]
-        )
-        if backend.read(xp.any(exact))[0]:
-            shifted = d + xp.where(exact, backend.ratio(lam, last[0]), 0.0)[:, None] * y
+        has_stalled = xp.abs(now.norm - last.norm) < miss * sigma
+        is_final = ~is_exact & ((miss < NEAR_ROOT * tol) | has_stalled)
+        stretch = xp.where(is_final, _stretch(problem, r, sigma), 0.0)
+        best = _better(problem, _judged(pursuit, problem, point, r, y, lam, stretch), best)
+
+        # Choose the next lam. The method of multipliers needs a smaller one only if it is slow.
+        root = _safe_root(problem, now, last, sigma, bracket, doubt=1 + 3 * math.sqrt(inner))
+        for_exact = xp.where(now.norm > SLOW_FALL * last.norm, lam / SLOW_CUT, lam)
+        chosen = xp.where(is_exact, for_exact, xp.maximum(root, lam / MAX_CUT))
+
+        may_predict = is_open & ~is_exact & (pursuit.box is None)
+        stride = xp.where(may_predict, _stride(problem, last.lam, lam, chosen), 0.0)
+        predicted = _beyond(problem, before, point, stride)
+        before = point
+        point = predicted
+        last = now
+        lam = xp.where(is_open, chosen, lam)
+        [worst_miss] = backend.read(xp.max(xp.where(is_open, miss, 0.0)))
+        inner = min(INNER_FALL * inner, MISS_SHARE * worst_miss)
+
+        # Where sigma = 0, add the residual back to d.
+        if backend.read(xp.any(is_exact))[0]:
+            shifted = d + xp.where(is_exact, backend.ratio(lam, last.lam), 0.0)[:, None] * y
             point = replace(problem, d=shifted).point(point.x, r + (shifted - d))
     return best
+
+
+def _at_origin(pursuit: Pursuit, origin: Point, d: Array, size: Array) -> Verdict:
+    """The verdict on the point of the box that is nearest to zero."""
+    backend = pursuit.backend
+    if pursuit.box is not None:
+        nearest = backend.clip(origin.x, *pursuit.box)
+        return pursuit.judge(Candidate(nearest, dual=backend.xp.zeros_like(d)))
+    # Where x = 0 will do, so does y = 0.
+    y = d * backend.as_real(size > pursuit.sigma)[:, None]
+    return pursuit.judge_products(origin.x, d, y, origin.g)
+
+
+def _judged(
+    pursuit: Pursuit,
+    problem: Statement,
+    point: Point,
+    r: Array,
+    y: Array,
+    lam: Array,
+    stretch: Array,
+) -> Verdict:
+    """The verdict on the lasso's answer, once x is multiplied by 1 + stretch."""
+    t = stretch[:, None]
+    stretched = pursuit.judge_products((1 + t) * point.x, r - t * (problem.d - r), y, point.g)
+    if pursuit.box is None:
+        return stretched
+    # Stretching may break a bound, and a vertex of the box needs y at its own size.
+    unit = lam[:, None]
+    return _better(problem, pursuit.judge_products(point.x, r, y / unit, point.g / unit), stretched)
+
+
+def _safe_root(
+    problem: Statement, now: Sample, last: Sample, sigma: Array, bracket: Bracket, doubt: float
+) -> Array:
+    """Narrow the bracket, and return the secant's root if it lies inside, or else the middle.
+
+    A rough solve gives |r| only to within the factor `doubt`.
+    """
+    xp = problem.backend.xp
+    bracket.low = xp.where(now.norm * doubt < sigma, now.lam, bracket.low)
+    bracket.high = xp.where(now.norm > doubt * sigma, now.lam, bracket.high)
+    root = _secant(problem, now, last, sigma)
+    middle = xp.sqrt(xp.maximum(bracket.low, bracket.high / 100) * bracket.high)
+    return xp.where((root > bracket.low) & (root < bracket.high), root, middle)
+
+
+def _stride(problem: Statement, last: Array, now: Array, chosen: Array) -> Array:
+    """The next change of lam over the last one, or 0 if it is too long to predict x from.
+
+    x is linear in lam while the support holds.
+    """
+    xp = problem.backend.xp
+    stride = problem.backend.ratio(xp.abs(chosen - now), xp.abs(now - last))
+    stride = xp.where((chosen < now) == (now < last), stride, -stride)
+    return xp.where((xp.abs(stride) < 0.5) & (last < SAME_SUPPORT * now), stride, 0.0)
 
 
 def loosened(pursuit: Pursuit, exact: Verdict, monitor: Monitor) -> Verdict:
@@ -119,13 +201,17 @@ def loosened(pursuit: Pursuit, exact: Verdict, monitor: Monitor) -> Verdict:
     On the same support S, x moves against the v that solves A_S'A_S v = the slope of its penalty,
     until the residual is sigma long. A v is then the dual point, and has all its digits.
     """
-    backend, xp, A, x = pursuit.backend, pursuit.backend.xp, pursuit.A, exact.point.x
+    backend = pursuit.backend
+    xp = backend.xp
+    A = pursuit.A
+    x = exact.point.x
     sizes = pursuit.sizes(x)
     slope = backend.ratio(pursuit.weights + 0 * sizes, sizes)
     slope = x * (slope if pursuit.groups is None else pursuit.groups.spread(slope))
-    is_free = (
-        x != 0 if pursuit.box is None else (x != 0) & (x > pursuit.box[0]) & (x < pursuit.box[1])
-    )
+    is_free = x != 0
+    if pursuit.box is not None:
+        lb, ub = pursuit.box
+        is_free = is_free & (x > lb) & (x < ub)
     scales = backend.ratio(backend.as_real(is_free), xp.sqrt(A.column_squares()))
 
     def on_support(g: Array) -> Array:
@@ -138,18 +224,21 @@ def loosened(pursuit: Pursuit, exact: Verdict, monitor: Monitor) -> Verdict:
         )
 
     x = x + on_support(A.adjoint(pursuit.d - A.forward(x)))
-    r, v = pursuit.d - A.forward(x), on_support(slope)
+    r = pursuit.d - A.forward(x)
+    v = on_support(slope)
     y = A.forward(v)
     room = xp.sqrt(xp.maximum(pursuit.sigma**2 - backend.dot(r, r), 0.0))
     x = x - backend.ratio(room, backend.norm(y))[:, None] * v
     x = x if pursuit.box is None else backend.clip(x, *pursuit.box)
     # If that dual point breaks a limit off the support, the exact problem's is nearly as good.
-    first, second = (pursuit.judge(Candidate(x, dual=dual)) for dual in (y, exact.point.dual))
+    first = pursuit.judge(Candidate(x, dual=y))
+    second = pursuit.judge(Candidate(x, dual=exact.point.dual))
     return _better(pursuit, first, second)
 
 
 def _better(problem: Statement | Pursuit, new: Verdict, old: Verdict) -> Verdict:
-    where, wins = problem.backend.xp.where, new.error < old.error
+    where = problem.backend.xp.where
+    wins = new.error < old.error
     x = where(wins[:, None], new.point.x, old.point.x)
     y = where(wins[:, None], new.point.dual, old.point.dual)
     figures = (where(wins, a, b) for a, b in zip(new[1:5], old[1:5], strict=True))
@@ -158,8 +247,9 @@ def _better(problem: Statement | Pursuit, new: Verdict, old: Verdict) -> Verdict
 
 def _beyond(problem: Statement, first: Point, second: Point, stride: Array) -> Point:
     """The point second + stride (second - first), at the cost of no product."""
-    backend, t = problem.backend, stride[:, None]
-    step, change = t * (second.x - first.x), t * (second.g - first.g)
+    backend = problem.backend
+    step = stride[:, None] * (second.x - first.x)
+    change = stride[:, None] * (second.g - first.g)
     rr = second.rr - backend.dot(step, 2 * second.g + change)
     return Point(second.x + step, second.g + change, backend.xp.maximum(rr, 0.0))
 
@@ -169,17 +259,20 @@ def _stretch(problem: Statement, r: Array, sigma: Array) -> Array:
 
     This trades |x|_1 for |r| at the same rate as a change of lam, so its loss is of second order.
     """
-    backend, xp, fit = problem.backend, problem.backend.xp, problem.d - r
-    over, slope = backend.dot(r, r) - sigma**2, backend.dot(r, fit)
+    backend = problem.backend
+    xp = backend.xp
+    fit = problem.d - r
+    over = backend.dot(r, r) - sigma**2
+    slope = backend.dot(r, fit)
     square = slope**2 - over * backend.dot(fit, fit)
     return xp.where(square > 0, backend.ratio(over, slope + xp.sqrt(xp.abs(square))), 0.0)
 
 
-def _secant(
-    problem: Statement, now: tuple[Array, Array], last: tuple[Array, Array], sigma: Array
-) -> Array:
+def _secant(problem: Statement, now: Sample, last: Sample, sigma: Array) -> Array:
     """The lam at which |r| would be sigma; by proportion where the secant is of no use."""
-    xp, (lam, norm), (last_lam, last_norm) = problem.backend.xp, now, last
+    xp = problem.backend.xp
+    lam, norm = now
+    last_lam, last_norm = last
     slope = (norm**2 - last_norm**2) / (lam**2 - last_lam**2)
     square = lam**2 + (sigma**2 - norm**2) / slope
     # Near the root, a far point has another support, and misleads more than it helps.

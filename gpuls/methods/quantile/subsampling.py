@@ -45,9 +45,9 @@ def is_tall(problem: Quantile) -> bool:
 
 def _solve_part(problem: Quantile, tol: float, monitor: Monitor, settings: Settings) -> Verdict:
     has_defaults = replace(settings, polish=True) == Settings()
-    if has_defaults and simplex.suits(problem, monitor):
-        if found := simplex.simplex(problem, tol, monitor):
-            return found
+    may_pivot = has_defaults and simplex.suits(problem, monitor)
+    if may_pivot and (found := simplex.simplex(problem, tol, monitor)):
+        return found
     return frisch_newton(problem, tol, monitor, settings)
 
 

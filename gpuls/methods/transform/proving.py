@@ -23,7 +23,8 @@ LOOK_SHARE = 0.15
 LONGEST_WAIT = 50
 
 # A method has stalled if it has not improved in the last three quarters of its iterations, less
-# PATIENCE. To improve is to cut the error by the factor PROGRESS or the objective by the share FALL.
+# PATIENCE. To improve is to cut the error by the factor PROGRESS, or the objective by the share
+# FALL.
 PATIENCE = 500
 PROGRESS = 0.9
 FALL = 1e-3
@@ -70,6 +71,7 @@ def until_proved(
             tried_flat_at = count
             if flat := if_flat(proof, duals, monitor):
                 standing = best.consider(*flat, count)
+            del flat
 
         must_stop = monitor.report(method.name, best.x, standing.objective, standing.error)
         if must_stop or is_last or not standing.left:
