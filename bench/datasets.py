@@ -27,7 +27,11 @@ def program(folder, name):
         return read_model(DATA / folder / f"{name}.mps.gz")
     file = scipy.io.loadmat(DATA / "qp" / f"{name}.mat")
     low, high, c = (file[key].astype(float).ravel() for key in "luq")
-    low[low < -9e19], high[high > 9e19], n = -np.inf, np.inf, c.size
+    low[low < -9e19] = -np.inf
+    high[high > 9e19] = np.inf
+
+    # The last n rows of the file's matrix are the bounds.
+    n = c.size
     constraints = split_ranges(file["A"].tocsr().astype(float)[:-n], low[:-n], high[:-n])
     constraints |= {"lb": low[-n:], "ub": high[-n:]}
     return Model(file["P"].astype(float), c, float(file["r"].item()), constraints, [])
@@ -72,7 +76,8 @@ def least_squares(name):
 
 def genes(name):
     file = np.load(DATA / "regression" / f"{name}.npz")
-    A, y = file["X"].astype(float), file["y"].astype(float)
+    A = file["X"].astype(float)
+    y = file["y"].astype(float)
     A -= A.mean(axis=0)
     return A / np.linalg.norm(A, axis=0), y - y.mean()
 
@@ -85,7 +90,9 @@ def table(file):
 def nist(row):
     """A, d and the certified coefficients."""
     data = np.loadtxt(DATA / "regression" / row["file"], skiprows=60)
-    d, t, x = data[:, 0], data[:, 1:], np.array(row["x"].split(), float)
+    d = data[:, 0]
+    t = data[:, 1:]
+    x = np.array(row["x"].split(), float)
     if row["name"] == "Longley":
         return np.column_stack([np.ones(len(d)), t]), d, x
     return (t if x.size == 1 else t ** np.arange(x.size)), d, x
@@ -101,7 +108,8 @@ def unmixing(name, whole=False):
 
 
 def minerals(pixels=50_000, seed=0):
-    rng, library = np.random.default_rng(seed), np.load(DATA / "unmixing" / "usgs_library.npz")["A"]
+    rng = np.random.default_rng(seed)
+    library = np.load(DATA / "unmixing" / "usgs_library.npz")["A"]
     A = library[:, rng.choice(library.shape[1], 20, replace=False)].astype(float)
     D = A @ rng.dirichlet(np.full(20, 0.2), pixels).T
     D += 0.005 * rng.standard_normal(D.shape)

@@ -68,12 +68,16 @@ class Case:
 
     def constraints(self):
         """As the solver sees them."""
-        (eq, ub), form = self.row_factors, scipy.sparse.csr_array if self.is_sparse else np.asarray
+        eq, ub = self.row_factors
+        form = scipy.sparse.csr_array if self.is_sparse else np.asarray
         return {
-            "A_eq": form((self.A_eq.T * eq).T * self.unit), "b_eq": self.b_eq * eq,
-            "A_ub": form((self.A_ub.T * ub).T * self.unit), "b_ub": self.b_ub * ub,
-            "lb": self.lb / self.unit, "ub": self.ub / self.unit,
-        }  # fmt: skip
+            "A_eq": form((self.A_eq.T * eq).T * self.unit),
+            "b_eq": self.b_eq * eq,
+            "A_ub": form((self.A_ub.T * ub).T * self.unit),
+            "b_ub": self.b_ub * ub,
+            "lb": self.lb / self.unit,
+            "ub": self.ub / self.unit,
+        }
 
     def quadratic(self):
         """Q and c as the solver sees them."""
@@ -86,8 +90,10 @@ class Case:
         Q, c = self.quadratic()
         s = self.value_unit if self.is_l1_fit else self.value_unit**0.5
         far = np.abs(self.d) == OUTLIER
-        A, d = s * self.A * self.unit, s * np.where(far, np.sign(self.d) * self.fill, self.d)
-        l1, box = self.value_unit * self.l1 * self.unit, {"lb": k["lb"], "ub": k["ub"]}
+        A = s * self.A * self.unit
+        d = s * np.where(far, np.sign(self.d) * self.fill, self.d)
+        l1 = self.value_unit * self.l1 * self.unit
+        box = {"lb": k["lb"], "ub": k["ub"]}
         M = scipy.sparse.csr_array(A) if self.is_sparse else A
         weighted = {"sample_weight": self.weights}
         solver, args, keywords = {
@@ -112,7 +118,8 @@ class Case:
         return run(solver, *args, **keywords, **options)
 
     def _smooth(self, scaled):
-        x, v = self.unit * scaled, self.value_unit
+        x = self.unit * scaled
+        v = self.value_unit
         t = x - self.centre
         return (
             v * (self.c @ x + np.cosh(t).sum()),
@@ -123,7 +130,8 @@ class Case:
     def outcome(self, status, x):
         """ "solved", "false", or "open" where no verdict was given. x is in the solver's units."""
         if self.call == "path":
-            status, x = status[-1], x[:, -1]
+            status = status[-1]
+            x = x[:, -1]
         if status not in ("optimal", "infeasible", "unbounded"):
             return "open"
         if status != "optimal" or self.status != "optimal":
@@ -136,12 +144,9 @@ class Case:
             x - self.ub,
         ]
         is_feasible = np.concatenate(misses).max() <= ACCURACY
-        scale = 1 if self.is_l1_fit else max(1, abs(self.least))  # an outlier lends no slack
-        return (
-            "solved"
-            if is_feasible and self.value(x) - self.least <= 10 * ACCURACY * scale**0.5
-            else "false"
-        )
+        scale = 1 if self.is_l1_fit else max(1, abs(self.least))  # An outlier lends no slack.
+        is_least = is_feasible and self.value(x) - self.least <= 10 * ACCURACY * scale**0.5
+        return "solved" if is_least else "false"
 
 
 def _integers(rng, *shape, size=3):
@@ -150,21 +155,22 @@ def _integers(rng, *shape, size=3):
 
 def _planted(rng, call):
     """Constraints with a known point and multipliers, and an objective that makes it optimal."""
-    n, is_boxed = int(rng.integers(2, 8)), call in (*CONSTRAINED, "nnls", "lasso", "path")
+    n = int(rng.integers(2, 8))
+    is_boxed = call in (*CONSTRAINED, "nnls", "lasso", "path")
     equalities, inequalities = rng.integers([0, 1], [n, 7]) * (call in CONSTRAINED)
     x = _integers(rng, n)
     A_eq = _integers(rng, equalities, n)
     A_ub = _integers(rng, inequalities, n)
-    slack, kinds = rng.integers(0, 3, inequalities) * 1.0, rng.integers(0, 5, n) * is_boxed
+    slack = rng.integers(0, 3, inequalities) * 1.0
+    kinds = rng.integers(0, 5, n) * is_boxed
     lb = np.choose(kinds, [-np.inf, x, x - 2, -np.inf, x])
     ub = np.choose(kinds, [np.inf, np.inf, x + 1, x, x + 3])
     z = rng.integers(0, 4, n) * ((lb == x) * 1.0 - (ub == x))
-    g = (
-        z
-        - A_eq.T @ _integers(rng, equalities)
-        - A_ub.T @ (rng.integers(0, 4, inequalities) * (slack == 0))
-    )
-    zeros, none = np.zeros(n), np.zeros((0, n))
+    y_eq = _integers(rng, equalities)
+    y_ub = rng.integers(0, 4, inequalities) * (slack == 0)
+    g = z - A_eq.T @ y_eq - A_ub.T @ y_ub
+    zeros = np.zeros(n)
+    none = np.zeros((0, n))
     case = Case(
         call,
         zeros,
@@ -187,10 +193,12 @@ def _planted(rng, call):
         g = g - case.l1 * np.where(x == 0, rng.choice([-0.5, 0, 1], n), np.sign(x))
     if call in ("lp", "qp", "convex"):
         B = _integers(rng, int(rng.integers(1, n + 2)) * (call == "qp"), n)
-        case.Q, case.centre = B.T @ B, x + rng.integers(-1, 2, n)
+        case.Q = B.T @ B
+        case.centre = x + rng.integers(-1, 2, n)
         case.c = g - (np.sinh(x - case.centre) if call == "convex" else case.Q @ x)
     else:
-        B, r = _integers(rng, 4, n), _integers(rng, 4)
+        B = _integers(rng, 4, n)
+        r = _integers(rng, 4)
         case.A = np.vstack([B, np.eye(n)])
         case.d = case.A @ x - np.r_[r, g - B.T @ r]
     case.least = case.value(x)
@@ -201,7 +209,8 @@ def _by_highs(rng, case, x):
     """An l1 fit or basis pursuit, whose minimum HiGHS finds in the plain units."""
     n = x.size
     if case.call == "bp":
-        case.A_eq, case.l1 = _integers(rng, max(n // 2, 1), n), np.ones(n)
+        case.A_eq = _integers(rng, max(n // 2, 1), n)
+        case.l1 = np.ones(n)
         case.b_eq = case.A_eq @ x
         split = np.hstack([case.A_eq, -case.A_eq])
         case.least = scipy.optimize.linprog(np.ones(2 * n), A_eq=split, b_eq=case.b_eq).fun
@@ -212,20 +221,25 @@ def _by_highs(rng, case, x):
     case.d = case.A @ (x + _integers(rng, n, size=1)) + rng.choice(
         [_integers(rng, p), rng.standard_normal(p)]
     )
-    case.d[:2], case.weights = rng.choice([-OUTLIER, OUTLIER], 2), np.full(p, 2.0)
+    case.d[:2] = rng.choice([-OUTLIER, OUTLIER], 2)
+    case.weights = np.full(p, 2.0)
     pad = ((0, 0), (0, 2 * p))
     costs = np.r_[np.zeros(n), case.tau * case.weights, (1 - case.tau) * case.weights]
     found = scipy.optimize.linprog(
-        costs, np.pad(case.A_ub, pad), case.b_ub,
+        costs,
+        np.pad(case.A_ub, pad),
+        case.b_ub,
         np.vstack([np.hstack([case.A, np.eye(p), -np.eye(p)]), np.pad(case.A_eq, pad)]),
-        np.r_[case.d, case.b_eq], [*zip(case.lb, case.ub, strict=True), *[(0, None)] * (2 * p)],
-    )  # fmt: skip
+        np.r_[case.d, case.b_eq],
+        [*zip(case.lb, case.ub, strict=True), *[(0, None)] * (2 * p)],
+    )
     case.least = case.value(found.x[:n])
     return case
 
 
 def _add_rows(case, rows, limits):
-    case.A_ub, case.b_ub = np.vstack([case.A_ub, rows]), np.r_[case.b_ub, limits]
+    case.A_ub = np.vstack([case.A_ub, rows])
+    case.b_ub = np.r_[case.b_ub, limits]
 
 
 def _add_variable(case, column, cost, ub=np.inf):
@@ -233,15 +247,18 @@ def _add_variable(case, column, cost, ub=np.inf):
     n = case.c.size
     case.A_ub = np.column_stack([case.A_ub, column])
     case.A_eq, case.A = (np.pad(M, ((0, 0), (0, 1))) for M in (case.A_eq, case.A))
-    case.Q, case.centre = np.pad(case.Q, (0, 1)), np.r_[case.centre + np.zeros(n), 0]
-    case.lb, case.ub = np.r_[case.lb, 0], np.r_[case.ub, ub]
+    case.Q = np.pad(case.Q, (0, 1))
+    case.centre = np.r_[case.centre + np.zeros(n), 0]
+    case.lb = np.r_[case.lb, 0]
+    case.ub = np.r_[case.ub, ub]
     is_l1 = case.call in ("l1", "lasso", "path")
     case.c = np.r_[case.c, cost * (not is_l1 and not case.is_l1_fit)]
     case.l1 = np.r_[case.l1, cost * is_l1]
     if case.is_l1_fit:
-        case.A, case.d = np.vstack([case.A, np.eye(n + 1)[n]]), np.r_[case.d, 0]
+        case.A = np.vstack([case.A, np.eye(n + 1)[n]])
+        case.d = np.r_[case.d, 0]
         case.weights = np.r_[case.weights, cost]
-    case.least += case.call == "convex"  # cosh(0)
+    case.least += case.call == "convex"  # The new variable adds cosh(0).
 
 
 def _spoil(rng, case):
@@ -271,7 +288,8 @@ def draw(seed, call, ways):
         ):
             _add_variable(case, -np.array(row), price)
     if "loose" in ways and has_bounds and case.status != "unbounded":
-        n, limit = case.c.size, rng.choice(LIMITS)
+        n = case.c.size
+        limit = rng.choice(LIMITS)
         far = limit if rng.random() < 0.7 else rng.choice(LIMITS, n)
         chosen = rng.random(n) < rng.choice([0.5, 1])
         case.lb = np.where(np.isinf(case.lb) & chosen, -far, case.lb)

@@ -116,8 +116,11 @@ POLYNOMIAL_FITS = {
 
 def planted_lad(m, n, seed=0, extra_zeros=0, unit_multipliers=0):
     """A fit with a known minimizer. The last two arguments make it primal or dual degenerate."""
-    rng, zeros = np.random.default_rng(seed), n + extra_zeros
-    A, x, r = rng.standard_normal((m, n)), rng.standard_normal(n), rng.standard_normal(m)
+    rng = np.random.default_rng(seed)
+    zeros = n + extra_zeros
+    A = rng.standard_normal((m, n))
+    x = rng.standard_normal(n)
+    r = rng.standard_normal(m)
     r[:zeros] = 0
     u = np.sign(r)
     u[:zeros] = rng.uniform(-0.9, 0.9, zeros)
@@ -128,7 +131,8 @@ def planted_lad(m, n, seed=0, extra_zeros=0, unit_multipliers=0):
 
 def network(nodes, arcs, seed=0):
     """A web-traffic model: flow is conserved at each node, and all flows sum to 1."""
-    rng, ring = np.random.default_rng(seed), np.arange(nodes)
+    rng = np.random.default_rng(seed)
+    ring = np.arange(nodes)
     popularity = 1 / (ring + 10.0) ** 0.7
     tails = np.concatenate([ring, rng.integers(nodes, size=arcs - nodes)])
     heads = np.concatenate(

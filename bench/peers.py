@@ -18,13 +18,13 @@ def piqp_solve(Q, c, *, A_eq=None, b_eq=None, A_ub=None, b_ub=None, lb=None, ub=
     def vector(v, size):
         return None if v is None or size == 0 else np.zeros(size) + v
 
-    solver, n = piqp.SparseSolver(), len(c)
+    solver = piqp.SparseSolver()
+    n = len(c)
     if eps is not None:
-        settings = solver.settings
-        settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = (
-            settings.eps_duality_gap_rel
-        ) = eps
-    A, G = csc(A_eq), csc(A_ub)
+        for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+            setattr(solver.settings, name, eps)
+    A = csc(A_eq)
+    G = csc(A_ub)
     b, h = (None if M is None else vector(v, M.shape[0]) for M, v in ((A, b_eq), (G, b_ub)))
     solver.setup(
         scipy.sparse.csc_matrix((n, n)) if Q is None else csc(Q),
@@ -44,7 +44,8 @@ def piqp_solve(Q, c, *, A_eq=None, b_eq=None, A_ub=None, b_ub=None, lb=None, ub=
 def highs_solve(Q, c, *, A_eq, b_eq, A_ub, b_ub, lb, ub, **options):
     """HiGHS's status in lower case, and x."""
     rows = scipy.sparse.vstack([scipy.sparse.csr_array(A) for A in (A_eq, A_ub)])
-    low, high = np.r_[b_eq, np.full(len(b_ub), -np.inf)], np.r_[b_eq, b_ub]
+    low = np.r_[b_eq, np.full(len(b_ub), -np.inf)]
+    high = np.r_[b_eq, b_ub]
     solver = highspy.Highs()
     for option in ({"output_flag": False} | options).items():
         solver.setOptionValue(*option)

@@ -55,7 +55,8 @@ class Case:
         self.A = np.eye(N) if self.kind == "TV denoising" else on_grid(rng.standard_normal((p, N)))
         if not self.kind.startswith("TV"):
             # The last two columns are a free offset and drift.
-            self.A[:, -2], self.A[:, -1] = 1, on_grid(np.linspace(-1, 1, p))
+            self.A[:, -2] = 1
+            self.A[:, -1] = on_grid(np.linspace(-1, 1, p))
         x = np.repeat(rng.standard_normal(SIDE), SIDE) * (rng.random(N) < 0.8)
         self.d = on_grid(self.A @ x + 0.2 * rng.standard_normal(len(self.A)))
         self.lam = 0.5 if self.kind == "TV denoising" else 2.0
@@ -78,15 +79,22 @@ class Case:
 
     def disguised(self):
         """A, d, lam, the weights, W, and the map from their x to the plain one."""
-        A, d, lam, weights, W = self.A, self.d.copy(), self.lam, self.weights.copy(), self.W
-        T, shift = np.eye(N), np.zeros(N)
+        A = self.A
+        d = self.d.copy()
+        lam = self.lam
+        weights = self.weights.copy()
+        T = np.eye(N)
+        shift = np.zeros(N)
         if self.change == "variables":
             units = 2.0 ** self.rng.integers(-20, 21, N + 1)[self.labels]
             units = units if self.seed % 2 else np.r_[np.ones(N - 2), 2.0**-25, 2.0**-25]
-            T, weights = np.diag(units), weights * units
+            T = np.diag(units)
+            weights = weights * units
         elif self.change == "objective":
             unit = 2.0 ** self.rng.integers(-15, 16)
-            A, d, lam = unit * A, unit * d, unit**2 * lam
+            A = unit * A
+            d = unit * d
+            lam = unit**2 * lam
         elif self.change == "basis":
             T[-2, -1] = 2.0 ** self.rng.integers(10, 28)
         elif self.change == "price":
@@ -97,7 +105,7 @@ class Case:
         elif self.change == "no data":
             shift[:SIDE] = 50 - 2.0**15
             d += shift
-        return A @ T, d, lam, weights, W @ T, lambda x: T @ x - shift
+        return A @ T, d, lam, weights, self.W @ T, lambda x: T @ x - shift
 
     def in_form(self, A, d):
         """A, d, and what picks this problem's entry out of a result's."""

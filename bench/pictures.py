@@ -48,7 +48,8 @@ def mri(n=256, share=0.16, coils=1):
     """A, d, the mask and the coils' maps."""
     mask = k_space(n, share)
     if coils == 1:
-        A, maps = FFT((n, n), mask), np.ones((1, n, n), complex)
+        A = FFT((n, n), mask)
+        maps = np.ones((1, n, n), complex)
     else:
         maps = coil_maps(n, coils)
         F = FFT(maps.shape, np.broadcast_to(mask, maps.shape), axes=(1, 2))

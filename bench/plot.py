@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 tables, picture = sys.argv[1:]
 pattern = r"^\| ([^|]+) \|[^|]*\|[^|]*\| ([\d.]+)x"
 rows = re.findall(pattern, Path(tables).read_text(), re.MULTILINE)[::-1]
-names, ratios = [name for name, _ in rows], [float(ratio) for _, ratio in rows]
+names = [name for name, _ in rows]
+ratios = [float(ratio) for _, ratio in rows]
 figure = Figure(figsize=(8, 1 + 0.27 * len(rows)), layout="constrained")
 axes = figure.subplots()
 bars = axes.barh(names, [ratio - 1 for ratio in ratios], left=1)

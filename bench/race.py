@@ -49,21 +49,27 @@ def once(solve):
 def timed(solve, patience=PATIENCE):
     """The least time and the answer. A run too long to repeat needs no warm-up."""
     least, answer = once(solve)
-    spent, runs = 0.0, 0
+    spent = 0.0
+    runs = 0
     while spent < patience and runs < 5 and least < 10 * patience:
         seconds, answer = once(solve)
-        least, spent, runs = min(least, seconds), spent + seconds, runs + 1
+        least = min(least, seconds)
+        spent += seconds
+        runs += 1
     return least, answer
 
 
 def loosest(solve, is_accurate, settings=TOLERANCES):
     """The time of solve(setting) at the first setting that is accurate enough, by bisection."""
-    low, high, found = 0, len(settings), math.inf
+    low = 0
+    high = len(settings)
+    found = math.inf
     while low < high:
-        middle = low + (high - low) // 3  # tight settings are dear to try
+        middle = low + (high - low) // 3  # Tight settings are dear to try.
         seconds, answer = once(lambda middle=middle: solve(settings[middle]))
         if is_accurate(answer):
-            high, found = middle, seconds
+            high = middle
+            found = seconds
         else:
             low = middle + 1
     if found > PATIENCE:

@@ -101,7 +101,9 @@ def spikes(
     (256, 1024)
     """
     check_choice("kind", kind, ("dct", "gaussian"))
-    rng, p, count = np.random.default_rng(seed), n // 4, max(160 * n // 4096, 1)
+    rng = np.random.default_rng(seed)
+    p = n // 4
+    count = max(160 * n // 4096, 1)
     x = _scattered(rng, n, rng.choice([-1.0, 1.0], count) * 10 ** rng.uniform(0, decades, count))
     if kind == "dct":
         return _planted(rng, DCT(n, np.sort(rng.choice(n, p, replace=False))), x, noise, ratio)
@@ -160,7 +162,8 @@ def sparse(
     """
     import scipy.sparse
 
-    rng, size = np.random.default_rng(seed), round(density * p * n)
+    rng = np.random.default_rng(seed)
+    size = round(density * p * n)
     places = rng.integers(p, size=size, dtype=np.int32), rng.integers(n, size=size, dtype=np.int32)
     A = scipy.sparse.csc_array((rng.standard_normal(size), places), shape=(p, n))
     return _planted(rng, A, _scattered(rng, n, rng.standard_normal(count)), 0.1, 0.01)
@@ -209,7 +212,8 @@ def tall(p: int = 100_000, n: int = 50, *, seed: int = 0) -> Planted:
     (100, 3)
     """
     rng = np.random.default_rng(seed)
-    A, x = rng.standard_normal((p, n)), rng.standard_normal(n)
+    A = rng.standard_normal((p, n))
+    x = rng.standard_normal(n)
     A[:, 0] = 1
     return Planted(A, A @ x + rng.standard_t(2, p), 0.0, x)
 
@@ -271,8 +275,10 @@ def bounded(A: Any, *, kind: str = "A", free: float = 0.5, seed: int = 0) -> Bou
     check_choice("kind", kind, ("A", "B"))
     if not 0 <= free <= 1:
         raise ValueError(f"free must lie between 0 and 1, not {free!r}")
-    rng, n = np.random.default_rng(seed), A.shape[1]
-    x, w = rng.uniform(0.1, 9.9, n), np.zeros(n)
+    rng = np.random.default_rng(seed)
+    n = A.shape[1]
+    x = rng.uniform(0.1, 9.9, n)
+    w = np.zeros(n)  # These are the multipliers of the bounds.
     for i, group in enumerate(np.array_split(rng.permutation(n)[round(free * n) :], 4)):
         x[group] = 10 * (i % 2)
         if kind == "A" or i < 2:
@@ -280,7 +286,8 @@ def bounded(A: Any, *, kind: str = "A", free: float = 0.5, seed: int = 0) -> Bou
     # The shortest residual r with A'r = w, refined in extended precision.
     S = scipy.sparse.csc_array(A, dtype=float)
     solve = splu((S.T @ S).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
-    wide, r = S.astype(np.longdouble), np.zeros(A.shape[0], np.longdouble)
+    wide = S.astype(np.longdouble)
+    r = np.zeros(A.shape[0], np.longdouble)
     for _ in range(4):
         r += wide @ solve((w - wide.T @ r).astype(float))
     return Bounded(A, (wide @ x - r).astype(float), 0.0, 10.0, x)

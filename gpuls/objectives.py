@@ -33,5 +33,6 @@ def entropy(x: Array) -> tuple[Array, Array, Array]:
     return xp.sum(x * log), 1 + log, 1 / inside
 
 
-# It takes any backend's arrays, so they need not travel to the caller's place; and x >= 0.
-entropy.portable, entropy.lb = True, 0.0  # type: ignore[attr-defined]
+# It takes any backend's arrays, so they need not travel to the caller's place.
+entropy.portable = True  # type: ignore[attr-defined]
+entropy.lb = 0.0  # type: ignore[attr-defined]

@@ -47,7 +47,9 @@ class Options:
         return [self.A_eq, self.b_eq, self.A_ub, self.b_ub, self.lb, self.ub]
 
     def __post_init__(self) -> None:
-        tol, count, seconds = self.tol, self.max_iter, self.time_limit
+        tol = self.tol
+        count = self.max_iter
+        seconds = self.time_limit
         if tol is not None and not (isinstance(tol, Real) and 0 < tol < math.inf):
             raise ValueError(f"tol must be a positive number, not {tol!r}")
         if count is not None and not (isinstance(count, Integral) and count >= 0):

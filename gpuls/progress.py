@@ -53,7 +53,8 @@ class Display:
     """The log and the progress bar of one call, and the verdict that halts all its chunks."""
 
     def __init__(self, options: Options, tol: float) -> None:
-        self.options, self.tol = options, tol
+        self.options = options
+        self.tol = tol
         self.start = time.perf_counter()
         self.halted: Status | None = None
         self.methods: list[str] = []

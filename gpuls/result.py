@@ -50,9 +50,15 @@ ADVICE = {
 CUT_SHORT = (Status.MAX_ITER, Status.TIME_LIMIT, Status.STOPPED)
 
 PER_PROBLEM = (
-    "status", "objective", "gap", "primal_residual", "dual_residual", "iterations",
-    "factorizations", "products",
-)  # fmt: skip
+    "status",
+    "objective",
+    "gap",
+    "primal_residual",
+    "dual_residual",
+    "iterations",
+    "factorizations",
+    "products",
+)
 
 
 def advice(status: Status, method: str) -> str:

@@ -37,7 +37,8 @@ cat(min(sapply(rep(given[-(1:4)], 3), function(m) system.time(run(m))[3])))
 
 
 def by_spams(A, D, lam, positive=False):
-    A, D = np.asfortranarray(A), np.asfortranarray(D)
+    A = np.asfortranarray(A)
+    D = np.asfortranarray(D)
     return timed(
         partial(spams.lasso, D, D=A, lambda1=lam, lambda2=0, mode=2, numThreads=2, pos=positive)
     )
@@ -100,8 +101,10 @@ def fibre_fits(device, directions):
 
 def programs(device):
     A, D = datasets.minerals(2000)
-    n, ones = A.shape[1], np.ones((1, A.shape[1]))
-    upper, lower = np.r_[np.full(n, np.inf), 1], np.r_[np.zeros(n), -np.inf]
+    n = A.shape[1]
+    ones = np.ones((1, n))
+    upper = np.r_[np.full(n, np.inf), 1]
+    lower = np.r_[np.zeros(n), -np.inf]
 
     def loop():
         H = A.T @ A
@@ -177,7 +180,8 @@ def small(device):
         solver.setup(np.asfortranarray(Q), costs[i], None, None, np.asfortranarray(G), None, h)
         assert solver.solve() == piqp.PIQP_SOLVED
 
-    peers, limits = {"PIQP": each(by_piqp)}, {"A_ub": G, "b_ub": h, "device": device}
+    peers = {"PIQP": each(by_piqp)}
+    limits = {"A_ub": G, "b_ub": h, "device": device}
     yield Row("one QP, 50 x 50", each(lambda i: gpuls.solve_qp(Q, costs[i], **limits)), peers, 0.5)
     problem = gpuls.prepare(gpuls.solve_qp, Q, c, **limits)
     yield Row("the same, prepared", each(lambda i: problem.solve(c=costs[i])), peers, 1.2)
@@ -185,7 +189,8 @@ def small(device):
 
 def growth(name, problem):
     """problem(k) makes the call for a batch of k."""
-    seconds, peaks = [], []
+    seconds = []
+    peaks = []
     for solve in map(problem, (2000, 20_000)):
         seconds.append(ours(solve)[0])
         tracemalloc.start()

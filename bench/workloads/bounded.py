@@ -57,11 +57,14 @@ def adlers(name, device):
 
 
 def references(problem, solver, device):
-    rows, seconds, worst = datasets.references("lsq", problem=problem), 0.0, 0.0
+    rows = datasets.references("lsq", problem=problem)
+    seconds = 0.0
+    worst = 0.0
     for row in rows:
         took, result = once(partial(solver, *datasets.least_squares(row["name"]), device=device))
         error = abs(result.objective / float(row["reference_objective"]) - 1)
-        seconds, worst = seconds + took, max(worst, error if result.success else np.inf)
+        seconds += took
+        worst = max(worst, error if result.success else np.inf)
     note = f"worst objective off by {worst:.0e} (under 1e-7)"
     return Row(
         f"{len(rows)} sparse {problem} references, in all", seconds, note=note, holds=worst < 1e-7

@@ -10,7 +10,8 @@ import gpuls
 from bench.race import Row, once, ours, timed
 from gpuls.operators import DCT, Convolution
 
-K, LAM = 10_000, 0.05
+K = 10_000
+LAM = 0.05
 
 
 def against(name, own, shared, most):
@@ -24,7 +25,8 @@ def patches(device):
     A = rng.standard_normal((64, 256)) / 8
     X = rng.standard_normal((256, K)) * (rng.random((256, K)) < 0.03)
     D = A @ X + 0.01 * rng.standard_normal((64, K))
-    weights, mask = rng.uniform(0.5, 1.5, X.shape), rng.random(D.shape) < 0.5
+    weights = rng.uniform(0.5, 1.5, X.shape)
+    mask = rng.random(D.shape) < 0.5
     solve = partial(gpuls.solve_l1, A, D, LAM, device=device)
 
     def by_spams(call, own):
@@ -71,7 +73,8 @@ def patches(device):
 
 def operators(device):
     rng = np.random.default_rng(0)
-    n, k = 4096, 64
+    n = 4096
+    k = 64
     X = np.sign(rng.standard_normal((k, n))) * (rng.random((k, n)) < 0.04)
     own = [DCT(n, rng.permutation(n)[: n // 4]) for _ in range(k)]
     noise = 0.01 * rng.standard_normal((k, n // 4))

@@ -37,10 +37,12 @@ def plain(A):
 def fista_seconds(B, d, lam):
     """PyLops, given the step length and the fewest iterations that suffice."""
     solver = pylops.optimization.cls_sparsity.FISTA(pylops.aslinearoperator(B))
-    x, count = solver.setup(d, niter=10**5, eps=2 * lam, alpha=1.0, tol=0), 0
+    x = solver.setup(d, niter=10**5, eps=2 * lam, alpha=1.0, tol=0)
+    count = 0
     z = x.copy()
     while count % 10 or lasso_gap(B, d, lam, x) > GAP:
-        (x, z, _), count = solver.step(x, z), count + 1
+        x, z, _ = solver.step(x, z)
+        count += 1
     return once(lambda: solver.solve(d, niter=count, eps=2 * lam, alpha=1.0, tol=0))[0]
 
 
@@ -51,7 +53,8 @@ def solved(A, d, lam, device):
 
 def race(device):
     A, d, lam, _ = spikes(2**18)
-    (seconds, result), B = solved(A, d, lam, device), plain(A)
+    seconds, result = solved(A, d, lam, device)
+    B = plain(A)
     tau = np.abs(gpuls.solve_l1(A, d, lam, tol=1e-12).x).sum()
     peers = {
         "spgl1": loosest(

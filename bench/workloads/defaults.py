@@ -18,7 +18,8 @@ def proved(name, solve):
     """The time of the proof, beside that of first being within its tolerance."""
     once(lambda: solve(max_iter=60))
     seconds, result = ours(solve)
-    log, start = [], time.perf_counter()
+    log = []
+    start = time.perf_counter()
     solve(callback=lambda state: log.append((time.perf_counter() - start, state.objective)))
     near = next(when for when, objective in log if objective <= result.objective * (1 + 1e-4))
     lag = log[-1][0] / near
@@ -33,9 +34,11 @@ def against(name, solve, plain, most, base="the plain problem"):
 
 
 def total_variation(device):
-    rng, n = np.random.default_rng(0), 256
+    rng = np.random.default_rng(0)
+    n = 256
     tv = partial(gpuls.solve_tv, device=device)
-    shape, x = (n, n), pictures.camera(n)
+    shape = (n, n)
+    x = pictures.camera(n)
     holes = np.kron(rng.random((n // 8, n // 8)) < 0.8, np.ones((8, 8), bool))
     deblurring = partial(tv, *pictures.blur(n)[:2], 5e-4, shape)
     ct = Radon(shape, np.arange(0, 180, 3))

@@ -7,7 +7,10 @@ from sklearn.linear_model import MultiTaskLasso
 import gpuls
 from bench.race import Row, loosest
 
-P, N, SIZE, GAP = 500, 5000, 10, 1e-6
+P = 500
+N = 5000
+SIZE = 10
+GAP = 1e-6
 
 
 def race(name, A, D, x_shape, ours, peers):
@@ -18,7 +21,8 @@ def race(name, A, D, x_shape, ours, peers):
 
     def is_accurate(x):
         r = D - A @ x.reshape(x_shape)
-        y, value = r / max(rows(A.T @ r).max() / lam, 1), np.sum(r * r) / 2 + lam * rows(x).sum()
+        y = r / max(rows(A.T @ r).max() / lam, 1)
+        value = np.sum(r * r) / 2 + lam * rows(x).sum()
         return value - np.sum(y * (D - y / 2)) <= GAP * value
 
     times = {

@@ -15,7 +15,8 @@ from bench import pictures
 from bench.race import Row, loosest, once
 from gpuls.operators import DCT, Wavelet
 
-N, LEVELS = 256, 4
+N = 256
+LEVELS = 4
 SHAPE = (N, N)
 STEPS = sorted({round(1.15**k) for k in range(5, 65)})
 
@@ -41,7 +42,8 @@ def race(name, ours, peers, value, least, share, speedup):
 
 
 def denoising(device):
-    d, lam = pictures.noisy(pictures.camera(512), 0.1), 0.1
+    d = pictures.noisy(pictures.camera(512), 0.1)
+    lam = 0.1
 
     def ours(steps):
         return gpuls.solve_tv(None, d, lam, d.shape, tol=1e-7, max_iter=steps, device=device).x
@@ -86,7 +88,8 @@ def sigpy_model(d, mask, maps):
 
 def sigpy_wavelet(d, mask, maps, lam):
     """As its L1WaveletRecon, but with periodic edges."""
-    (A, y), layout = sigpy_model(d, mask, maps), ("db4", "periodization")
+    A, y = sigpy_model(d, mask, maps)
+    layout = ("db4", "periodization")
 
     def prox(step, x):
         c, places = pywt.coeffs_to_array(pywt.wavedecn(x, *layout, LEVELS))
@@ -100,8 +103,10 @@ def sigpy_wavelet(d, mask, maps, lam):
 
 def sigpy_tv(d, mask, maps, lam):
     """As its TotalVariationRecon, which is anisotropic, but with no difference across the edges."""
-    (A, y), inner = sigpy_model(d, mask, maps), np.ones((2, *SHAPE))
-    inner[0, 0], inner[1, :, 0] = 0, 0
+    A, y = sigpy_model(d, mask, maps)
+    inner = np.ones((2, *SHAPE))
+    inner[0, 0] = 0
+    inner[1, :, 0] = 0
     G = sigpy.linop.Multiply(inner.shape, inner) * sigpy.linop.FiniteDifference(SHAPE)
     options = {"G": G, "proxg": sigpy.prox.L1Reg(G.oshape, lam), "show_pbar": False}
     return lambda steps: sigpy.app.LinearLeastSquares(A, y, max_iter=steps, **options).run()
@@ -134,14 +139,17 @@ def total_variation(device):
         return gpuls.solve_tv(A, d, 5e-3, SHAPE, False, tol=1e-5, max_iter=steps, device=device).x
 
     value = fit(A, d, 5e-3, lambda x: sum(np.abs(np.diff(x, axis=a)).sum() for a in (0, 1)))
-    peers, least = {"SigPy": sigpy_tv(d, mask, maps, 5e-3)}, value(once(lambda: ours(300))[1])
+    peers = {"SigPy": sigpy_tv(d, mask, maps, 5e-3)}
+    least = value(once(lambda: ours(300))[1])
     yield race("TV MRI", ours, peers, value, least, 1e-3, 3)
 
 
 def memory(device):
-    shape, rng = (128,) * 3, np.random.default_rng(0)
+    shape = (128,) * 3
+    rng = np.random.default_rng(0)
     A = DCT(shape, rng.random(shape) < 0.25)
-    d, options = rng.standard_normal(A.shape[0]), {"max_iter": 10, "device": device}
+    d = rng.standard_normal(A.shape[0])
+    options = {"max_iter": 10, "device": device}
     for name, solve in {
         "wavelet": lambda: gpuls.solve_l1(A, d, 0.3, transform=Wavelet(shape), **options),
         "TV": lambda: gpuls.solve_tv(A, d, 0.1, shape, **options),

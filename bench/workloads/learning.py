@@ -13,7 +13,9 @@ from bench.models import random_qps
 from bench.race import Row, loosest, timed
 from gpuls import estimators
 
-COUNT, N, ROWS = 1000, 20, 30
+COUNT = 1000
+N = 20
+ROWS = 30
 AGREE = 1e-4  # in x; gradients jump at degenerate points, so only the typical one must agree
 
 
@@ -25,7 +27,8 @@ def gradients(layer, arrays):
 
 
 def by_cvxpylayers(tol, *tensors):
-    x, shapes = cp.Variable(N), [(N, N), N, (ROWS, N), ROWS]
+    x = cp.Variable(N)
+    shapes = [(N, N), N, (ROWS, N), ROWS]
     R, c, G, h = parameters = [cp.Parameter(shape) for shape in shapes]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(R @ x) / 2 + c @ x), [G @ x <= h])
     root = torch.linalg.cholesky(tensors[0]).mT

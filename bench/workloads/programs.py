@@ -57,7 +57,10 @@ def highs(model, row):
 
 
 def collection(folder, title, name, peer, speedup, device):
-    times, theirs, correct, wrong = [], [], 0, 0
+    times = []
+    theirs = []
+    correct = 0
+    wrong = 0
     for row in datasets.references(folder):
         model = datasets.program(folder, row["name"])
         seconds, result = once(partial(solve, model, device))
@@ -72,8 +75,8 @@ def collection(folder, title, name, peer, speedup, device):
         f"{correct} of {len(times)} correct, {wrong} wrong verdicts; {name} {sum(peer_correct)} "
         f"correct, and {charged:.3g} s if its failures are charged as ours are"
     )
-    peers, holds = {name: shifted_mean(peer_times)}, correct == len(times)
-    return Row(title, shifted_mean(times), peers, speedup, note, holds)
+    peers = {name: shifted_mean(peer_times)}
+    return Row(title, shifted_mean(times), peers, speedup, note, holds=correct == len(times))
 
 
 def newton_forms(device):

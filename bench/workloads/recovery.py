@@ -18,7 +18,8 @@ GAP = 1e-6
 
 
 def path(name, A, d, device):
-    A, lams = np.asfortranarray(A), np.abs(A.T @ d).max() * np.geomspace(1, 1e-2, 100)
+    lams = np.abs(A.T @ d).max() * np.geomspace(1, 1e-2, 100)
+    A = np.asfortranarray(A)
     alphas = lams / len(d)
 
     def is_accurate(X):
@@ -38,7 +39,8 @@ def path(name, A, d, device):
 
 def pursuit(noise, device):
     A, d, _, _ = generators.spikes(2**16, noise=noise)
-    sigma, B = noise * np.sqrt(d.size), plain(A)
+    sigma = noise * np.sqrt(d.size)
+    B = plain(A)
     least = gpuls.solve_bp(A, d, sigma, tol=1e-10).objective
 
     def is_accurate(x):

@@ -32,15 +32,19 @@ def coils(maps):
 
 
 def slices(device):
-    n, k, lam = 128, 4, 5e-3
-    shape, mask = (n, n), np.fft.fftshift(pictures.k_space(n, 0.2))
+    n = 128
+    k = 4
+    lam = 5e-3
+    shape = (n, n)
+    mask = np.fft.fftshift(pictures.k_space(n, 0.2))
     maps = [np.rot90(pictures.coil_maps(n, 8), i, axes=(1, 2)) for i in range(k)]
     F = FFT(maps[0].shape, np.broadcast_to(mask, maps[0].shape), axes=(1, 2), centered=True)
     A = [F @ coils(own) for own in maps]
     d = pictures.noisy(
         np.stack([M @ np.rot90(pictures.camera(n), i).ravel() for i, M in enumerate(A)]), 0.005
     )
-    W, D = Wavelet(shape, "haar", 4), Gradient(shape)
+    W = Wavelet(shape, "haar", 4)
+    D = Gradient(shape)
 
     def objective(penalty):
         def value(X):
@@ -99,8 +103,11 @@ def slices(device):
 
 
 def radial(device):
-    n, count, lam = 256, 64, 2e-3
-    shape, points, maps = (n, n), pictures.spokes(n, count), pictures.coil_maps(n, 8)
+    n = 256
+    lam = 2e-3
+    shape = (n, n)
+    points = pictures.spokes(n, 64)
+    maps = pictures.coil_maps(n, 8)
     W = Wavelet(shape, "haar", 5)
 
     def model():
@@ -157,9 +164,12 @@ def log_search(solve, value, least):
 
 
 def ct(device):
-    n, lam = 256, 3.0
-    shape, angles = (n, n), np.arange(0, 180, 3)
-    A, D = Radon(shape, angles), Gradient(shape)
+    n = 256
+    lam = 3.0
+    shape = (n, n)
+    angles = np.arange(0, 180, 3)
+    A = Radon(shape, angles)
+    D = Gradient(shape)
     d = pictures.noisy(A @ pictures.phantom(n).ravel(), 0.5)
 
     def value(x):
@@ -202,8 +212,10 @@ def ct(device):
 def as_sparse(n, angles, detectors):
     """The matrix of `Radon`, from its definition."""
     y, x = np.indices((n, n)).reshape(2, -1, 1) - n // 2
-    cos, sin = np.cos(np.deg2rad(angles)), np.sin(np.deg2rad(angles))
-    t, pace = cos * x - sin * y + detectors // 2, np.maximum(np.abs(cos), np.abs(sin))
+    cos = np.cos(np.deg2rad(angles))
+    sin = np.sin(np.deg2rad(angles))
+    t = cos * x - sin * y + detectors // 2
+    pace = np.maximum(np.abs(cos), np.abs(sin))
     near = np.floor(t).astype(int) + np.arange(2)[:, None, None]
     weights = np.maximum(1 - np.abs(t - near) / pace, 0) / pace * (near >= 0) * (near < detectors)
     rows = near.clip(0, detectors - 1) * angles.size + np.arange(angles.size)
@@ -216,8 +228,10 @@ def as_sparse(n, angles, detectors):
 
 
 def transform(device):
-    points, x = pictures.spokes(256, 200), pictures.camera(256).astype(complex)
-    A, plans = NUFFT(x.shape, points), []
+    points = pictures.spokes(256, 200)
+    x = pictures.camera(256).astype(complex)
+    A = NUFFT(x.shape, points)
+    plans = []
     for kind, sign in ((2, -1), (1, 1)):
         plans.append(finufft.Plan(kind, x.shape, eps=1e-6, isign=sign))
         plans[-1].setpts(*points.T.copy())

@@ -12,7 +12,8 @@ from bench.race import Row, ours, timed
 
 def race(name, A, D, speedup, device):
     seconds, result = ours(partial(gpuls.solve_nnls, A, D, device=device))
-    pixels, A = np.ascontiguousarray(D.T), np.ascontiguousarray(A)
+    pixels = np.ascontiguousarray(D.T)
+    A = np.ascontiguousarray(A)
     loop, X = timed(lambda: np.array([scipy.optimize.nnls(A, d)[0] for d in pixels]).T)
     mine, theirs = (np.sum((A @ x - D) ** 2, axis=0) for x in (result.x, X))
     worse = np.count_nonzero(mine > theirs * (1 + 1e-10) + 1e-24 * np.sum(D * D, axis=0))

@@ -12,7 +12,8 @@ from bench.disguises import catalogue
 from bench.peers import highs_solve
 from bench.race import Row
 
-COUNT, PENALISED = 2600, 1500
+COUNT = 2600
+PENALISED = 1500
 PEER_LIMIT = 1.0  # seconds, for a problem of a dozen unknowns
 
 
@@ -21,12 +22,16 @@ def by_highs(Q, c, k):
 
 
 def by_clarabel(Q, c, k):
-    eye, settings = sp.eye_array(len(c)), clarabel.DefaultSettings()
+    eye = sp.eye_array(len(c))
+    settings = clarabel.DefaultSettings()
     rows = sp.vstack([sp.csr_array(M) for M in (k["A_eq"], k["A_ub"], eye, -eye)])
-    b, equal = np.r_[k["b_eq"], k["b_ub"], k["ub"], -k["lb"]], len(k["b_eq"])
-    rows, b = sp.csc_matrix(rows[np.isfinite(b)]), b[np.isfinite(b)]
+    b = np.r_[k["b_eq"], k["b_ub"], k["ub"], -k["lb"]]
+    rows = sp.csc_matrix(rows[np.isfinite(b)])
+    b = b[np.isfinite(b)]
+    equal = len(k["b_eq"])
     cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(len(b) - equal)]
-    settings.verbose, settings.time_limit = False, PEER_LIMIT
+    settings.verbose = False
+    settings.time_limit = PEER_LIMIT
     found = clarabel.DefaultSolver(sp.csc_matrix(np.triu(Q)), c, rows, b, cones, settings).solve()
     names = {"Solved": "optimal", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
     return names.get(str(found.status)), np.array(found.x)

@@ -61,7 +61,9 @@ def pivot(
         # One that is thrown out as it enters was let in by rounding, and stays out.
         is_barred = is_barred | (move.leaves & (move.length <= 0))
 
-        descent, way = _descents(backend, penalty, x, g - multiplier * row)
+        descent, way = descents(
+            backend, penalty.levels, penalty.lb, penalty.ub, x, g - multiplier * row
+        )
         rate = xp.where(is_free | is_barred, 0.0, backend.ratio(descent, xp.sqrt(diagonal)))
         is_steepest = backend.arange(n) == xp.argmax(rate, axis=-1, keepdims=True)
         enters = is_steepest & (rate > noise[:, None]) & (move.length >= 1) & is_open
@@ -108,10 +110,11 @@ def _advance(
     return _Move(xp.where(leaves, wall, moved), length, leaves)
 
 
-def _descents(backend: Arithmetic, penalty: Penalty, x: Array, slope: Array) -> tuple[Array, Array]:
+def descents(
+    backend: Arithmetic, lam: Array, lb: Array, ub: Array, x: Array, slope: Array
+) -> tuple[Array, Array]:
     """How fast the objective falls as each variable moves, and the sign that it would then have."""
     xp = backend.xp
-    lam = penalty.levels
-    up = xp.where(x < penalty.ub, slope - xp.where(x >= 0, lam, -lam), 0.0)
-    down = xp.where(x > penalty.lb, -slope - xp.where(x <= 0, lam, -lam), 0.0)
-    return xp.maximum(up, down), xp.where(x != 0, backend.sign(x), backend.sign(up - down))
+    up = xp.where(x < ub, slope - xp.where(x >= 0, lam, -lam), 0.0)
+    down = xp.where(x > lb, -slope - xp.where(x <= 0, lam, -lam), 0.0)
+    return xp.maximum(up, down), backend.sign(xp.where(x != 0, x, up - down))

@@ -22,7 +22,8 @@ def vector_of(table: Array) -> Array:
 
 def limits_of(problem: Statement) -> Constraints:
     """The rows with the bounds."""
-    lb, ub = vector_of(problem.penalty.lb), vector_of(problem.penalty.ub)
+    lb = vector_of(problem.penalty.lb)
+    ub = vector_of(problem.penalty.ub)
     if problem.constraints is None:
         return Constraints.of_box(problem.backend, problem.A.shape[1], lb, ub, problem.eps)
     return problem.constraints._replace(lb=lb, ub=ub)
@@ -30,7 +31,8 @@ def limits_of(problem: Statement) -> Constraints:
 
 def terms_of(problem: Statement) -> dict[str, Any]:
     """The objective in the words of `Constraints.pose`, where there is no transform."""
-    backend, penalty = problem.backend, problem.penalty
+    backend = problem.backend
+    penalty = problem.penalty
     terms = {"A": problem.A, "d": vector_of(problem.d), "q": vector_of(penalty.l2)}
     if problem.c is not None:
         terms["c"] = vector_of(problem.c)
@@ -46,8 +48,11 @@ def as_program(problem: Statement) -> Program:
     """For a batch of one. With a transform it is in x and t, with the rows W x - t = 0 first."""
     if problem.transform is None:
         return limits_of(problem).pose(problem.A.tally, **terms_of(problem))
-    backend, xp, penalty = problem.backend, problem.backend.xp, problem.penalty
-    W, limits = problem.transform.W, limits_of(problem)
+    backend = problem.backend
+    xp = backend.xp
+    penalty = problem.penalty
+    limits = limits_of(problem)
+    W = problem.transform.W
     m, n = W.shape
 
     def widened(M: LinearMap, right: LinearMap | None = None) -> LinearMap:

@@ -15,7 +15,8 @@ from gpuls.progress import Tally
 from gpuls.typing import Array
 
 # A dense array of at least this many entries is treated as sparse if under this share are not zero.
-SPARSE_FROM, SPARSE_BELOW = 10_000, 0.05
+SPARSE_FROM = 10_000
+SPARSE_BELOW = 0.05
 
 
 def thinned(A: LinearMap) -> LinearMap:
@@ -29,7 +30,8 @@ def thinned(A: LinearMap) -> LinearMap:
 
 def _dense_stack(blocks: list[LinearMap], Q: LinearMap | None) -> LinearMap:
     """Where all the matrices are shared, so is this one, and with it what is derived from it."""
-    backend, given = blocks[0].backend, [A for A in (*blocks, Q) if A is not None and A.shape[0]]
+    backend = blocks[0].backend
+    given = [A for A in (*blocks, Q) if A is not None and A.shape[0]]
 
     def build() -> LinearMap:
         matrices = [A.dense() for A in blocks]
@@ -102,18 +104,21 @@ class Constraints(NamedTuple):
 
     @classmethod
     def of_box(cls, backend: Backend, n: int, lb: Array, ub: Array, eps: float) -> Constraints:
-        no_rows, nothing = dense_map(backend, backend.zeros((0, n))), backend.zeros(0)
+        no_rows = dense_map(backend, backend.zeros((0, n)))
+        nothing = backend.zeros(0)
         return cls(no_rows, nothing, no_rows, nothing, lb, ub, eps)
 
     def are_none(self) -> bool:
-        backend, xp = self.A_eq.backend, self.A_eq.backend.xp
-        return not self.rows and bool(
-            backend.read(xp.all(xp.isinf(self.lb) & xp.isinf(self.ub)))[0]
-        )
+        if self.rows:
+            return False
+        backend = self.A_eq.backend
+        xp = backend.xp
+        return bool(backend.read(xp.all(xp.isinf(self.lb) & xp.isinf(self.ub)))[0])
 
     def simplex_row(self) -> Array | None:
         """The row a, if the constraints are a'x = 1 with a > 0 and x >= 0."""
-        backend, xp = self.A_eq.backend, self.A_eq.backend.xp
+        backend = self.A_eq.backend
+        xp = backend.xp
         is_one_equation = self.rows == self.A_eq.shape[0] == 1 and self.A_eq.shape[1] > 0
         if not is_one_equation or self.A_eq.stacked or self.b_eq.ndim == 2:
             return None
@@ -139,17 +144,20 @@ class Constraints(NamedTuple):
         Given a `count`, it is a dense batch of that many.
         """
         A_eq, b_eq, A_ub, b_ub, lb, ub, *_ = self
-        backend, xp, n = A_eq.backend, A_eq.backend.xp, A_eq.shape[1]
+        backend = A_eq.backend
+        xp = backend.xp
+        n = A_eq.shape[1]
         if self.kept is not None and not backend.read(xp.all(is_set := xp.isfinite(b_ub)))[0]:
             # A row that only other problems of the batch limit becomes 0 <= 1.
-            mask, b_ub = backend.as_real(is_set), xp.where(is_set, b_ub, 1.0)
-            A_ub = (
-                dense_map(backend, A_ub.dense() * mask[..., None])
-                if count
-                else A_ub.scaled(mask, None)
-            )
+            mask = backend.as_real(is_set)
+            b_ub = xp.where(is_set, b_ub, 1.0)
+            if count:
+                A_ub = dense_map(backend, A_ub.dense() * mask[..., None])
+            else:
+                A_ub = A_ub.scaled(mask, None)
         if A is None or d is None:
-            A, d = dense_map(backend, backend.zeros((0, n))), backend.zeros(0)
+            A = dense_map(backend, backend.zeros((0, n)))
+            d = backend.zeros(0)
         e = backend.zeros(A_eq.shape[0]) if softness is None else softness
         e = backend.full(A.shape[0], 1.0), e, backend.zeros(A_ub.shape[0])
         if count:
@@ -180,8 +188,10 @@ class Constraints(NamedTuple):
 
     def multipliers(self, y: Array) -> dict[str, Array]:
         """A batch's y_eq and y_ub, with a column for each of the caller's rows."""
-        backend, first = self.A_eq.backend, self.A_eq.shape[0]
-        y_eq, y_ub = y[:, :first], y[:, first:] if first < y.shape[1] else y[:, :0]
+        backend = self.A_eq.backend
+        first = self.A_eq.shape[0]
+        y_eq = y[:, :first]
+        y_ub = y[:, first:] if first < y.shape[1] else y[:, :0]
         if self.kept is not None:
             y_ub = backend.put(backend.zeros((y.shape[0], self.given)), self.kept, y_ub, axis=-1)
         return {"y_eq": y_eq, "y_ub": y_ub}

@@ -18,18 +18,23 @@ MAX_LINKS = 30  # rows between a variable and the nearest that is not zero
 
 
 def is_dust(C: LinearMap, b: Array, x: Array) -> Array:
-    backend, xp = C.backend, C.backend.xp
+    backend = C.backend
+    xp = backend.xp
 
     def logs(a: Array) -> Array:
         return xp.log(xp.where(a != 0, xp.abs(a), 1.0))
 
-    N, L, sizes = C.entrywise(lambda a: backend.as_real(a != 0)), C.entrywise(logs), xp.abs(x)
+    N = C.entrywise(lambda a: backend.as_real(a != 0))
+    L = C.entrywise(logs)
+    sizes = xp.abs(x)
     for _ in range(MAX_LINKS):
         # The geometric mean, over a variable's rows, of the size at which it would match the rest.
         terms = C.row_terms(sizes)
-        count = N.adjoint(known := backend.as_real(terms > 0))
+        known = backend.as_real(terms > 0)
+        count = N.adjoint(known)
         mean = xp.exp(backend.ratio(N.adjoint(logs(terms)) - L.adjoint(known), count))
-        if not backend.read(xp.any(is_new := (sizes == 0) & (count > 0)))[0]:
+        is_new = (sizes == 0) & (count > 0)
+        if not backend.read(xp.any(is_new))[0]:
             break
         sizes = xp.where(is_new, mean, sizes)
     return xp.abs(b) <= DUST * C.row_terms(sizes)
@@ -37,5 +42,6 @@ def is_dust(C: LinearMap, b: Array, x: Array) -> Array:
 
 def without_dust(program: Program, x: Array) -> Program:
     """The program with those limits of its constraints made zero, as seen from x."""
-    xp, P = program.backend.xp, program
+    xp = program.backend.xp
+    P = program
     return replace(P, b=xp.where((P.e == 0) & is_dust(P.C, P.b, x), 0.0, P.b))

@@ -45,13 +45,17 @@ class Linearization(NamedTuple):
 
     def change(self, x: Array, f: Array) -> Array:
         """The change in f at another point. Where rounding has swallowed it, J knows better."""
-        backend, xp, linear = self.J.backend, self.J.backend.xp, self.J.forward(x - self.x)
+        backend = self.J.backend
+        xp = backend.xp
+        linear = self.J.forward(x - self.x)
         is_swallowed = xp.abs(f - self.f - linear) <= 2 * backend.eps * xp.abs(self.f)
         return xp.where(is_swallowed, linear, f - self.f)
 
     def fall(self, change: Array) -> Array:
         """Of the objective, row by row, so that a far outlier does not round it away."""
-        backend, xp, f = self.J.backend, self.J.backend.xp, self.f
+        backend = self.J.backend
+        xp = backend.xp
+        f = self.f
         keeps_sign = xp.abs(change) < xp.abs(f)
         return xp.sum(
             xp.where(keeps_sign, -backend.sign(f) * change, xp.abs(f) - xp.abs(f + change))
@@ -75,8 +79,10 @@ class FirstOrder:
         self, at: Linearization, u: Array, noise: Array | float = 0.0
     ) -> tuple[RowSums, Array]:
         """The gap in u f = |f|, and whether f is zero to its rounding."""
-        backend, xp = at.J.backend, at.J.backend.xp
-        terms, ones = at.J.row_terms(at.x) + noise / self.eps, xp.ones_like(u)
+        backend = at.J.backend
+        xp = backend.xp
+        terms = at.J.row_terms(at.x) + noise / self.eps
+        ones = xp.ones_like(u)
         sums = CheckLoss(-ones, ones).sums(backend, at.f, u, terms, terms, self.eps)
         return sums, xp.all(xp.abs(at.f) <= 2 * ROUNDING * self.eps * terms)
 
@@ -84,14 +90,19 @@ class FirstOrder:
         self, at: Linearization, u: Array, tol: float, may_search: bool
     ) -> tuple[Verdict, Array | None]:
         """The verdict, and a lower point if the search for one succeeded."""
-        backend, xp, zero = at.J.backend, at.J.backend.xp, at.J.backend.zeros(())
+        backend = at.J.backend
+        xp = backend.xp
+        zero = backend.zeros(())
         u = xp.maximum(xp.minimum(u, 1.0), -1.0)
         sums, is_zero = self.rows(at, u, self._noise(at))
-        if backend.read(is_zero)[0]:  # no point has a lower objective
-            return of_one(
-                backend, Candidate(at.x, dual=0 * u), sums.objective, zero, zero, zero
-            ), None
-        lean, terms = xp.abs(at.J.adjoint(u)), at.J.column_terms(u)
+        if backend.read(is_zero)[0]:
+            # No point has a lower objective.
+            point = Candidate(at.x, dual=0 * u)
+            return of_one(backend, point, sums.objective, zero, zero, zero), None
+
+        # Where J'u cancels among its terms, that proves stationarity. The rest are probed.
+        lean = xp.abs(at.J.adjoint(u))
+        terms = at.J.column_terms(u)
         is_strong = (lean <= tol * terms) & (terms > 0)
         doubt = xp.where(at.doubt > MAX_DOUBT * terms, at.doubt, 0.0)
         dual = backend.largest(xp.where(is_strong, backend.ratio(lean + doubt, terms), 0.0))
@@ -105,13 +116,13 @@ class FirstOrder:
         gap = gap + relative(backend, backend.full((), lowest.fall), sums.scale)
         dual = xp.maximum(dual, max((probe.slope for probe in probes), default=0.0))
         verdict = of_one(backend, Candidate(at.x, dual=u), sums.objective, gap, zero, dual)
-        return verdict, lowest.x if lowest.fall > NEARBY * backend.read(
-            sums.gap + tol * sums.scale
-        )[0] else None
+        [allowed] = backend.read(sums.gap + tol * sums.scale)
+        return verdict, lowest.x if lowest.fall > NEARBY * allowed else None
 
     def _noise(self, at: Linearization) -> Array:
         """The rounding in f from constants that J does not show."""
-        xp, noise = at.J.backend.xp, at.J.backend.xp.zeros_like(at.f)
+        xp = at.J.backend.xp
+        noise = xp.zeros_like(at.f)
         is_near = xp.abs(at.f) <= NEARLY_MET * at.J.row_terms(at.x)
         for nudge in NUDGES:
             x = at.x + nudge * at.x
@@ -120,21 +131,27 @@ class FirstOrder:
         return noise / ROUNDING
 
     def _probe(self, at: Linearization, lean: Array, group: Array, sums: RowSums) -> Probe:
-        backend, xp = at.J.backend, at.J.backend.xp
+        """Move these variables both ways, by ever longer steps, for as long as f stays nearby."""
+        backend = at.J.backend
+        xp = backend.xp
         sizes = xp.abs(xp.take(at.x, group))
         [has_zero] = backend.read(xp.any(sizes == 0))
         unit = backend.put(xp.zeros_like(at.x), group, xp.where(sizes > 0, sizes, 1.0))
         objective, worth = backend.read(sums.objective, backend.dot(lean, unit))
-        lowest, most, steepest = at.x, 0.0, 0.0
+        lowest = at.x
+        most = 0.0
+        steepest = 0.0
         for way in (1.0, -1.0):
             for step in LADDER_FROM_ZERO if has_zero else LADDER:
-                change = at.change(x := at.x + way * step * unit, self.fun(x))
-                blur = (
-                    ROUNDING * backend.eps * backend.dot(backend.as_real(change != 0), xp.abs(at.f))
-                )
+                x = at.x + way * step * unit
+                change = at.change(x, self.fun(x))
+                changed = backend.dot(backend.as_real(change != 0), xp.abs(at.f))
+                blur = ROUNDING * backend.eps * changed
                 fall, response = backend.read(at.fall(change) - blur, xp.sum(xp.abs(change)))
                 if not response <= NEARBY * objective:
                     break
-                lowest, most = (x, fall) if fall > most else (lowest, most)
+                if fall > most:
+                    lowest = x
+                    most = fall
                 steepest = max(steepest, response / step)
         return Probe(lowest, most, worth / steepest if steepest else math.inf if worth else 0.0)

@@ -35,7 +35,9 @@ def are_hidden(problem: Statement) -> bool:
 
 def unpenalised(problem: Statement) -> Array:
     """A mask of shape (1 or k, n)."""
-    xp, penalty, groups = problem.backend.xp, problem.penalty, problem.groups
+    xp = problem.backend.xp
+    penalty = problem.penalty
+    groups = problem.groups
     weights = penalty.levels if problem.facts.zero_lams else penalty.weights
     weights = weights if groups is None else groups.spread(weights)
     return xp.broadcast_to(weights == 0, (weights.shape[0], problem.A.shape[1]))
@@ -47,7 +49,10 @@ def span_of_free(problem: Statement, is_free: Array) -> Span | None:
 
 
 def judge(problem: Statement, point: Point) -> Verdict:
-    backend, xp, penalty, x = problem.backend, problem.backend.xp, problem.penalty, point.x
+    backend = problem.backend
+    xp = backend.xp
+    penalty = problem.penalty
+    x = point.x
     plain = gap.sums(problem, point)
     is_unpenalised = is_free = unpenalised(problem)
     if problem.facts.bounded:
@@ -111,7 +116,9 @@ def _projected(
     problem: Statement, x: Array, is_free: Array, span: Span
 ) -> tuple[Point, Array, Array]:
     """The point without the free variables and with y as its residual; y; and their gain."""
-    backend, xp, A = problem.backend, problem.backend.xp, problem.A
+    backend = problem.backend
+    xp = backend.xp
+    A = problem.A
     zeros = xp.zeros_like(x)
     held = xp.where(is_free, zeros, x)
 
@@ -128,7 +135,10 @@ def _projected(
 
 def _judge_by_iteration(problem: Statement, point: Point, is_free: Array, plain: Sums) -> Verdict:
     """The slopes, each against its own column, and the descent that conjugate gradients find."""
-    backend, xp, A, l2 = problem.backend, problem.backend.xp, problem.A, problem.penalty.l2
+    backend = problem.backend
+    xp = backend.xp
+    A = problem.A
+    l2 = problem.penalty.l2
     squares = A.column_squares() + l2
     scales = backend.ratio(backend.as_real(is_free), xp.sqrt(squares))
 

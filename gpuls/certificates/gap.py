@@ -71,7 +71,9 @@ def _relative(
 
 def feasible_pull(problem: Statement, point: Point) -> Array:
     """The descent direction of the smooth terms, but zero where a bound holds it."""
-    xp, penalty, x = problem.backend.xp, problem.penalty, point.x
+    xp = problem.backend.xp
+    penalty = problem.penalty
+    x = point.x
     pull = point.g - penalty.l2 * x if problem.facts.ridge else point.g
     if not problem.facts.bounded:
         return pull
@@ -79,7 +81,9 @@ def feasible_pull(problem: Statement, point: Point) -> Array:
 
 
 def bound_multipliers(problem: Statement, x: Array, g: Array) -> Array:
-    backend, xp, penalty = problem.backend, problem.backend.xp, problem.penalty
+    backend = problem.backend
+    xp = backend.xp
+    penalty = problem.penalty
     z = penalty.l2 * x - g
     if problem.groups is None:
         level = penalty.levels
@@ -97,7 +101,9 @@ class _Products(NamedTuple):
 
 def _group_sums(problem: Statement, point: Point) -> Sums:
     """Every finite bound is zero here, so its multiplier may be scaled along with the residual."""
-    backend, groups, penalty = problem.backend, problem.groups, problem.penalty
+    backend = problem.backend
+    groups = problem.groups
+    penalty = problem.penalty
     assert groups is not None
     products = _products(backend, point.x, feasible_pull(problem, point))
     products = _Products(*map(groups.sums, products))

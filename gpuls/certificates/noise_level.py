@@ -24,7 +24,8 @@ def least_penalty(penalised: Verdict, lam: Array, reach: Array, tol: float, xp: 
 
 def judge(problem: Statement, sigma: Array, x: Array, bound: Array) -> Verdict:
     """The verdict on x, given a lower bound on R. The statement's lam is 1."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = backend.xp
     x = as_returned(backend, problem.clip(x), problem.eps)
     objective = problem.penalty_of(x)
     gap = xp.maximum(backend.ratio(objective - bound, objective), 0.0)

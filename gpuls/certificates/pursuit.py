@@ -64,14 +64,21 @@ class Pursuit:
 
     def judge_products(self, x: Array, r: Array, y: Array, g: Array) -> Verdict:
         """`judge`, given r = d - A x and g = A'y."""
-        backend, xp = self.backend, self.backend.xp
-        size, w = self.sizes(x), self.weights
+        backend = self.backend
+        xp = backend.xp
+        size = self.sizes(x)
+        w = self.weights
+
+        # y is scaled until it meets the limit of every variable that no bound holds.
         is_held = None if self.box is None else x == xp.where(g > 0, *self.box[::-1])
         free = self.sizes(g if is_held is None else xp.where(is_held, 0.0, g))
         scale = backend.largest(backend.ratio(free, w))[:, None]
         scale = backend.ratio(xp.ones_like(scale), xp.where(scale > 0, scale, 1.0))
-        y, objective = y * scale, xp.sum(w * size, axis=-1)
-        bound, primal = backend.dot(self.d, y) - self.sigma * backend.norm(y), self.excess(x, r)
+        y = y * scale
+
+        objective = xp.sum(w * size, axis=-1)
+        bound = backend.dot(self.d, y) - self.sigma * backend.norm(y)
+        primal = self.excess(x, r)
         if self.box is not None:
             low, high = self.box
             primal = xp.where(xp.all((x >= low) & (x <= high), axis=-1), primal, math.inf)
@@ -91,10 +98,12 @@ class Pursuit:
 
     def _unpenalised(self, x: Array, y: Array, pull: Array, size: Array) -> tuple[Array, Array]:
         """No scaling of y helps these: their slopes must vanish, and what is left counts as gap."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         if backend.read(xp.all(self.weights > 0))[0]:
             return backend.zeros(y.shape[0]), backend.zeros(y.shape[0])
-        pull, terms = xp.where(self.weights > 0, 0.0, pull), self.sizes(self.A.column_terms(y))
+        pull = xp.where(self.weights > 0, 0.0, pull)
+        terms = self.sizes(self.A.column_terms(y))
         pull = beyond(backend, pull, ROUNDING * backend.eps * terms)
         dual = backend.largest(relative(backend, pull, terms))
 
@@ -112,7 +121,9 @@ class Pursuit:
     def excess(self, x: Array, r: Array) -> Array:
         """With sigma = 0 the rows are equations, each in units of its own. No x that closes the
         gap is far out, as its size is the objective, so their terms count in full."""
-        backend, xp, eps = self.backend, self.backend.xp, max(self.eps, self.backend.eps)
+        backend = self.backend
+        xp = backend.xp
+        eps = max(self.eps, backend.eps)
         over = backend.norm(r) - self.sigma - ROUNDING * eps * backend.norm(self.d)
         excess = backend.ratio(xp.maximum(over, 0.0), self.sigma)
         if backend.read(xp.all(self.sigma > 0))[0]:
@@ -124,7 +135,9 @@ class Pursuit:
 
     def with_separation(self, verdict: Verdict, y: Array) -> Verdict | None:
         """The verdict `infeasible` for one problem, if y'(d - A x) > sigma |y| all over the box."""
-        backend, xp, A = self.backend, self.backend.xp, self.A
+        backend = self.backend
+        xp = backend.xp
+        A = self.A
         y = y / 2.0 ** xp.round(xp.log2(backend.norm(y)))[:, None]
         rounding = ROUNDING * backend.eps * (1 if A.explicit else OPERATOR_ROUNDING)
         g = A.adjoint(y)

@@ -58,16 +58,29 @@ class Quantile:
         return _loss(self.backend, self.check_loss, r)
 
     def as_program(self) -> Program:
-        zeros, (p, _) = self.backend.zeros(self.A.shape[1]), self.A.shape
+        p, n = self.A.shape
+        zeros = self.backend.zeros(n)
         return Program(
-            c=zeros, q=zeros, C=self.A, b=self.d, e=self.backend.full(p, 1.0), fitted=p,
-            lb=zeros - math.inf, ub=zeros + math.inf, loss=self.check_loss, eps=self.eps,
-        )  # fmt: skip
+            c=zeros,
+            q=zeros,
+            C=self.A,
+            b=self.d,
+            e=self.backend.full(p, 1.0),
+            fitted=p,
+            lb=zeros - math.inf,
+            ub=zeros + math.inf,
+            loss=self.check_loss,
+            eps=self.eps,
+        )
 
     def judge(self, point: Candidate) -> Verdict:
-        backend, xp, eps = self.backend, self.backend.xp, max(self.eps, self.backend.eps)
-        x, u = as_returned(backend, point.x, eps), backend.clip(point.dual, self.low, self.high)
-        r, terms = self.d - self.A.forward(x), self.A.row_terms(x)
+        backend = self.backend
+        xp = backend.xp
+        eps = max(self.eps, backend.eps)
+        x = as_returned(backend, point.x, eps)
+        u = backend.clip(point.dual, self.low, self.high)
+        r = self.d - self.A.forward(x)
+        terms = self.A.row_terms(x)
         rows = self.check_loss.sums(backend, r, u, self.d, terms, eps)
         dual, worth = self._lean(x, u)
         lost = unresolved(backend, rows.rounding, rows.size, eps)
@@ -76,7 +89,8 @@ class Quantile:
         is_empty = self.A.remember("empty rows", self._empty_rows)
         is_least = is_exact_fit(backend, xp.where(is_empty, 0.0, r), self.d, terms, eps)
         u = xp.where(is_least, xp.where(is_empty, self.slope(r), 0.0), u)
-        gap, dual = (xp.where(is_least, 0.0, v) for v in (gap, dual))
+        gap = xp.where(is_least, 0.0, gap)
+        dual = xp.where(is_least, 0.0, dual)
         return of_one(backend, Candidate(x, dual=u), rows.objective, gap, backend.zeros(()), dual)
 
     def _empty_rows(self) -> Array:
@@ -85,7 +99,9 @@ class Quantile:
 
     def _lean(self, x: Array, u: Array) -> tuple[Array, Array]:
         """How far A'u is from zero, and the gap that this is worth."""
-        backend, xp, A = self.backend, self.backend.xp, self.A
+        backend = self.backend
+        xp = backend.xp
+        A = self.A
         terms = A.column_terms(u)
         lean = beyond(backend, A.adjoint(u), ROUNDING * backend.eps * terms)
         dual = backend.largest(relative(backend, lean, terms))

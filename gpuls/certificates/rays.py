@@ -16,7 +16,8 @@ from gpuls.typing import Array
 
 # A smooth objective must still be falling this many times further out than x is, and at no less
 # than this share of its first rate. By convexity it then falls at that rate all the way there.
-HORIZON, STILL_FALLING = 1e100, 1e-3
+HORIZON = 1e100
+STILL_FALLING = 1e-3
 
 
 def _rounding(M: LinearMap) -> float:
@@ -32,10 +33,13 @@ def _is_clear(program: Program, parts: Array) -> Array:
 
 def with_farkas(program: Program, verdict: Verdict, y: Array) -> Verdict | None:
     """The verdict `infeasible`, if y'(C x - b) > 0 for every x in the box."""
-    backend, xp, P = program.backend, program.backend.xp, program
+    backend = program.backend
+    xp = backend.xp
+    P = program
     y = xp.where(P.e > 0, 0.0, xp.where(P.is_inequality, xp.maximum(y, 0.0), y))
     y = y / 2.0 ** xp.ceil(xp.log2(backend.largest(xp.abs(y))))
-    g, terms = P.C.adjoint(y), P.C.column_terms(y)
+    g = P.C.adjoint(y)
+    terms = P.C.column_terms(y)
     is_nil = xp.abs(g) <= _rounding(P.C) * terms
     wall = xp.where(is_nil, P.nearest, xp.where(g > 0, P.lb, P.ub))
     parts = xp.concat([g * wall, -y * P.b, -_rounding(P.C) * terms * xp.abs(wall)])
@@ -48,7 +52,9 @@ def with_farkas(program: Program, verdict: Verdict, y: Array) -> Verdict | None:
 
 def with_ray(program: Program, verdict: Verdict, ray: Array, tol: float) -> Verdict | None:
     """The verdict `unbounded`, if its x is feasible, nothing opposes the ray, and it descends."""
-    backend, xp, P = program.backend, program.backend.xp, program
+    backend = program.backend
+    xp = backend.xp
+    P = program
     ray = ray / 2.0 ** xp.ceil(xp.log2(backend.largest(xp.abs(ray))))
     change = P.C.forward(ray)
     leak = xp.where(P.is_inequality, change, xp.abs(change))
@@ -65,13 +71,17 @@ def with_ray(program: Program, verdict: Verdict, ray: Array, tol: float) -> Verd
 
 
 def _descends(program: Program, x: Array, ray: Array) -> Array:
-    backend, xp, P = program.backend, program.backend.xp, program
+    backend = program.backend
+    xp = backend.xp
+    P = program
     rates = P.c * ray if P.l1 is None else P.c * ray + P.l1 * xp.abs(ray)
     if P.phi is None:
         return _is_clear(P, -rates)
-    first, start = backend.dot(P.phi.gradient(x) + P.c, ray), P.phi.value(x)
+    first = backend.dot(P.phi.gradient(x) + P.c, ray)
+    start = P.phi.value(x)
     length = min(HORIZON, 1 / math.sqrt(backend.tiny)) * (1 + backend.largest(xp.abs(x)))
-    rates = rates + P.phi.gradient(far := x + length * ray) * ray
+    far = x + length * ray
+    rates = rates + P.phi.gradient(far) * ray
     fall = start - P.phi.value(far) - length * backend.dot(P.c, ray)
     keeps_on = (xp.sum(rates) <= STILL_FALLING * first) & (fall >= -length * xp.sum(rates) / 2)
     return _is_clear(P, -rates) & keeps_on

@@ -101,7 +101,8 @@ class Statement:
         eps: float = 0.0,
         ids: Array | None = None,
     ) -> Statement:
-        backend, xp = A.backend, A.backend.xp
+        backend = A.backend
+        xp = backend.xp
         A = A.member(0) if d.shape[0] == 1 else A
         squares = backend.full((1, 1), 1.0) if transform else _column_sizes(A, penalty, groups)
         metric, *of_columns = _survey_columns(backend, squares, *penalty[1:])
@@ -159,7 +160,8 @@ class Statement:
 
     def take(self, problems: Array) -> Statement:
         """Some of the problems."""
-        xp, A = self.backend.xp, self.A.select(problems)
+        xp = self.backend.xp
+        A = self.A.select(problems)
         return altered(
             self,
             A=A.member(0) if problems.shape[0] == 1 else A,
@@ -219,7 +221,9 @@ class Statement:
 
 
 def _column_sizes(A: LinearMap, penalty: Penalty, groups: Groups | None) -> Array:
-    backend, xp, n = A.backend, A.backend.xp, A.shape[1]
+    backend = A.backend
+    xp = backend.xp
+    n = A.shape[1]
     if n == 0:
         return backend.zeros((1, 1))
     # Weights that differ may be making up for a few columns in other units.

@@ -70,7 +70,9 @@ def box_of(problem: Statement) -> Box | None:
 
 
 def separable_misfit(problem: Statement) -> Separable | None:
-    backend, A, d = problem.backend, problem.A, problem.d
+    backend = problem.backend
+    A = problem.A
+    d = problem.d
     if isinstance(A, Identity):
         return Separable(backend.full((1, 1), 1.0), d, backend.zeros((1, 1)))
     form = A.normal_form()
@@ -82,19 +84,22 @@ def separable_misfit(problem: Statement) -> Separable | None:
 
 
 def rows_of_constraints(problem: Statement) -> Rows | None:
-    backend, xp, limits = problem.backend, problem.backend.xp, problem.constraints
+    xp = problem.backend.xp
+    limits = problem.constraints
     if limits is None:
         return None
     C = RowBlocks([block for block in (limits.A_eq, limits.A_ub) if block.shape[0]])
     sides = [xp.broadcast_to(b, (problem.count, b.shape[-1])) for b in (limits.b_eq, limits.b_ub)]
-    return Rows(C, xp.concat(sides, axis=-1), backend.arange(limits.rows) >= limits.A_eq.shape[0])
+    is_inequality = problem.backend.arange(limits.rows) >= limits.A_eq.shape[0]
+    return Rows(C, xp.concat(sides, axis=-1), is_inequality)
 
 
 class TransformProof:
     """What the verdicts on one statement share."""
 
     def __init__(self, problem: Statement) -> None:
-        backend, xp = problem.backend, problem.backend.xp
+        backend = problem.backend
+        xp = backend.xp
         assert problem.transform is not None
         self.problem = problem
         self.transform = problem.transform
@@ -127,7 +132,9 @@ class TransformProof:
 
     def judge(self, x: Array, duals: Duals, r: Array | None = None) -> Verdict:
         """For an x in the box, whose residual is r if that is known."""
-        problem, backend, xp = self.problem, self.problem.backend, self.problem.backend.xp
+        problem = self.problem
+        backend = problem.backend
+        xp = backend.xp
         transform = self.transform
         term = _Term(
             transform.image(x),
@@ -155,8 +162,11 @@ class TransformProof:
 
     def _fit(self, x: Array, r: Array, duals: Duals) -> tuple[_Fit, Array]:
         """What the fitted rows and the constraints bring to the proof; and the primal residual."""
-        backend, xp, A = self.problem.backend, self.problem.backend.xp, self.problem.A
-        pull, terms = A.adjoint(duals.y), A.column_terms(duals.y)
+        backend = self.problem.backend
+        xp = backend.xp
+        A = self.problem.A
+        pull = A.adjoint(duals.y)
+        terms = A.column_terms(duals.y)
         slack = self._nothing
         curvature = A.typical_squares()
         if self.rows is None:
@@ -182,21 +192,22 @@ class TransformProof:
 
     def is_flat(self, x: Array) -> Array:
         """Whether the penalised entries of W x are zero to their rounding."""
-        backend, xp, W, penalty = (
-            self.problem.backend,
-            self.problem.backend.xp,
-            self.transform.W,
-            self.problem.penalty,
-        )
+        backend = self.problem.backend
+        xp = backend.xp
+        W = self.transform.W
+        penalty = self.problem.penalty
         is_zero = xp.abs(W.forward(x)) <= 2 * ROUNDING * backend.eps * W.row_terms(x)
         is_free = penalty.lam[:, None] * self.transform.entry_weights(penalty) == 0
         return xp.all(is_zero | is_free, axis=-1)
 
     def _is_least(self, x: Array) -> Array:
         """Whether every term is zero to its rounding, so that nothing is lower."""
-        problem, backend, xp = self.problem, self.problem.backend, self.problem.backend.xp
+        problem = self.problem
+        backend = problem.backend
+        xp = backend.xp
         x = backend.widen(x)
-        r, terms = problem.d - problem.A.forward(x), problem.A.row_terms(x)
+        r = problem.d - problem.A.forward(x)
+        terms = problem.A.row_terms(x)
         is_bare = self.is_flat(x) & xp.all(problem.penalty.l2 * x == 0, axis=-1)
         return is_bare & is_exact_fit(backend, r, problem.d, terms, backend.eps)
 
@@ -207,8 +218,11 @@ class TransformProof:
 
     def shown(self, x: Array, duals: Duals) -> Candidate:
         """x with the dual vectors as the proof used them, for the caller to check."""
-        problem, backend, xp = self.problem, self.problem.backend, self.problem.backend.xp
-        transform, l2 = self.transform, problem.penalty.l2
+        problem = self.problem
+        backend = problem.backend
+        xp = backend.xp
+        transform = self.transform
+        l2 = problem.penalty.l2
         x = backend.widen(x)
         share = self.share(duals.u)
         u = share * backend.widen(transform.joined(duals.u))
@@ -339,7 +353,8 @@ def _without_far_jumps(
     if not isinstance(term.image, Differences):
         return value
     ball = term.ball
-    levels, lengths = ball.levels(), ball.lengths(xp, field_of(xp, term.image))
+    levels = ball.levels()
+    lengths = ball.lengths(xp, field_of(xp, term.image))
     reach = xp.ratio(xp.largest(term.column_norms) ** 2, curvature)
 
     # Where A hides some of x, the penalty also decides that part, whatever its level.

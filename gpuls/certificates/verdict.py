@@ -11,7 +11,9 @@ from gpuls.certificates.tolerances import EXACT_FIT, blur_limit
 from gpuls.typing import Array
 
 # Values of Verdict.finding. They are numbers so that a batch keeps them on its device.
-NOTHING, INFEASIBLE, UNBOUNDED = 0.0, 1.0, 2.0
+NOTHING = 0.0
+INFEASIBLE = 1.0
+UNBOUNDED = 2.0
 
 
 class Candidate(NamedTuple):

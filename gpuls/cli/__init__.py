@@ -9,7 +9,10 @@ from collections.abc import Sequence
 from gpuls import ConvergenceWarning, DeviceError
 from gpuls.cli.arguments import parser
 
-OPTIMAL, NOT_OPTIMAL, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+OPTIMAL = 0
+NOT_OPTIMAL = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:

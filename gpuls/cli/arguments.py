@@ -105,9 +105,13 @@ def _add_solving(command: ArgumentParser) -> None:
     )
     group.add_argument("--summary", type=Path, metavar="FILE", help="JSON; - for standard output")
     group.add_argument(
-        "--plot", type=Path, metavar="FILE", nargs="?", const=Path("gpuls.png"),
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        nargs="?",
+        const=Path("gpuls.png"),
         help="draw the answer and the convergence (gpuls.png)",
-    )  # fmt: skip
+    )
 
 
 def parser() -> ArgumentParser:

@@ -81,9 +81,10 @@ def cases() -> Iterator[tuple[str, Solve]]:
 
 def _compare(solve: Solve, device: str) -> tuple[bool, str]:
     try:
-        solve(device=device)  # compiles
-        result, expected = solve(device=device), solve(device="cpu")
-    except Exception as error:  # the report should list every failure
+        solve(device=device)  # The first solve compiles the kernels.
+        result = solve(device=device)
+        expected = solve(device="cpu")
+    except Exception as error:  # The report should list every failure.
         return False, f"{type(error).__name__}: {error}"
     difference = np.max(np.abs(result.objective / expected.objective - 1))
     agrees = result.success and difference < (1e-3 if result.x.dtype == np.float32 else 1e-6)

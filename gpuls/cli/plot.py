@@ -12,7 +12,8 @@ from gpuls import Result
 from gpuls.cli.data import Data
 from gpuls.io.files import InputError, need, replacing
 
-MAX_NAMED, MAX_MAPS = 40, 4
+MAX_NAMED = 40  # Up to this many variables are shown by name.
+MAX_MAPS = 4  # Of a cube's components, this many of the largest are drawn.
 
 
 def check(path: Path) -> None:
@@ -63,7 +64,8 @@ def _sizes(a: np.ndarray) -> np.ndarray:
 def draw(
     path: Path, result: Result, gaps: list[tuple[int, float]], args: Namespace, data: Data | None
 ) -> None:
-    figure, x = need("matplotlib.figure", "plot").Figure(layout="constrained"), _sizes(result.x)
+    figure = need("matplotlib.figure", "plot").Figure(layout="constrained")
+    x = _sizes(result.x)
 
     def panels(count: int) -> Any:
         figure.set_size_inches(3.6 * (count + 1), 3.6)
@@ -72,20 +74,21 @@ def draw(
     if data and data.A is None:
         given = _sizes(data.d)
         style = {"cmap": "gray", "vmin": np.nanmin(given), "vmax": np.nanmax(given)}
-        _pictures(row := panels(2), {"given": given, "denoised": x}, **style)
+        row = panels(2)
+        _pictures(row, {"given": given, "denoised": x}, **style)
     elif data and data.cube:
         maps = np.moveaxis(x, data.cube[0], 0)
         largest = sorted(np.argsort(-np.abs(maps).reshape(len(maps), -1).sum(axis=1))[:MAX_MAPS])
         titles = data.names or [f"x[{j}]" for j in range(len(maps))]
-        _pictures(row := panels(len(largest)), {titles[j]: maps[j] for j in largest})
+        row = panels(len(largest))
+        _pictures(row, {titles[j]: maps[j] for j in largest})
     elif data and x.ndim == 1 and args.command in ("lad", "lsq"):
-        _fit(row := panels(2), _sizes(data.d), _sizes(data.A @ result.x), args.response or "d")
+        row = panels(2)
+        _fit(row, _sizes(data.d), _sizes(data.A @ result.x), args.response or "d")
     else:
-        _variables(
-            (row := panels(1))[0],
-            x.T if data and data.A.ndim == 3 else x,
-            data.names if data else None,
-        )
+        row = panels(1)
+        is_stack = data and data.A.ndim == 3
+        _variables(row[0], x.T if is_stack else x, data.names if data else None)
     right = row[-1]
     last = np.max(result.iterations, initial=0), np.max(result.gap, initial=0)
     iterations, values = np.array([*gaps, last]).T

@@ -103,7 +103,8 @@ class LinearModel(RegressorMixin, BaseEstimator):
         """X, y in float64, and weights that sum to one. Dense CuPy arrays stay where they are."""
         many = self.__sklearn_tags__().target_tags.multi_output
         if is_on_gpu(X) and not hasattr(X, "tocsr"):
-            X, y = X.astype(np.result_type(X.dtype, np.float32), copy=False), beside(X, y)
+            X = X.astype(np.result_type(X.dtype, np.float32), copy=False)
+            y = beside(X, y)
             if X.ndim != 2 or y.shape[:1] != X.shape[:1] or y.ndim > 1 + many:
                 raise ValueError(f"X of shape {X.shape} and y of shape {y.shape} do not match")
             validate_data(self, X, skip_check_array=True)
@@ -124,7 +125,8 @@ class LinearModel(RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         # Only a warm start that is already optimal counts as no iteration at all.
         least = int(not (getattr(self, "warm_start", False) and hasattr(self, "coef_")))
-        given, (X, y, weights) = X, self._checked(X, y, sample_weight)
+        given = X
+        X, y, weights = self._checked(X, y, sample_weight)
         with sklearn_warnings():
             result, coef, intercept = self._solve(X.astype(float, copy=False), y, weights)
         if np.any(result.status == "infeasible"):
@@ -150,7 +152,8 @@ class Squares:
     """
 
     def __init__(self, X: Any, y: np.ndarray, weights: np.ndarray, fit_intercept: bool) -> None:
-        roots, is_sparse = np.sqrt(weights), scipy.sparse.issparse(X)
+        roots = np.sqrt(weights)
+        is_sparse = scipy.sparse.issparse(X)
         self.extra = int(fit_intercept and is_sparse)
         self._y_mean = weights @ y * fit_intercept
         self._X_mean = weights @ X * fit_intercept
@@ -189,10 +192,14 @@ class Squares:
     def solve(
         self, lam: Any, l2: float, positive: bool, solver: Any = None, **options: Any
     ) -> Result:
-        A, d, n = self.A, self.d, self._X_mean.shape[0]
-        if self.extra and l2:  # solve_l1's l2 would shrink the intercept too
+        A = self.A
+        d = self.d
+        n = self._X_mean.shape[0]
+        if self.extra and l2:
+            # The l2 of solve_l1 would shrink the intercept too, so the ridge becomes rows.
             A = stacked([[A], [np.sqrt(l2) * scipy.sparse.eye_array(n, n + 1, k=1)]])
-            d, l2 = np.concatenate([d, np.zeros((n, *d.shape[1:]))]), 0.0
+            d = np.concatenate([d, np.zeros((n, *d.shape[1:]))])
+            l2 = 0.0
         lb = self.padded(-np.inf, 0) if positive else None
         return (solver or gpuls.solve_l1)(
             A, d, lam, weights=self.padded(0, 1), l2=l2, lb=lb, **options

@@ -28,9 +28,16 @@ DUST = 1e-9
 
 
 def enet_path(
-    X: Any, y: Any, *, l1_ratio: float = 0.5, eps: float = 1e-3, alphas: Any = 100,
-    return_n_iter: bool = False, positive: bool = False, **others: Any,
-) -> tuple[Any, ...]:  # fmt: skip
+    X: Any,
+    y: Any,
+    *,
+    l1_ratio: float = 0.5,
+    eps: float = 1e-3,
+    alphas: Any = 100,
+    return_n_iter: bool = False,
+    positive: bool = False,
+    **others: Any,
+) -> tuple[Any, ...]:
     """As scikit-learn's, for one target: alphas, coefficients, duality gaps, and iterations."""
     X, y, weights = LinearModel()._checked(X, y, None)
     term = Squares(X.astype(float, copy=False), y, weights, fit_intercept=False)
@@ -52,7 +59,8 @@ def lasso_path(X: Any, y: Any, **options: Any) -> tuple[Any, ...]:
 
 def _check_gram(G: np.ndarray, X: Any, weights: Any, fit_intercept: bool) -> None:
     """It goes unused, but one that is not X's means that the caller has mixed up their data."""
-    n, probe = X.shape[1], np.ones(X.shape[1])
+    n = X.shape[1]
+    probe = np.ones(n)
     if G.shape == (n, n):
         image = on_host(X @ beside(X, probe))
         shifts = 0.0, on_host(weights) @ image * fit_intercept
@@ -100,11 +108,20 @@ class ElasticNet(MultiOutputMixin, LinearModel):
         selection: str = "cyclic",
         device: str | None = None,
     ) -> None:
-        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
-        self.warm_start, self.positive = warm_start, positive
-        self.max_iter, self.tol, self.device = max_iter, tol, device
-        self.precompute, self.copy_X = precompute, copy_X
-        self.random_state, self.selection = random_state, selection
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.warm_start = warm_start
+        self.positive = positive
+        self.max_iter = max_iter
+        self.tol = tol
+        self.device = device
+
+        # These steer scikit-learn's own solver. They are kept only so that its code runs as it is.
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
 
     def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Result, Any, Any]:
         check_scalar(self.alpha, "alpha", Real, min_val=0)
@@ -112,7 +129,8 @@ class ElasticNet(MultiOutputMixin, LinearModel):
         if np.ndim(self.precompute) == 2:
             _check_gram(np.asarray(self.precompute), X, weights, self.fit_intercept)
         term = Squares(X, y, weights, self.fit_intercept)
-        l2, x0 = self.alpha * (1 - self.l1_ratio), None
+        l2 = self.alpha * (1 - self.l1_ratio)
+        x0 = None
         shape = (*y.shape[1:], X.shape[1])
         if self.warm_start and hasattr(self, "coef_") and self.coef_.size == math.prod(shape):
             x0 = term.start(self.coef_.reshape(shape).T)
@@ -167,10 +185,19 @@ class Lasso(ElasticNet):
         device: str | None = None,
     ) -> None:
         super().__init__(
-            alpha, l1_ratio=1.0, fit_intercept=fit_intercept, precompute=precompute,
-            max_iter=max_iter, copy_X=copy_X, tol=tol, warm_start=warm_start, positive=positive,
-            random_state=random_state, selection=selection, device=device,
-        )  # fmt: skip
+            alpha,
+            l1_ratio=1.0,
+            fit_intercept=fit_intercept,
+            precompute=precompute,
+            max_iter=max_iter,
+            copy_X=copy_X,
+            tol=tol,
+            warm_start=warm_start,
+            positive=positive,
+            random_state=random_state,
+            selection=selection,
+            device=device,
+        )
 
 
 class MultiTaskLasso(Lasso):
@@ -192,14 +219,29 @@ class MultiTaskLasso(Lasso):
     _groups = "rows"
 
     def __init__(
-        self, alpha: float = 1.0, *, fit_intercept: bool = True, copy_X: bool = True,
-        max_iter: int | None = None, tol: float | None = None, warm_start: bool = False,
-        random_state: Any = None, selection: str = "cyclic", device: str | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        copy_X: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        warm_start: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        device: str | None = None,
+    ) -> None:
         super().__init__(
-            alpha, fit_intercept=fit_intercept, copy_X=copy_X, max_iter=max_iter, tol=tol,
-            warm_start=warm_start, random_state=random_state, selection=selection, device=device,
-        )  # fmt: skip
+            alpha,
+            fit_intercept=fit_intercept,
+            copy_X=copy_X,
+            max_iter=max_iter,
+            tol=tol,
+            warm_start=warm_start,
+            random_state=random_state,
+            selection=selection,
+            device=device,
+        )
 
 
 class QuantileRegressor(LinearModel):
@@ -237,17 +279,24 @@ class QuantileRegressor(LinearModel):
         tol: float | None = None,
         device: str | None = None,
     ) -> None:
-        self.solver, self.solver_options = solver, solver_options
-        self.quantile, self.alpha, self.fit_intercept = quantile, alpha, fit_intercept
-        self.max_iter, self.tol, self.device = max_iter, tol, device
+        self.quantile = quantile
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.solver_options = solver_options
+        self.max_iter = max_iter
+        self.tol = tol
+        self.device = device
 
     def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Result, Any, Any]:
         check_scalar(
             self.quantile, "quantile", Real, min_val=0, max_val=1, include_boundaries="neither"
         )
         check_scalar(self.alpha, "alpha", Real, min_val=0)
-        (p, n), extra = X.shape, int(self.fit_intercept)
-        A, offsets = X, beside(X, np.zeros(n))
+        p, n = X.shape
+        extra = int(self.fit_intercept)
+        A = X
+        offsets = beside(X, np.zeros(n))
         if extra:
             X, offsets = without_offsets(
                 scipy.sparse.csc_array(X) if scipy.sparse.issparse(X) else X, weights
@@ -255,13 +304,11 @@ class QuantileRegressor(LinearModel):
             A = stacked([[np.ones((p, 1)), X]])
         if self.alpha:
             # The pinball losses of w and of -w add up to |w|, whatever the quantile.
-            eye = (
-                scipy.sparse.eye_array
-                if scipy.sparse.issparse(X) or (n > p and not is_on_gpu(X))
-                else np.eye
-            )
+            is_sparse = scipy.sparse.issparse(X) or (n > p and not is_on_gpu(X))
+            eye = scipy.sparse.eye_array if is_sparse else np.eye
             rows = eye(n, n + extra, k=extra)
-            A, y = stacked([[A], [rows], [-rows]]), np.concatenate([y, beside(y, np.zeros(2 * n))])
+            A = stacked([[A], [rows], [-rows]])
+            y = np.concatenate([y, beside(y, np.zeros(2 * n))])
             weights = np.concatenate([weights, beside(y, np.full(2 * n, self.alpha))])
         options = self._options()
         options["max_iter"] = (self.solver_options or {}).get("maxiter", self.max_iter)
@@ -269,10 +316,9 @@ class QuantileRegressor(LinearModel):
         coef = result.x[extra:]
         # A coefficient that its own rows hold at zero comes back as a rounding error.
         if self.alpha:
-            reach = weights @ np.minimum(np.abs(y), np.abs(A @ result.x))  # outliers have no say
-            is_held = (
-                np.abs(result.dual[p : p + n] - result.dual[p + n :]) < (1 - 1e-6) * self.alpha
-            )
+            reach = weights @ np.minimum(np.abs(y), np.abs(A @ result.x))  # Outliers have no say.
+            slopes = result.dual[p : p + n] - result.dual[p + n :]
+            is_held = np.abs(slopes) < (1 - 1e-6) * self.alpha
             coef = np.where(is_held & (self.alpha * np.abs(coef) <= DUST * reach), 0, coef)
         return result, coef, result.x[0] - offsets @ coef if extra else 0.0
 
@@ -310,9 +356,16 @@ class ConstrainedLinearRegression(MultiOutputMixin, LinearModel):
         tol: float | None = None,
         device: str | None = None,
     ) -> None:
-        self.A_eq, self.b_eq, self.A_ub, self.b_ub = A_eq, b_eq, A_ub, b_ub
-        self.lb, self.ub, self.fit_intercept = lb, ub, fit_intercept
-        self.max_iter, self.tol, self.device = max_iter, tol, device
+        self.A_eq = A_eq
+        self.b_eq = b_eq
+        self.A_ub = A_ub
+        self.b_ub = b_ub
+        self.lb = lb
+        self.ub = ub
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.device = device
 
     def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Result, Any, Any]:
         term = Squares(X, y, weights, self.fit_intercept)

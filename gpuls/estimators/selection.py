@@ -38,40 +38,71 @@ class ElasticNetCV(LinearModel):
     path = staticmethod(enet_path)
 
     def __init__(
-        self, *, l1_ratio: Any = 0.5, eps: float = 1e-3, alphas: Any = 100,
+        self,
+        *,
+        l1_ratio: Any = 0.5,
+        eps: float = 1e-3,
+        alphas: Any = 100,
         n_alphas: int | None = None,
-        fit_intercept: bool = True, precompute: Any = "auto", max_iter: int | None = None,
-        tol: float | None = None, cv: Any = None, copy_X: bool = True, verbose: Any = 0,
-        n_jobs: int | None = None, positive: bool = False, random_state: Any = None,
-        selection: str = "cyclic", device: str | None = None,
-    ) -> None:  # fmt: skip
-        self.l1_ratio, self.eps, self.alphas, self.cv = l1_ratio, eps, alphas, cv
-        self.n_alphas, self.fit_intercept, self.positive = n_alphas, fit_intercept, positive
-        self.max_iter, self.tol, self.device = max_iter, tol, device
-        self.precompute, self.copy_X, self.verbose = precompute, copy_X, verbose
-        self.n_jobs, self.random_state, self.selection = n_jobs, random_state, selection
+        fit_intercept: bool = True,
+        precompute: Any = "auto",
+        max_iter: int | None = None,
+        tol: float | None = None,
+        cv: Any = None,
+        copy_X: bool = True,
+        verbose: Any = 0,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        device: str | None = None,
+    ) -> None:
+        self.l1_ratio = l1_ratio
+        self.eps = eps
+        self.alphas = alphas
+        self.n_alphas = n_alphas
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.max_iter = max_iter
+        self.tol = tol
+        self.device = device
+
+        # These steer scikit-learn's own solver. They are kept only so that its code runs as it is.
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.selection = selection
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y, weights = self._checked(X, y, sample_weight)
-        ratios, wide = np.atleast_1d(self.l1_ratio), X.astype(float, copy=False)
+        ratios = np.atleast_1d(self.l1_ratio)
+        wide = X.astype(float, copy=False)
         whole = Squares(wide, y, weights, self.fit_intercept)
         is_count = self.alphas is None or isinstance(self.alphas, Integral)
         alphas = self.n_alphas or self.alphas or 100 if is_count else self.alphas
         grids = np.stack([whole.alphas(alphas, self.eps, ratio, self.positive) for ratio in ratios])
         folds = list(check_cv(self.cv).split(np.zeros((len(y), 1)), on_host(y)))
         with sklearn_warnings():
-            errors = np.array([
-                [self._errors(wide, y, weights, fold, ratio, grid) for fold in folds]
-                for ratio, grid in zip(ratios, grids, strict=True)
-            ])  # fmt: skip
+            errors = np.array(
+                [
+                    [self._errors(wide, y, weights, fold, ratio, grid) for fold in folds]
+                    for ratio, grid in zip(ratios, grids, strict=True)
+                ]
+            )
         i, j = np.unravel_index(errors.mean(axis=1).argmin(), grids.shape)
-        self.alpha_, self.l1_ratio_ = float(grids[i, j]), float(ratios[i])
+        self.alpha_ = float(grids[i, j])
+        self.l1_ratio_ = float(ratios[i])
         self.alphas_ = grids if len(ratios) > 1 and is_count else grids[0]
         self.mse_path_ = np.squeeze(errors.transpose(0, 2, 1))
         shared = {"fit_intercept": self.fit_intercept, "positive": self.positive, **self._options()}
         best = ElasticNet(self.alpha_, l1_ratio=self.l1_ratio_, **shared).fit(X, y, weights)
-        self.coef_, self.intercept_ = best.coef_, best.intercept_
-        self.dual_gap_, self.n_iter_ = best.dual_gap_, best.n_iter_
+        self.coef_ = best.coef_
+        self.intercept_ = best.intercept_
+        self.dual_gap_ = best.dual_gap_
+        self.n_iter_ = best.n_iter_
         return self
 
     def _errors(
@@ -103,15 +134,39 @@ class LassoCV(ElasticNetCV):
     path = staticmethod(lasso_path)
 
     def __init__(
-        self, *, eps: float = 1e-3, alphas: Any = 100, fit_intercept: bool = True,
-        precompute: Any = "auto", max_iter: int | None = None, tol: float | None = None,
-        copy_X: bool = True, cv: Any = None, verbose: Any = False, n_jobs: int | None = None,
-        positive: bool = False, random_state: Any = None, selection: str = "cyclic",
-        n_alphas: int | None = None, device: str | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        *,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        fit_intercept: bool = True,
+        precompute: Any = "auto",
+        max_iter: int | None = None,
+        tol: float | None = None,
+        copy_X: bool = True,
+        cv: Any = None,
+        verbose: Any = False,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        n_alphas: int | None = None,
+        device: str | None = None,
+    ) -> None:
         super().__init__(
-            l1_ratio=1.0, eps=eps, alphas=alphas, fit_intercept=fit_intercept, cv=cv,
-            precompute=precompute, max_iter=max_iter, tol=tol, copy_X=copy_X, verbose=verbose,
-            n_jobs=n_jobs, positive=positive, random_state=random_state, selection=selection,
-            n_alphas=n_alphas, device=device,
-        )  # fmt: skip
+            l1_ratio=1.0,
+            eps=eps,
+            alphas=alphas,
+            fit_intercept=fit_intercept,
+            cv=cv,
+            precompute=precompute,
+            max_iter=max_iter,
+            tol=tol,
+            copy_X=copy_X,
+            verbose=verbose,
+            n_jobs=n_jobs,
+            positive=positive,
+            random_state=random_state,
+            selection=selection,
+            n_alphas=n_alphas,
+            device=device,
+        )

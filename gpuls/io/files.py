@@ -35,10 +35,22 @@ _WRAPPERS = (".gz", ".bz2", ".xz", ".zip")
 _BINARY = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nii", ".tif", ".tiff", ".cfl")
 TEXT_SHARE = 8  # reading text takes about this many times its size
 _NOT_READ = {
-    ".xls": "Excel 97", ".xlsb": "binary Excel", ".ods": "OpenDocument", ".feather": "Feather",
-    ".arrow": "Arrow", ".rds": "R", ".rda": "R", ".rdata": "R", ".sav": "SPSS", ".dta": "Stata",
-    ".pkl": "pickle", ".pickle": "pickle", ".pt": "PyTorch", ".nc": "NetCDF", ".json": "JSON",
-}  # fmt: skip
+    ".xls": "Excel 97",
+    ".xlsb": "binary Excel",
+    ".ods": "OpenDocument",
+    ".feather": "Feather",
+    ".arrow": "Arrow",
+    ".rds": "R",
+    ".rda": "R",
+    ".rdata": "R",
+    ".sav": "SPSS",
+    ".dta": "Stata",
+    ".pkl": "pickle",
+    ".pickle": "pickle",
+    ".pt": "PyTorch",
+    ".nc": "NetCDF",
+    ".json": "JSON",
+}
 
 # Pictures that are not read: each one's name, and a way to convert it.
 _DICOM = "DICOM", "dcm2niix converts it to NIfTI"

@@ -27,8 +27,10 @@ class Model(NamedTuple):
 
 def split_ranges(A: Any, low: np.ndarray, high: np.ndarray) -> dict[str, Any]:
     """low <= A x <= high, in the solvers' keywords."""
-    A, equal = scipy.sparse.csr_array(A), low == high
-    upper, lower = np.isfinite(high) & ~equal, np.isfinite(low) & ~equal
+    A = scipy.sparse.csr_array(A)
+    equal = low == high
+    upper = np.isfinite(high) & ~equal
+    lower = np.isfinite(low) & ~equal
     return {
         "A_eq": A[equal],
         "b_eq": low[equal],
@@ -87,10 +89,11 @@ def _check_numbers(path: Path, lines: list[bytes]) -> None:
 
 def read_model(path: Path) -> Model:
     highspy = need("highspy", "files")
-    reader, complaints = highspy.Highs(), []
+    reader = highspy.Highs()
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / ("model.lp" if kind_of(path) == ".lp" else "model.mps")
-        log, (text, sense) = Path(folder) / "log", _plain_text(path)
+        log = Path(folder) / "log"
+        text, sense = _plain_text(path)
         copy.write_bytes(text)
         reader.setOptionValue("log_to_console", False)
         reader.setOptionValue("log_file", str(log))
@@ -108,7 +111,8 @@ def read_model(path: Path) -> Model:
             )
         )
     model = reader.getModel()
-    lp, hessian = model.lp_, model.hessian_
+    lp = model.lp_
+    hessian = model.hessian_
     if lp.num_col_ == 0:
         raise InputError(f"{path}: defines no variables")
     if any(kind != highspy.HighsVarType.kContinuous for kind in lp.integrality_):

@@ -13,16 +13,21 @@ _COMMENT = re.compile(rb"\*\s*(?:OBJ)?SENSE\s*:\s*(\w+)", re.IGNORECASE)  # as P
 
 def without_sense(path: Path, lines: list[bytes]) -> tuple[list[bytes], int]:
     """The lines with those of the sense blanked, and -1 to maximize or 1 to minimize."""
-    lines, stated, hinted, is_due = list(lines), set(), set(), False
+    lines = list(lines)
+    stated = set()
+    hinted = set()  # Some writers give the sense only in a comment.
+    is_due = False  # A section has opened, and its sense is on the next line.
     for i, line in enumerate(lines):
         if comment := _COMMENT.match(line):
             hinted.add(_sign(path, i, comment[1]))
         elif is_due and line.strip() and not line.startswith(b"*"):
             stated.add(_sign(path, i, line.strip()))
-            lines[i], is_due = b"", False
+            lines[i] = b""
+            is_due = False
         elif (section := _SECTION.fullmatch(line)) is not None:
             stated |= {_sign(path, i, section[1])} if section[1] else set()
-            lines[i], is_due = b"", not section[1]
+            lines[i] = b""
+            is_due = not section[1]
     if len(senses := stated or hinted) > 1:
         raise InputError(f"{path}: says both to minimize and to maximize")
     return lines, min(senses, default=1)

@@ -49,7 +49,8 @@ class Table:
     """The cells of a file. `notes` says what had to be assumed."""
 
     def __init__(self, path: Path, dialect: Dialect, known_column: str | None = None) -> None:
-        self.path, self.dialect = path, dialect
+        self.path = path
+        self.dialect = dialect
         self.notes: list[str] = []
         with unpacked(path) as plain:
             if (kind := kind_of(path)) in sheets.KINDS:
@@ -57,8 +58,8 @@ class Table:
                     path, plain, kind, dialect.sheet, dialect.named, self.notes
                 )
                 row = 1 if kind in sheets.KINDS[2:] else dialect.header_row
-                dialect, is_guess = replace(dialect, delimiter="\t", header_row=row), False
-                self.dialect = dialect
+                dialect = self.dialect = replace(dialect, delimiter="\t", header_row=row)
+                is_guess = False
             else:
                 self._text, is_guess = self._decode(plain.read_bytes())
         self._delimiter = self._find_delimiter()
@@ -72,12 +73,8 @@ class Table:
         self._header = [*(header or []), *[""] * self._width][: self._width]
         if is_guess and not "".join(self._header).isascii():
             self.notes.append(f"{path}: names were read as Windows-1252; if wrong, give --encoding")
-        if (
-            header
-            and not known_column
-            and dialect.header_row is None
-            and any(map(is_numeral, header))
-        ):
+        is_header_guessed = not known_column and dialect.header_row is None
+        if header and is_header_guessed and any(map(is_numeral, header)):
             self.notes.append(
                 f"{path}: row {self._start} has text among its numbers, so it is the header; "
                 "if it is data, give --header-row 0"
@@ -88,12 +85,14 @@ class Table:
     def _decode(self, data: bytes) -> tuple[str, bool]:
         encoding = marked_encoding(data) or self.dialect.encoding
         try:
-            text, is_guess = data.decode(encoding or "utf-8"), False
+            text = data.decode(encoding or "utf-8")
+            is_guess = False
         except (UnicodeError, LookupError) as error:
             if encoding:
                 raise InputError(f"{self.path}: cannot be read as {encoding}: {error}") from None
             # Numbers are the same in every code page, so a wrong guess can only spoil names.
-            text, is_guess = data.decode("cp1252", "replace"), True
+            text = data.decode("cp1252", "replace")
+            is_guess = True
         if "\0" in (text := unix_text(text)):
             raise InputError(f"{self.path}: is not text; its suffix must name its format")
         return text, is_guess
@@ -202,11 +201,19 @@ class Table:
         exact = {"float_precision": "round_trip"} if is_old else {}
         try:
             cells = pandas.read_csv(
-                io.StringIO(self._text), sep=self._delimiter, header=None, skiprows=self._start,
-                names=range(self._widest()), dtype=None if kind is float else object,
-                skip_blank_lines=False, skipinitialspace=True, keep_default_na=False,
-                na_values=[""], low_memory=False, **exact,
-            )  # fmt: skip
+                io.StringIO(self._text),
+                sep=self._delimiter,
+                header=None,
+                skiprows=self._start,
+                names=range(self._widest()),
+                dtype=None if kind is float else object,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=[""],
+                low_memory=False,
+                **exact,
+            )
         except ValueError as error:
             raise InputError(f"{self.path}: {error}".strip()) from None
         cells.index += self._start + 1

@@ -34,7 +34,9 @@ def balance(
     C: LinearMap, variables: Sequence[Hint], rows: Hint, value: Hint, monitor: Monitor
 ) -> Array:
     """The variables' sizes D, such that the entries of C D are alike along each row."""
-    backend, xp, (m, n) = C.backend, C.backend.xp, C.shape
+    backend = C.backend
+    xp = backend.xp
+    m, n = C.shape
 
     def logs(a: Array) -> Array:
         return xp.log2(xp.where((a != 0) & xp.isfinite(a), xp.abs(a), 1.0))
@@ -42,28 +44,32 @@ def balance(
     def weights(hint: Hint) -> Array:
         return hint.weight * backend.as_real((hint.factors != 0) & xp.isfinite(hint.factors))
 
-    N, L = C.entrywise(lambda a: backend.as_real(a != 0)), C.entrywise(logs)
-    per_row, per_column = backend.full(n, 1.0), backend.full(m, 1.0)
+    N = C.entrywise(lambda a: backend.as_real(a != 0))
+    L = C.entrywise(logs)
+    column_ones = backend.full(n, 1.0)
+    row_ones = backend.full(m, 1.0)
     hints = [(weights(hint), logs(hint.factors), hint.power) for hint in variables]
-    # The normal equations in the logarithms of the variables', the rows' and the value's sizes.
-    diagonal = xp.concat([
-        N.adjoint(per_column) + sum(w for w, _, _ in hints),
-        N.forward(per_row) + weights(rows),
-        sum(xp.sum(w) * power**2 for w, _, power in hints) + weights(value),
-    ])  # fmt: skip
+
+    # The unknowns of the normal equations are the logarithms of the sizes: first the variables',
+    # then the rows', and last the objective's.
+    variable_diagonal = N.adjoint(row_ones) + sum(w for w, _, _ in hints)
+    row_diagonal = N.forward(column_ones) + weights(rows)
+    value_diagonal = sum(xp.sum(w) * power**2 for w, _, power in hints) + weights(value)
+    diagonal = xp.concat([variable_diagonal, row_diagonal, value_diagonal])
     coupling = sum(w * power for w, _, power in hints)
-    right = xp.concat([
-        -L.adjoint(per_column) - sum(w * log for w, log, _ in hints),
-        L.forward(per_row) - weights(rows) * logs(rows.factors),
-        sum(backend.dot(w, log) * power for w, log, power in hints)
-        - weights(value) * logs(value.factors),
-    ])  # fmt: skip
+
+    variable_side = -L.adjoint(row_ones) - sum(w * log for w, log, _ in hints)
+    row_side = L.forward(column_ones) - weights(rows) * logs(rows.factors)
+    value_side = sum(backend.dot(w, log) * power for w, log, power in hints)
+    value_side = value_side - weights(value) * logs(value.factors)
+    right = xp.concat([variable_side, row_side, value_side])
 
     def normal(v: Array) -> Array:
         sizes, rest = cut(v, n)
         top = N.adjoint(rest[:m]) + coupling * rest[m]
         return diagonal * v - xp.concat([top, N.forward(sizes), backend.dot(coupling, sizes)[None]])
 
-    inverse, goal = backend.ratio(xp.ones_like(diagonal), diagonal), backend.full((), RESIDUAL)
+    inverse = backend.ratio(xp.ones_like(diagonal), diagonal)
+    goal = backend.full((), RESIDUAL)
     v = conjugate_gradient(backend, normal, right, lambda r: inverse * r, goal, MAX_STEPS, monitor)
     return 2.0 ** v[:n]

@@ -50,7 +50,9 @@ def unit_scales(backend: Backend, squares: Array) -> Array:
 
 
 def _sorted_qr(backend: Backend, A: Array) -> tuple[Array, Array]:
-    xp, sizes = backend.xp, backend.dot(A, A)
+    """With the heaviest rows first, Householder QR keeps the digits of the light ones."""
+    xp = backend.xp
+    sizes = backend.dot(A, A)
     if backend.read(xp.max(sizes) <= UNEVEN_ROWS**2 * xp.min(sizes))[0]:
         return backend.qr(A)
     order = xp.argsort(-sizes)
@@ -59,7 +61,8 @@ def _sorted_qr(backend: Backend, A: Array) -> tuple[Array, Array]:
 
 
 def orthonormal_basis(backend: Backend, A: Array) -> Basis:
-    xp, (p, n) = backend.xp, A.shape
+    xp = backend.xp
+    p, n = A.shape
     if n == 0 or p == 0:
         return Basis(backend.zeros((p, 0)), backend.zeros((n, 0)), True)
     scales = unit_scales(backend, backend.column_squares(A))
@@ -72,7 +75,9 @@ def orthonormal_basis(backend: Backend, A: Array) -> Basis:
     U, sigma, Vt = xp.linalg.svd(R, full_matrices=False)
     U = U if Q is None else Q @ U
     kept = backend.nonzero(_is_in_range(backend, A, U, sigma, Vt) & (sigma > 0))
-    U, Vt, sigma = xp.take(U, kept, axis=1), xp.take(Vt, kept, axis=0), xp.take(sigma, kept)
+    U = xp.take(U, kept, axis=1)
+    Vt = xp.take(Vt, kept, axis=0)
+    sigma = xp.take(sigma, kept)
     is_whole = (
         kept.shape[0] in (0, min(p, n))
         or backend.read(sigma[-1] > CLEAR_GAP * backend.eps * sigma[0])[0]
@@ -87,7 +92,8 @@ def _is_in_range(backend: Backend, A: Array, U: Array, sigma: Array, Vt: Array) 
     rank = int(backend.read(xp.sum(backend.as_real(is_large)))[0])
     if rank in (0, sigma.shape[0]):
         return is_large
-    V, inverse = Vt[rank:, :], Vt[:rank, :] / sigma[:rank, None]
+    V = Vt[rank:, :]
+    inverse = Vt[:rank, :] / sigma[:rank, None]
     V = V - ((V @ A.T) @ U[:, :rank]) @ inverse
     # Rows count alike, lest a heavy one hide the rest.
     evened = A * unit_scales(backend, backend.dot(A, A))[:, None]
@@ -116,9 +122,12 @@ def normal_solver(backend: Backend, G: Array) -> tuple[Product, float]:
 
 def amplification(A: LinearMap, l2: Array | None = None, columns: Array | None = None) -> float:
     """How much descent a unit squared slope can be worth, on these columns or on all."""
-    backend, xp, (p, n) = A.backend, A.backend.xp, A.shape
+    backend = A.backend
+    xp = backend.xp
+    p, n = A.shape
     l2 = backend.zeros(n) if l2 is None else l2
-    count, [ridge] = n if columns is None else columns.shape[0], backend.read(xp.sum(l2))
+    count = n if columns is None else columns.shape[0]
+    [ridge] = backend.read(xp.sum(l2))
     if count == 0 or (count > p and not ridge):
         return math.inf if count else 1.0
     if count == n:

@@ -11,10 +11,8 @@ from gpuls.typing import Array
 # Matrices printed to a few digits are indefinite by about this much, relative to their diagonal.
 SLACK = 1e-4
 ZERO_DIAGONAL = 1e-12  # of the largest: the slack that a zero on the diagonal gets
-MAX_FORMED, MAX_DENSE = (
-    500,
-    4000,
-)  # the order up to which an operator, or a sparse matrix, is made dense
+MAX_FORMED = 500  # An operator is made dense up to this order,
+MAX_DENSE = 4000  # and a sparse matrix up to this one.
 LANCZOS_STEPS = 60
 
 
@@ -22,7 +20,8 @@ def asymmetry(Q: LinearMap) -> float:
     """|Q x - Q'x| / |Q x| for a test vector."""
     backend = Q.backend
     x = backend.uniform(Q.shape[1], 7) - 0.3
-    Qx, Qtx = Q.forward(x), Q.adjoint(x)
+    Qx = Q.forward(x)
+    Qtx = Q.adjoint(x)
     skew = backend.ratio(backend.norm(Qx - Qtx), backend.norm(Qx) + backend.norm(Qtx))
     return backend.read(backend.xp.max(skew))[0]
 
@@ -35,7 +34,9 @@ def is_diagonal(Q: Sparse, diagonal: Array) -> bool:
 
 def is_convex(Q: LinearMap) -> bool:
     """Decided by a factorization where there is one, or by a search for negative curvature."""
-    backend, xp, n = Q.backend, Q.backend.xp, Q.shape[1]
+    backend = Q.backend
+    xp = backend.xp
+    n = Q.shape[1]
     diagonal = diagonal_of(Q)
     top = backend.largest(xp.abs(diagonal))[..., None]
     shift = SLACK * xp.abs(diagonal) + xp.where(top > 0, ZERO_DIAGONAL * top, backend.tiny**0.5)
@@ -49,11 +50,14 @@ def is_convex(Q: LinearMap) -> bool:
         return bool(backend.read(backend.cholesky(backend.add_diagonal(Q.dense(), shift)).ok)[0])
     # CG meets a direction of negative curvature as soon as its Krylov space holds one.
     p = r = backend.signs(n, 3)
-    rho, lowest = backend.dot(r, r), backend.zeros(())
+    rho = backend.dot(r, r)
+    lowest = backend.zeros(())
     for _ in range(LANCZOS_STEPS):
         q = Q.forward(p) + shift * p
         curvature = backend.dot(p, q)
-        r, lowest = r - backend.ratio(rho, curvature) * q, xp.minimum(lowest, curvature)
-        rho, previous = backend.dot(r, r), rho
+        lowest = xp.minimum(lowest, curvature)
+        r = r - backend.ratio(rho, curvature) * q
+        previous = rho
+        rho = backend.dot(r, r)
         p = r + backend.ratio(rho, previous) * p
     return backend.read(lowest)[0] >= 0

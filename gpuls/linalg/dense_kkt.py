@@ -8,8 +8,9 @@ from gpuls.maps.base import LinearMap
 from gpuls.typing import Array
 
 SHIFTS = (2, 1e2, 1e4, 1e7)  # in eps times the diagonal; each is tried until the matrix factors
-# What a refined solve costs in operations of a factorization: for each entry, and for its Python.
-SOLVE_COST, CALL_COST = 20, 2e6
+# What a refined solve costs, in operations of a factorization.
+SOLVE_COST = 20  # It takes this many for each entry,
+CALL_COST = 2e6  # and this many for its Python.
 
 
 class DenseCholesky(Engine):
@@ -21,11 +22,14 @@ class DenseCholesky(Engine):
     name = "cholesky"
 
     def __init__(self, constant: int) -> None:
-        self.constant, self.effort = constant, 1.0
+        self.constant = constant
+        self.effort = 1.0
         self._split: tuple[Array, LinearMap] | None = None
 
     def _primal_matrix(self, K: Kkt) -> Array:
-        backend, p, m = K.C.backend, self.constant, K.C.shape[0]
+        backend = K.C.backend
+        p = self.constant
+        m = K.C.shape[0]
         if p == 0:
             M = K.C.gram(1 / K.e)
         else:
@@ -37,14 +41,17 @@ class DenseCholesky(Engine):
         return M if K.Q is None else M + K.Q.remember("dense", K.Q.dense)
 
     def factor(self, K: Kkt) -> None:
-        backend, xp, (m, n) = K.C.backend, K.C.backend.xp, K.C.shape
-        self.K, self.is_dual = K, K.Q is None and m < n
-        M, diagonal = (K.C.T.gram(1 / K.h), K.e) if self.is_dual else (self._primal_matrix(K), K.h)
-        self.effort = (
-            M.shape[0]
-            * (K.C.entries + M.shape[0] ** 2 / 3)
-            / (SOLVE_COST * K.C.entries + CALL_COST)
-        )
+        backend = K.C.backend
+        xp = backend.xp
+        m, n = K.C.shape
+        self.K = K
+        self.is_dual = K.Q is None and m < n
+        M = K.C.T.gram(1 / K.h) if self.is_dual else self._primal_matrix(K)
+        diagonal = K.e if self.is_dual else K.h
+
+        order = M.shape[0]
+        factor_cost = order * (K.C.entries + order**2 / 3)
+        self.effort = factor_cost / (SOLVE_COST * K.C.entries + CALL_COST)
         # Forming M loses what is smaller than eps times its diagonal; refinement brings that back.
         shift = backend.eps * xp.linalg.diagonal(M)
         for growth in SHIFTS:
@@ -53,7 +60,9 @@ class DenseCholesky(Engine):
                 return
 
     def solve(self, f: Array, g: Array, accuracy: Accuracy) -> tuple[Array, Array]:
-        C, h, e = self.K.C, self.K.h, self.K.e
+        C = self.K.C
+        h = self.K.h
+        e = self.K.e
         if self.is_dual:
             y = self.cholesky.solve(C.forward(f / h) - g)
             return _over(C.backend, f, C.adjoint(y), h), y

@@ -17,7 +17,8 @@ class Colouring:
     """The columns of a Jacobian by colour. Without a pattern each has a colour of its own."""
 
     def __init__(self, backend: Backend, n: int, pattern: Sparse | None) -> None:
-        self.backend, self.pattern = backend, pattern
+        self.backend = backend
+        self.pattern = pattern
         self.colours, self.count = (
             (backend.arange(n), n) if pattern is None else backend.colour(pattern.T)
         )
@@ -27,7 +28,9 @@ class Colouring:
 
     def assemble(self, changes: list[Array], h: Array) -> LinearMap:
         """The Jacobian, from the change in f as each colour moved by h."""
-        xp, table, pattern = self.backend.xp, self.backend.stack(changes), self.pattern
+        xp = self.backend.xp
+        pattern = self.pattern
+        table = self.backend.stack(changes)
         if pattern is None:
             return dense_map(self.backend, table.T / h)
         places = xp.take(self.colours, pattern.indices) * pattern.shape[0] + pattern.rows
@@ -37,7 +40,8 @@ class Colouring:
 
     def over_rows(self, values: Array) -> Array:
         """For each column, the norm of these values over the rows that it may touch."""
-        xp, pattern = self.backend.xp, self.pattern
+        xp = self.backend.xp
+        pattern = self.pattern
         if pattern is None:
             return self.backend.norm(values) + self.backend.zeros(self.count)
         return xp.sqrt(self._ones().adjoint(values * values))
@@ -77,24 +81,24 @@ class Colouring:
 
     def curvature(self, change: Callable[[int], LinearMap], u: Array, h: Array) -> LinearMap:
         """sum(u_i Hessian(f_i)), from the change in the Jacobian as each colour moves by h."""
-        backend, xp, pattern = self.backend, self.backend.xp, self.pattern
+        backend = self.backend
+        xp = backend.xp
+        pattern = self.pattern
         if pattern is None:
             G = backend.stack([change(c).adjoint(u) for c in range(self.count)]) / h[:, None]
             return dense_map(backend, xp.where(xp.isfinite(G + G.T), (G + G.T) / 2, 0.0))
         table = xp.concat([change(colour).data for colour in range(self.count)])  # type: ignore[attr-defined]
-        colours, steps = xp.take(self.colours, pattern.indices), xp.take(h, pattern.indices)
+        colours = xp.take(self.colours, pattern.indices)
+        steps = xp.take(h, pattern.indices)
 
         def second(moved: Array, seen: Array) -> Array:
-            return xp.take(table, xp.take(colours, moved) * pattern.entries + seen) / xp.take(
-                steps, moved
-            )
+            """How the Jacobian's entry `seen` changes with the variable of its entry `moved`."""
+            places = xp.take(colours, moved) * pattern.entries + seen
+            return xp.take(table, places) / xp.take(steps, moved)
 
         def terms(left: Array, right: Array) -> Array:
-            values = (
-                xp.take(u, xp.take(pattern.rows, left))
-                * (second(left, right) + second(right, left))
-                / 2
-            )
+            weights = xp.take(u, xp.take(pattern.rows, left))
+            values = weights * (second(left, right) + second(right, left)) / 2
             return xp.where(xp.isfinite(values), values, 0.0)
 
         return pattern.over_pairs(terms)

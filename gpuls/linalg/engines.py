@@ -14,7 +14,8 @@ SPARSE_PENALTY = 20  # an operation of LDL' costs about this many of BLAS
 FREE_OF_CHARGE = 3e6  # operations; under this the calls cost more than the arithmetic
 LAST_RESORT = 100  # times DEAR: the fill that is accepted where CG cannot be relied on
 
-POWER_STEPS, INCOHERENT = 4, 1.5  # and times the largest curvature that a random matrix has
+POWER_STEPS = 4
+INCOHERENT = 1.5  # An incoherent matrix has at most this many times a random one's curvature.
 
 
 def cheapest_solver(Q: LinearMap | None, C: LinearMap, suits_cg: bool) -> str:
@@ -48,7 +49,8 @@ def make_engine(name: str, C: LinearMap, fitted: int, by_rows: bool, monitor: Mo
 
 def is_large_and_incoherent(C: LinearMap) -> bool:
     """Whether a wide C acts as a random matrix would, on which CG beats a dear factorization."""
-    backend, (m, n) = C.backend, C.shape
+    backend = C.backend
+    m, n = C.shape
     if m * C.entries < DEAR or n < 2 * m:
         return False
     v = backend.signs(m, 1)

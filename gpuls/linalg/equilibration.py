@@ -36,7 +36,9 @@ def equilibrate(C: LinearMap, curvature: Array | None, sizes: Array) -> tuple[Ar
 
     `curvature`, the diagonal of a Hessian, counts in the norm of its column.
     """
-    backend, xp, (m, n) = C.backend, C.backend.xp, C.shape
+    backend = C.backend
+    xp = backend.xp
+    m, n = C.shape
 
     def inverse(v: Array, exponent: float) -> Array:
         return xp.where(v > 0, v, 1.0) ** -exponent
@@ -51,8 +53,10 @@ def equilibrate(C: LinearMap, curvature: Array | None, sizes: Array) -> tuple[Ar
         # Estimated norms are too rough to be iterated on.
         squares = C.weighted_squares(R * R) * sizes**2
         return R, sizes * inverse(squares + extra * xp.mean(squares), 0.5)
-    M, rows = C.scaled(R, sizes).powered(ORDER), backend.full(m, 1.0)
+    M = C.scaled(R, sizes).powered(ORDER)
+    rows = backend.full(m, 1.0)
     for _ in range(PASSES):
         columns = D * M.adjoint(rows) + (D * extra ** (ORDER / 2)) ** 2
-        rows, D = rows * inverse(rows * M.forward(D), 0.5), D * inverse(columns, 0.5)
+        rows = rows * inverse(rows * M.forward(D), 0.5)
+        D = D * inverse(columns, 0.5)
     return R * rows ** (1 / ORDER), sizes * D ** (1 / ORDER)

@@ -18,18 +18,17 @@ from gpuls.maps.sparse import Sparse, as_sparse
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-MAX_GRAM = 5000  # the order of the largest dense Gram matrix formed for a sparse A
-SPARSE_RIDGE = 1e-13  # of the diagonal, for a face that lacks rank
-MAX_PAIRS = 100  # for each entry of A; beyond this A'A is not kept sparse
-FACTORED_STEPS, FACTORED_GOAL = (
-    100,
-    1e-3,
-)  # CG's limit and its reduction, when it has a factorization
-FAR_DEARER, CALL_COST = (
-    1000,
-    2e4,
-)  # a factorization beside some products; a product's Python, in entries
-TRIAL = 200  # CG steps on a sparse face, before a dear dense factorization
+MAX_GRAM = 5000  # A sparse A gets a dense Gram matrix up to this order.
+SPARSE_RIDGE = 1e-13  # This share of the diagonal is added, for a face that lacks rank.
+MAX_PAIRS = 100  # A'A is kept sparse if it takes at most this many products for each entry of A.
+
+# With a factorization as its preconditioner, CG has these steps to gain this reduction.
+FACTORED_STEPS = 100
+FACTORED_GOAL = 1e-3
+
+FAR_DEARER = 1000  # A factorization is dear if it costs more than this many products.
+CALL_COST = 2e4  # The Python around a product takes as long as this many entries.
+TRIAL = 200  # CG gets this many steps on a sparse face, before a dear factorization.
 
 
 class Step(Protocol):
@@ -41,7 +40,10 @@ class Faces:
     """Factors the problem on one set of free columns after another."""
 
     def __init__(self, A: LinearMap, l2: Array, monitor: Monitor) -> None:
-        self.A, self.l2, self.monitor, self.backend = A, l2, monitor, A.backend
+        self.A = A
+        self.l2 = l2
+        self.monitor = monitor
+        self.backend = A.backend
         self.squares = A.column_squares() + l2
         self.scales = unit_scales(self.backend, self.squares)
         self._ldl = BlockLdl(self.backend)
@@ -52,7 +54,8 @@ class Faces:
     @functools.cached_property
     def gram(self) -> LinearMap | None:
         """A'A, where it is not much larger than A."""
-        A, (p, n) = self.A, self.A.shape
+        A = self.A
+        p, n = A.shape
         if isinstance(A, Sparse) and A.pairs() <= MAX_PAIRS * A.entries and A.pairs() < 5 * n * n:
             return A.remember("sparse gram", A.sparse_gram)
         if A.explicit and n <= 2 * p and (isinstance(A, Dense) or n <= MAX_GRAM):
@@ -60,7 +63,8 @@ class Faces:
         return None
 
     def factor(self, is_free: Array) -> Step:
-        backend, A = self.backend, self.A
+        backend = self.backend
+        A = self.A
         free = Selection(backend, backend.nonzero(is_free), A.shape[1])
         if free.shape[0] == 0:
             return lambda r, f, g, tol: backend.xp.zeros_like(g)
@@ -108,7 +112,9 @@ class Faces:
 
     def _dense(self, free: Selection) -> Step:
         """Cholesky where it is safe, as the caller refines against A; and else QR."""
-        backend, xp, l2 = self.backend, self.backend.xp, free.forward(self.l2)
+        backend = self.backend
+        xp = backend.xp
+        l2 = free.forward(self.l2)
         [has_l2] = backend.read(xp.any(l2 > 0))
         if has_l2 or free.shape[0] <= self.A.shape[0]:
             solve, growth = normal_solver(backend, self._dense_gram(free, self.l2))
@@ -124,21 +130,21 @@ class Faces:
     def _can_afford_ldl(self, free: Selection) -> bool:
         """The first large face decides for all. Each is factored anew, so the bar is low."""
         if self._is_affordable is None and self.backend.has_ldl and free.shape[0] > MAX_GRAM / 2:
-            G, index = self.gram, free.index
-            part = (
-                (None, self.A.take_columns(index))
-                if G is None
-                else (G.take_rows(index).T.take_rows(index), None)
-            )
-            self._is_affordable = fill_cost(*part) <= max(DEAR / 10, FAR_DEARER * self.A.entries)
+            if self.gram is None:
+                cost = fill_cost(None, self.A.take_columns(free.index))
+            else:
+                cost = fill_cost(self.gram.take_rows(free.index).T.take_rows(free.index))
+            self._is_affordable = cost <= max(DEAR / 10, FAR_DEARER * self.A.entries)
         return self.backend.has_ldl and self._is_affordable is not False
 
     def _sparse(self, free: Selection, mask: Array) -> Callable[[Array], Array] | None:
         """An approximate inverse of the face's Gram matrix. The ridge covers a lack of rank."""
-        backend, xp, G, (p, n) = self.backend, self.backend.xp, self.gram, self.A.shape
-        ridge = self.l2 + max(SPARSE_RIDGE, 10 * backend.eps) * xp.where(
-            self.squares > 0, self.squares, 1.0
-        )
+        backend = self.backend
+        xp = backend.xp
+        G = self.gram
+        p, n = self.A.shape
+        share = max(SPARSE_RIDGE, 10 * backend.eps)
+        ridge = self.l2 + share * xp.where(self.squares > 0, self.squares, 1.0)
         is_narrow = G is None and free.shape[0] <= min(n / 8, MAX_GRAM / 2)
         if is_narrow or isinstance(G, Dense) or not self._can_afford_ldl(free):
             fits = free.shape[0] <= MAX_GRAM
@@ -151,7 +157,8 @@ class Faces:
         # Fixed columns are zeroed, so one analysis serves every face. Without a Gram matrix the
         # residual stays a variable, and dense rows cause no fill.
         if isinstance(G, Sparse):
-            ldl, padding = self._ldl.factor(ridge, G.scaled(mask, mask)), backend.zeros(0)
+            ldl = self._ldl.factor(ridge, G.scaled(mask, mask))
+            padding = backend.zeros(0)
         else:
             padding = backend.zeros(p)
             ldl = self._ldl.factor(
@@ -163,8 +170,11 @@ class Faces:
         self, free: Selection, inverse: Callable[[Array], Array] | None, limit: int
     ) -> Step:
         """CG against A itself, so an inexact factorization costs iterations and not accuracy."""
-        backend, s, l2 = self.backend, free.forward(self.scales), free.forward(self.l2)
-        safe, limit = backend.xp.where(s > 0, s, 1.0), min(limit, 4 * free.shape[0] + 20)
+        backend = self.backend
+        s = free.forward(self.scales)
+        l2 = free.forward(self.l2)
+        safe = backend.xp.where(s > 0, s, 1.0)
+        limit = min(limit, 4 * free.shape[0] + 20)
 
         def K(u: Array) -> Array:
             return s * (free.forward(self.A.normal(free.adjoint(s * u))) + l2 * s * u)
@@ -178,7 +188,8 @@ class Faces:
             if inverse is not None:
                 # A plain solve usually suffices. CG would go on to chase rounding errors along the
                 # null space, if there is one.
-                u, tol = precondition(b), backend.xp.maximum(tol, FACTORED_GOAL * backend.norm(b))
+                tol = backend.xp.maximum(tol, FACTORED_GOAL * backend.norm(b))
+                u = precondition(b)
                 b = b - K(u)
             if backend.read(backend.norm(b) > tol)[0]:
                 u = u + conjugate_gradient(backend, K, b, precondition, tol, limit, self.monitor)

@@ -14,8 +14,10 @@ from gpuls.typing import Array, Product
 FEW_ROWS = 100  # constraints; this few go into the preconditioner exactly
 MAX_FORMED = 2000  # the order of the largest normal matrix that is ever formed
 WORST_REDUCTION = 0.3  # of the residual, however loose the accuracy asked for
-PATIENCE, MAX_STEPS = 10, 5000  # steps for each one that exact arithmetic would need, and in all
-ROUGH_FROM, ROUGH_REDUCTION = 1 << 22, 1e-4  # entries, and the most that float32 is asked to gain
+PATIENCE = 10  # A solve may take this many steps for each that exact arithmetic would need,
+MAX_STEPS = 5000  # and this many in all.
+ROUGH_FROM = 1 << 22  # A matrix of this many entries is multiplied in float32,
+ROUGH_REDUCTION = 1e-4  # if the solve needs no greater reduction than this.
 DAMPING = 100  # in eps times the diagonal of a formed matrix
 
 
@@ -31,7 +33,10 @@ class MatrixFree(Engine):
     is_direct = False
 
     def __init__(self, name: str, is_dual: bool, constant: int, monitor: Monitor) -> None:
-        self.name, self.is_dual, self.constant, self.monitor = name, is_dual, constant, monitor
+        self.name = name
+        self.is_dual = is_dual
+        self.constant = constant
+        self.monitor = monitor
         self._precondition: Product
         self._rows: Array | None = None
         self._sketch: Sketch | None = None
@@ -40,21 +45,30 @@ class MatrixFree(Engine):
         self._rough: LinearMap | None = None
 
     def factor(self, K: Kkt) -> None:
-        (m, n), self.K = K.C.shape, K
-        self.limit = min(PATIENCE * (5 + (min(m + 1, n) if K.Q is None else n)), MAX_STEPS)
-        self.B, self.a, self.w = (K.C.T, K.e, 1 / K.h) if self.is_dual else (K.C, K.h, 1 / K.e)
+        self.K = K
+        m, n = K.C.shape
+        exact_steps = min(m + 1, n) if K.Q is None else n
+        self.limit = min(PATIENCE * (5 + exact_steps), MAX_STEPS)
+
+        # Either system is  diag(a) + B' diag(w) B.
+        self.B = K.C.T if self.is_dual else K.C
+        self.a = K.e if self.is_dual else K.h
+        self.w = 1 / (K.h if self.is_dual else K.e)
         order = self.B.shape[1]
         if order <= MAX_FORMED and self._most_steps > order + 10 and self._form():
             return
         if self._may_sketch and self._most_steps > SLOW:
-            backend, p = K.C.backend, self.constant
+            backend = K.C.backend
+            p = self.constant
             A = K.C.take_rows(backend.arange(p)).scaled(backend.xp.sqrt(self.w[:p]), None)
-            self._may_sketch, self._sketch = False, sketch(A, self.monitor)
+            self._sketch = sketch(A, self.monitor)
+            self._may_sketch = False
         self._precondition = self._approximate()
 
     def _form(self) -> bool:
         """Precondition with the factor of the matrix itself, if it has one."""
-        backend, Q = self.B.backend, self.K.Q
+        backend = self.B.backend
+        Q = self.K.Q
         M = self.B.gram(self.w) if Q is None else self.B.gram(self.w) + Q.dense()
         damping = DAMPING * backend.eps * backend.xp.linalg.diagonal(M)
         factor = backend.cholesky(backend.add_diagonal(M, self.a + damping))
@@ -63,11 +77,17 @@ class MatrixFree(Engine):
         return bool(backend.read(factor.ok)[0])
 
     def _approximate(self) -> Product:
-        K, backend, xp, p = self.K, self.B.backend, self.B.backend.xp, self.constant
+        """A preconditioner: a diagonal, with the sketch and a few constraints as low-rank terms."""
+        K = self.K
+        backend = self.B.backend
+        xp = backend.xp
+        p = self.constant
         if self.is_dual:
             self.diagonal = K.e + K.C.weighted_row_squares(self.w)
             return lambda r: r / self.diagonal
-        m, spread, low_rank = K.C.shape[0], self.w, []
+        m = K.C.shape[0]
+        spread = self.w  # These are the weights of the rows that only the diagonal stands for.
+        low_rank = []
         self.diagonal = K.h if K.Q is None else K.h + diagonal_of(K.Q)
         if self._sketch is not None:
             V, rest = self._sketch
@@ -92,13 +112,14 @@ class MatrixFree(Engine):
 
     def _rough_normal(self, v: Array) -> Array:
         """The same in float32, which for a large matrix takes a third of the time, or less."""
-        backend, B, self._steps = self.B.backend, self.B, self._steps + 1
+        backend = self.B.backend
+        B = self.B
+        self._steps += 1
         assert isinstance(B, Dense)
         if self._rough is None:
             self._rough = B.scaled(backend.xp.sqrt(self.w), None).in_single()
-        image = self._rough.normal(
-            backend.xp.astype(v / (size := backend.norm(v)), backend.single(v))
-        )
+        size = backend.norm(v)
+        image = self._rough.normal(backend.xp.astype(v / size, backend.single(v)))
         return _total(backend, self.a, v, size * backend.widen(image), None)
 
     def _may_be_rough(self, r: Array, tol: Array) -> bool:
@@ -111,11 +132,16 @@ class MatrixFree(Engine):
 
     def _lsmr(self, B: LinearMap, r: Array, reduction: Array) -> Array:
         """The normal equations are those of |[w^1/2 B; a^1/2] v - [0; r / a^1/2]|."""
-        backend, xp, rows = B.backend, B.backend.xp, B.shape[0]
-        root_w, root_a, scale = xp.sqrt(self.w), xp.sqrt(self.a), 1 / xp.sqrt(self.diagonal)
+        backend = B.backend
+        xp = backend.xp
+        rows = B.shape[0]
+        root_w = xp.sqrt(self.w)
+        root_a = xp.sqrt(self.a)
+        scale = 1 / xp.sqrt(self.diagonal)
 
         def forward(v: Array) -> Array:
-            return _stacked(backend, root_a, scaled := scale * v, root_w, B.forward(scaled))
+            scaled = scale * v
+            return _stacked(backend, root_a, scaled, root_w, B.forward(scaled))
 
         def adjoint(u: Array) -> Array:
             top, bottom = cut(u, r.shape[0])
@@ -125,8 +151,13 @@ class MatrixFree(Engine):
         return scale * lsmr(backend, forward, adjoint, b, reduction, self.limit, self.monitor)
 
     def solve(self, f: Array, g: Array, accuracy: Accuracy) -> tuple[Array, Array]:
-        backend, xp, B, w = self.B.backend, self.B.backend.xp, self.B, self.w
-        own, other, tol = (-g, f, accuracy.primal) if self.is_dual else (f, g, accuracy.dual)
+        B = self.B
+        w = self.w
+        backend = B.backend
+        xp = backend.xp
+        own = -g if self.is_dual else f
+        other = f if self.is_dual else g
+        tol = accuracy.primal if self.is_dual else accuracy.dual
         r = own + B.adjoint(w * other)
         tol = xp.minimum(tol, WORST_REDUCTION * backend.norm(r))
         if self.name == "cg":

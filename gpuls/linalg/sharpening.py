@@ -20,7 +20,8 @@ from gpuls.typing import Array
 ROUNDS = 6
 COLLAPSED = 1e-4  # an entry left with this share of its distance from a wall belongs on it
 DAMPING = 1e-11  # for rows that depend on others
-ROUGH, LOCAL_ROUNDS = 1e-6, 3  # a row that misses by this share is dust, and has these rounds alone
+ROUGH = 1e-6  # A row that misses by this share of its terms consists of dust.
+LOCAL_ROUNDS = 3  # Such rows have this many rounds to themselves.
 MET = 2  # times eps times a row's terms
 GOAL = 1e-8  # of the violation: what a solve may leave
 
@@ -37,19 +38,24 @@ def sharpen(
 
     Each row may miss by its rounding, or by `share` of its terms.
     """
-    backend, xp = M.backend, M.backend.xp
+    backend = M.backend
+    xp = backend.xp
     rows = backend.nonzero(xp.isfinite(limits.low) | xp.isfinite(limits.high))
     if rows.shape[0] == 0 or v.shape[0] == 0:
         return v
     if rows.shape[0] < M.shape[0]:
-        M, limits = M.take_rows(rows), Interval(*(xp.take(a, rows) for a in limits))
+        M = M.take_rows(rows)
+        limits = Interval(xp.take(limits.low, rows), xp.take(limits.high, rows))
     share = max(share, MET * backend.eps)
     for count in range(ROUNDS):
-        value, terms = M.forward(v), M.row_terms(v)
+        value = M.forward(v)
+        terms = M.row_terms(v)
         miss = backend.clip(value, *limits) - value
         is_missed = xp.abs(miss) > share * terms
         if not backend.read(xp.any(is_missed))[0] or monitor.interrupted:
             break
+
+        # Each entry moves in proportion to its distance from zero, or from a nearer bound.
         wall = backend.clip(xp.zeros_like(v), *box)
         for side in box:
             wall = xp.where(xp.abs(v - side) < xp.abs(v - wall), side, wall)
@@ -66,12 +72,14 @@ def sharpen(
 
 def _shortest_step(M: LinearMap, room: Array, slack: Array, miss: Array, monitor: Monitor) -> Array:
     """The t of the shortest (t, s) with M (room t) + slack s = miss."""
-    backend, xp = M.backend, M.backend.xp
+    backend = M.backend
+    xp = backend.xp
     length = xp.sqrt(M.weighted_row_squares(room * room) + slack * slack)
     scales = backend.ratio(xp.ones_like(length), length)
     free = Selection(backend, backend.nonzero(room > 0), room.shape[0])
     B = M.take_columns(free.index).scaled(scales, free.forward(room))
-    e, zeros = xp.where(length > 0, (scales * slack) ** 2, 1.0), backend.zeros(B.shape[1])
+    e = xp.where(length > 0, (scales * slack) ** 2, 1.0)
+    zeros = backend.zeros(B.shape[1])
     engine = make_engine(cheapest_solver(None, B, True), B, 0, True, monitor)
     system = Regularized(engine, backend, monitor, xp.zeros_like(e), first=DAMPING)
     system.factor(Kkt(None, zeros + 1, B, e))

@@ -19,8 +19,9 @@ SLOW = 100  # CG iterations, after which a sketch is worth its products
 PROBES = 24  # at a time
 MAX_RANK = 240
 MAX_ENTRIES = 1 << 26
-# Shares of the squared norm of A that are left: enough, and too much after the first probes.
-ENOUGH, FLAT = 1e-10, 0.05
+# These are shares of the squared norm of A that a sketch leaves out.
+ENOUGH = 1e-10  # It is complete at this one,
+FLAT = 0.05  # and given up if its first probes leave this one.
 
 
 class Sketch(NamedTuple):
@@ -32,7 +33,9 @@ class Sketch(NamedTuple):
 
 def sketch(A: LinearMap, monitor: Monitor, most: int = MAX_RANK) -> Sketch | None:
     """None if the singular values of A fall too slowly for a sketch to help."""
-    backend, xp, (p, n) = A.backend, A.backend.xp, A.shape
+    backend = A.backend
+    xp = backend.xp
+    p, n = A.shape
     most = min(most, MAX_ENTRIES // (p + n), p, n)
     if most < min(PROBES, p, n) or most == 0:
         return None
@@ -40,12 +43,16 @@ def sketch(A: LinearMap, monitor: Monitor, most: int = MAX_RANK) -> Sketch | Non
     def probes(size: int, count: int, seed: int) -> Array:
         return xp.stack([backend.signs(size, seed + i) for i in range(count)])
 
-    U, Vt = backend.zeros((p, 0)), backend.zeros((0, n))
+    U = backend.zeros((p, 0))
+    Vt = backend.zeros((0, n))
     while (rank := U.shape[1]) < most:
         Y = A.forward(probes(n, min(PROBES, most - rank), rank))
-        for _ in range(2):  # once is not enough when little of Y is new
+        for _ in range(2):  # Once is not enough when little of Y is new.
             Y = backend.qr((Y - (Y @ U) @ U.T).T)[0].T
-        U, Vt = xp.concat([U, Y.T], axis=1), xp.concat([Vt, A.adjoint(backend.contiguous(Y))])
+        U = xp.concat([U, Y.T], axis=1)
+        Vt = xp.concat([Vt, A.adjoint(backend.contiguous(Y))])
+
+        # Probes from the other side estimate what is left of each column.
         S = probes(p, PROBES // 2, -1 - rank)
         rest = xp.mean(A.adjoint(S - (S @ U) @ U.T) ** 2, axis=0)
         left, kept = backend.read(xp.sum(rest), xp.sum(Vt * Vt))

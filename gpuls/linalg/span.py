@@ -38,7 +38,8 @@ class Span(NamedTuple):
 
     def scatter(self, backend: Backend, values: Array, n: int) -> Array:
         """The reverse, with zeros elsewhere."""
-        xp, k = backend.xp, values.shape[0]
+        xp = backend.xp
+        k = values.shape[0]
         places = xp.reshape(backend.arange(k)[:, None] * n + self.index, (-1,))
         flat = backend.put(backend.zeros(k * n, values.dtype), places, xp.reshape(values, (-1,)))
         return xp.reshape(flat, (k, n))
@@ -73,7 +74,8 @@ class Span(NamedTuple):
 
 
 def _gather(backend: Backend, v: Array, index: Array) -> Array:
-    xp, (k, n) = backend.xp, v.shape
+    xp = backend.xp
+    k, n = v.shape
     if n == 1:
         return xp.broadcast_to(v, (k, index.shape[1]))
     if k == 1:
@@ -84,7 +86,8 @@ def _gather(backend: Backend, v: Array, index: Array) -> Array:
 
 def span_of_columns(A: LinearMap, is_chosen: Array, l2: Array | None, dtype: object) -> Span | None:
     """For a mask of shape (1 or k, n). None if it chooses no column, or too many."""
-    backend, xp = A.backend, A.backend.xp
+    backend = A.backend
+    xp = backend.xp
     counts = xp.sum(backend.as_real(is_chosen), axis=-1)
     most, are_alike = backend.read(xp.max(counts), xp.all(is_chosen == is_chosen[:1, :]))
     is_chosen = is_chosen[:1, :] if are_alike else is_chosen
@@ -109,7 +112,8 @@ def span_of_columns(A: LinearMap, is_chosen: Array, l2: Array | None, dtype: obj
 
 def _columns(A: LinearMap, index: Array) -> Array:
     """As the rows of an array (1 or k, m, p)."""
-    backend, xp = A.backend, A.backend.xp
+    backend = A.backend
+    xp = backend.xp
     if index.shape[0] == 1 and (A.explicit or not A.stacked) and (A.is_dense or not A.stacked):
         matrix = A.take_columns(index[0, :]).dense()
         return xp.reshape(matrix.mT, (-1, index.shape[1], A.shape[0]))

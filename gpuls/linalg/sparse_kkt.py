@@ -10,7 +10,8 @@ from gpuls.typing import Array
 
 DENSE_COLUMN = 100  # entries; such a column is never eliminated early
 HARMLESS = 3000  # the order up to which even a full factor takes only seconds
-VECTOR_COST, CALL_COST = 20, 1e5  # of a solve, in operations: for each unknown, and for its Python
+VECTOR_COST = 20  # A solve costs this many operations for each unknown,
+CALL_COST = 1e5  # and this many for its Python.
 DEAR = 1e10  # operations for a factorization, from which CG is better wherever it is reliable
 
 
@@ -22,7 +23,9 @@ def fill_cost(Q: LinearMap | None, C: LinearMap | None = None) -> float:
     """About the operations for an LDL' of [Q, C'; C, I], or 0 if it is too small to matter."""
     A = C or Q
     assert A is not None
-    backend, xp, n = A.backend, A.backend.xp, A.shape[1]
+    backend = A.backend
+    xp = backend.xp
+    n = A.shape[1]
     size = n + (0 if C is None else C.shape[0])
     if size <= HARMLESS or (Q is None and min(A.shape) <= HARMLESS / 2):
         return 0.0
@@ -40,7 +43,10 @@ class BlockLdl:
         self._Q: Sparse | None = None
 
     def _analyse(self, size: int, blocks: list[tuple[Sparse, int, int]]) -> Sparse:
-        backend, xp, every = self.backend, self.backend.xp, self.backend.arange(size)
+        """The lower triangle's pattern, from blocks with the places of their top left corners."""
+        backend = self.backend
+        xp = backend.xp
+        every = backend.arange(size)
         i = xp.concat([every, *(M.rows + top for M, top, _ in blocks)])
         j = xp.concat([every, *(backend.as_index(M.indices) + left for M, _, left in blocks)])
         used = backend.nonzero((i > j) | (backend.arange(i.shape[0]) < size))
@@ -50,7 +56,8 @@ class BlockLdl:
         return lower
 
     def _keeps_pattern(self, Q: Sparse | None) -> bool:
-        old, xp = self._Q, self.backend.xp
+        xp = self.backend.xp
+        old = self._Q
         if Q is None or old is None or Q.shares_pattern(old):
             return (Q is None) == (old is None)
         if Q.entries != old.entries:
@@ -65,20 +72,23 @@ class BlockLdl:
         C: Sparse | None = None,
         N: Sparse | None = None,
     ) -> SparseFactor:
-        backend, xp, n = self.backend, self.backend.xp, h.shape[0]
+        backend = self.backend
+        xp = backend.xp
+        n = h.shape[0]
         e = h[:0] if e is None else e
-        diagonals = [h if Q is None else h + diagonal_of(Q), -e if N is None else -e - N.diagonal()]
-        values = [backend.widen(M.data) for M in (Q, C) if M is not None] + (
-            [] if N is None else [-N.data]
-        )
+        parts = [h if Q is None else h + diagonal_of(Q), -e if N is None else -e - N.diagonal()]
+        parts += [backend.widen(M.data) for M in (Q, C) if M is not None]
+        if N is not None:
+            parts.append(-N.data)
+        values = xp.concat(parts)
         if self._ldl is not None and self._keeps_pattern(Q):
-            self._ldl.refactor(xp.take(xp.concat(diagonals + values), self._order))
+            self._ldl.refactor(xp.take(values, self._order))
             return self._ldl
         blocks = [(M, i, j) for M, i, j in ((Q, 0, 0), (C, n, 0), (N, n, n)) if M is not None]
-        lower = self._analyse(n + e.shape[0], blocks).with_data(
-            xp.take(xp.concat(diagonals + values), self._order)
-        )
-        self._Q, self._ldl = Q, backend.ldl(lower, xp.concat([xp.ones_like(h), -xp.ones_like(e)]))
+        pattern = self._analyse(n + e.shape[0], blocks)
+        signs = xp.concat([xp.ones_like(h), -xp.ones_like(e)])
+        self._ldl = backend.ldl(pattern.with_data(xp.take(values, self._order)), signs)
+        self._Q = Q
         return self._ldl
 
 
@@ -93,7 +103,8 @@ class SparseLdl(Engine):
     name = "ldl"
 
     def __init__(self, backend: Backend, can_reorder: bool = True) -> None:
-        self.backend, self._blocks = backend, BlockLdl(backend)
+        self.backend = backend
+        self._blocks = BlockLdl(backend)
         self._can_reorder = can_reorder
         self._early: Selection | None = None
 
@@ -101,23 +112,28 @@ class SparseLdl(Engine):
         if not self._can_reorder:
             return False
         self._can_reorder = False
-        backend, xp, Ct, n = self.backend, self.backend.xp, _sparse_form(K.C).T, K.h.shape[0]
+        backend = self.backend
+        xp = backend.xp
+        Ct = _sparse_form(K.C).T
+        n = K.h.shape[0]
         is_early = Ct.lengths <= DENSE_COLUMN
         if K.Q is not None:
             Q = _sparse_form(K.Q)
             is_early = is_early & (Q.lengths == xp.astype(diagonal_of(Q) != 0, Q.lengths.dtype))
-        early, late = (
-            Selection(backend, backend.nonzero(mask), n) for mask in (is_early, ~is_early)
-        )
+        early = Selection(backend, backend.nonzero(is_early), n)
+        late = Selection(backend, backend.nonzero(~is_early), n)
         self._early_rows = Ct.take_rows(early.index)
         if self._early_rows.pairs() > 4 * self._ldl.cost + 10 * CALL_COST or early.shape[0] == 0:
             return False
-        self._early, self._late, self._blocks = early, late, BlockLdl(backend)
+        self._early = early
+        self._late = late
+        self._blocks = BlockLdl(backend)
         self._late_columns = Ct.take_rows(late.index).T
         return True
 
     def factor(self, K: Kkt) -> None:
-        Q, early = None if K.Q is None else _sparse_form(K.Q), self._early
+        Q = None if K.Q is None else _sparse_form(K.Q)
+        early = self._early
         if early is None:
             self._ldl = self._blocks.factor(K.h, Q, K.e, _sparse_form(K.C))
         else:
@@ -129,15 +145,17 @@ class SparseLdl(Engine):
                 Q = Q.remember("late", lambda: whole.take_rows(late).take_columns(late))
             e = K.e + 4 * self.backend.eps * N.diagonal()
             self._ldl = self._blocks.factor(self._late.forward(K.h), Q, e, self._late_columns, N)
-        self.effort = self._ldl.cost / (
-            4 * self._ldl.size + VECTOR_COST * sum(K.C.shape) + CALL_COST
-        )
+        solve_cost = 4 * self._ldl.size + VECTOR_COST * sum(K.C.shape) + CALL_COST
+        self.effort = self._ldl.cost / solve_cost
 
     def solve(self, f: Array, g: Array, accuracy: Accuracy) -> tuple[Array, Array]:
-        xp, early = self.backend.xp, self._early
+        xp = self.backend.xp
+        early = self._early
         if early is None:
             return cut(self._ldl.solve(xp.concat([f, g])), f.shape[0])
-        late, rows, f_early = self._late, self._early_rows, early.forward(f)
+        late = self._late
+        rows = self._early_rows
+        f_early = early.forward(f)
         rhs = xp.concat([late.forward(f), g - rows.adjoint(self._w * f_early)])
         x, y = cut(self._ldl.solve(rhs), late.shape[0])
         return late.adjoint(x) + early.adjoint(self._w * (f_early - rows.forward(y))), y

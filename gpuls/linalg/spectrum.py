@@ -39,7 +39,8 @@ class Spectrum:
     def of(self, x: Array) -> Array:
         if self.basis is not Basis.FOURIER:
             return x if self.basis is Basis.PIXEL else self._dct.forward(x)
-        xp, name = self.backend.xp, "rfftn" if self._is_halved else "fftn"
+        xp = self.backend.xp
+        name = "rfftn" if self._is_halved else "fftn"
         waves = self.backend.fft(name, xp.reshape(x, (-1, *self.signal)), self._axes)
         return xp.reshape(waves, (x.shape[0], -1))
 
@@ -47,7 +48,8 @@ class Spectrum:
         """The inverse of `of`, but for the factor `scale`. It may overwrite the waves."""
         if self.basis is not Basis.FOURIER:
             return waves if self.basis is Basis.PIXEL else self._dct.adjoint(waves)
-        xp, name = self.backend.xp, "irfftn" if self._is_halved else "ifftn"
+        xp = self.backend.xp
+        name = "irfftn" if self._is_halved else "ifftn"
         x = self.backend.fft(
             name,
             xp.reshape(waves, (-1, *self._waves)),

@@ -12,8 +12,9 @@ from gpuls.typing import Array, Product
 
 ROUNDS = 8
 MOST = 1e4  # that a step changes in a round
-# Shares of the first difference. Central differences err by the square of the second's.
-BENT, NOISY = 2e-4, 1e-9
+# These are shares of the first difference.
+BENT = 2e-4  # The second difference may be this large. Central differences err by its square.
+NOISY = 1e-9  # The rounding may be this large.
 CLEAR = 100  # times the rounding: a second difference that is real
 LINEAR = 1e-6  # rows that keep to their Jacobian this well over a long step are taken to be linear
 
@@ -29,7 +30,8 @@ def _differences(
 ) -> tuple[Array, Array]:
     """The first and second, or at the edge of the function's domain a one-sided first and NaN."""
     xp = groups.backend.xp
-    ahead, behind = fun(x + groups.move(h, colour)) - f, f - fun(x - groups.move(h, colour))
+    ahead = fun(x + groups.move(h, colour)) - f
+    behind = f - fun(x - groups.move(h, colour))
     sided = xp.where(xp.isfinite(ahead), ahead, behind)
     return xp.where(xp.isfinite(ahead + behind), (ahead + behind) / 2, sided), ahead - behind
 
@@ -38,9 +40,12 @@ def adaptive_jacobian(
     groups: Colouring, fun: Product, x: Array, f: Array, near: Array, h: Array
 ) -> tuple[LinearMap, Array]:
     """The Jacobian and its steps. `near` is f with its outliers drawn in; they get no say."""
-    backend, xp, start = groups.backend, groups.backend.xp, h
+    backend = groups.backend
+    xp = backend.xp
+    start = h
     pairs: dict[int, tuple[Array, Array]] = {}
-    way, ones = xp.zeros_like(h), xp.ones_like(h)
+    was_cut = xp.zeros_like(h, dtype=xp.bool)
+    ones = xp.ones_like(h)
     todo = list(range(groups.count))
     for count in range(ROUNDS):
         pairs |= {colour: _differences(groups, fun, x, f, h, colour) for colour in todo}
@@ -62,12 +67,13 @@ def adaptive_jacobian(
         )
         longer = xp.where(longer < MOST, longer, MOST)
         # A step that has been cut is not lengthened again, lest it swing for ever.
-        wanted = xp.where(is_long, shorter, xp.where(is_short & (way >= 0), longer, 1.0))
+        wanted = xp.where(is_long, shorter, xp.where(is_short & ~was_cut, longer, 1.0))
         new = xp.where(wanted == 1, h, representable(backend, x, wanted * h))
         changed = backend.nonzero(new != h)
         if changed.shape[0] == 0 or count == ROUNDS - 1:
             break
-        h, way = new, xp.where(is_long, -1.0, way)
+        h = new
+        was_cut = was_cut | is_long
         todo = sorted(set(backend.download(xp.take(groups.colours, changed)).tolist()))
     # A variable that has no effect here may have one at the next point.
     return J, xp.where(first > 0, h, start)
@@ -80,13 +86,16 @@ def with_far_rows(
 
     Those rows round a short step away. A long one serves if the other rows prove to be linear.
     """
-    backend, xp, is_far = groups.backend, groups.backend.xp, near != f
+    backend = groups.backend
+    xp = backend.xp
+    is_far = near != f
     doubt = backend.eps * groups.over_rows(xp.abs(f)) / h
     far, usual = backend.read(backend.largest(xp.abs(f)), backend.largest(xp.abs(near)))
     if far <= usual:
         return J, doubt
     long = representable(backend, x, h * (far / usual))
-    changes, strays = [], []
+    changes = []
+    strays = []
     for colour in range(groups.count):
         change = _differences(groups, fun, x, f, long, colour)[0]
         linear = J.forward(groups.move(long, colour))

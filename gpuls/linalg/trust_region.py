@@ -14,56 +14,77 @@ from gpuls.maps.sparse import Sparse, add_sparse
 from gpuls.progress import Monitor
 from gpuls.typing import Array, Product
 
-MAX_DENSE = 2000  # columns of a sparse J whose normal matrix may be dense
-MAX_PAIRS = 200  # for each entry of J; beyond this J'J is not kept sparse
+MAX_DENSE = 2000  # A sparse J with up to this many columns may have a dense normal matrix.
+MAX_PAIRS = 200  # J'J is kept sparse if it takes at most this many products for each entry of J.
 CG_GOAL = 1e-8
-# The search for negative curvature: a random share of its start, its looks and the steps between
-# them, and the least bend that counts, relative to the size of G.
-JOLT, LOOKS, STEPS, BENDS_DOWN = 1e-6, 12, 4, 1e-4
-# The shift that makes the Hessian definite, in sizes of G: the first, and the most tries. The
-# ridge, in eps, covers a lack of rank, and grows with the shift in case G is not to blame.
-FIRST_SHIFT, SHIFTS, RIDGE, RIDGE_GROWTH = 1e-2, 40, 16, 1e4
+
+# The search for negative curvature.
+JOLT = 1e-6  # This share of its start is random, so that it cannot miss a direction by symmetry.
+LOOKS = 12
+STEPS = 4  # It takes this many steps of inverse iteration between two looks.
+BENDS_DOWN = 1e-4  # A curvature counts as negative from this share of the size of G.
+
+# The shift that makes the Hessian definite, in sizes of G.
+FIRST_SHIFT = 1e-2
+SHIFTS = 40
+
+# A ridge of this many eps covers a lack of rank.
+# It grows with the shift, in case G is not to blame.
+RIDGE = 16
+RIDGE_GROWTH = 1e4
+
+# It factors the Hessian plus the given diagonal, and returns the solve. None means indefinite.
+Factorizer = Callable[[Array], Product | None]
 
 
 class TrustModel:
     """Refactored at each point. Steps are measured in the norm |scales d|."""
 
     def __init__(self, backend: Backend, monitor: Monitor, may_factor: bool) -> None:
-        self.backend, self.monitor, self.may_factor = backend, monitor, may_factor
-        self._ldl, self._shift = BlockLdl(backend), 0.0
-        self.solver, self._cost = "cg", -1.0
+        self.backend = backend
+        self.monitor = monitor
+        self.may_factor = may_factor
+        self.solver = "cg"
+        self._ldl = BlockLdl(backend)
+        self._shift = 0.0
+        self._cost = -1.0  # The cost of a sparse factor is estimated once.
 
     def update(self, G: LinearMap | None, J: LinearMap, V: Array, g: Array, scales: Array) -> None:
-        backend, xp = self.backend, self.backend.xp
-        self._G, self._J, self._V, self.g, self._scales = G, J, V, g, scales
-        diagonal, attempt = J.weighted_squares(V), self._factorizer()
+        xp = self.backend.xp
+        self._G = G
+        self._J = J
+        self._V = V
+        self._scales = scales
+        self.g = g
+
+        diagonal = J.weighted_squares(V)
         diagonal = xp.where(diagonal > 0, diagonal, xp.mean(V) * scales * scales)
-        if attempt is None:
-            positive = diagonal + (xp.abs(diagonal_of(G)) if G is not None and G.explicit else 0.0)
-            self.solve = lambda b: conjugate_gradient(
-                backend,
-                self.times,
-                b,
-                lambda r: r / positive,
-                CG_GOAL * backend.norm(b),
-                2 * b.shape[0] + 20,
-                self.monitor,
-            )
-        else:
-            self.solve = self._shifted(attempt, diagonal)
+        attempt = self._factorizer()
+        self.solve = self._by_cg(diagonal) if attempt is None else self._shifted(attempt, diagonal)
         self.newton = -self.solve(g)
-        self.escape = self._negative_curvature() if attempt is not None and self._shift else None
+        is_indefinite = attempt is not None and self._shift > 0
+        self.escape = self._negative_curvature() if is_indefinite else None
+
+    def _by_cg(self, diagonal: Array) -> Product:
+        backend = self.backend
+        if self._G is not None and self._G.explicit:
+            diagonal = diagonal + backend.xp.abs(diagonal_of(self._G))
+
+        def solve(b: Array) -> Array:
+            goal = CG_GOAL * backend.norm(b)
+            limit = 2 * b.shape[0] + 20
+            return conjugate_gradient(
+                backend, self.times, b, lambda r: r / diagonal, goal, limit, self.monitor
+            )
+
+        return solve
 
     def _negative_curvature(self) -> Array | None:
         """A unit direction in which the model bends down, by inverse iteration."""
-        backend, s = self.backend, self._scales
-        v = (
-            self.newton
-            + JOLT
-            * (backend.norm(s * self.newton) + backend.eps)
-            * (backend.uniform(s.shape[0], 4) - 0.5)
-            / s
-        )
+        backend = self.backend
+        s = self._scales
+        length = backend.norm(s * self.newton) + backend.eps
+        v = self.newton + JOLT * length * (backend.uniform(s.shape[0], 4) - 0.5) / s
         for _ in range(LOOKS):
             for _ in range(STEPS):
                 v = self.solve(self._size * v)
@@ -73,45 +94,55 @@ class TrustModel:
                 return v
         return None
 
-    def _factorizer(self) -> Callable[[Array], Product | None] | None:
-        """A function that factors the Hessian plus a diagonal, or gives None if indefinite."""
-        backend, G, J, V, n = self.backend, self._G, self._J, self._V, self._J.shape[1]
+    def _factorizer(self) -> Factorizer | None:
+        """None if CG has to do."""
+        G = self._G
+        J = self._J
         if not (self.may_factor and J.explicit and (G is None or G.explicit)):
             return None
-        stays_sparse = (
-            isinstance(J, Sparse)
-            and J.pairs() <= MAX_PAIRS * J.entries
-            and (G is None or isinstance(G, Sparse))
-        )
-        if stays_sparse and backend.has_ldl:
-            assert isinstance(J, Sparse)
-            H = J.weighted_gram(V)
-            H = add_sparse(H, G) if isinstance(G, Sparse) else H
-            self._cost = fill_cost(H) if self._cost < 0 else self._cost
-            if self._cost > DEAR:
-                return None
-            self.solver = "ldl"
-            return lambda h: (
-                factor.solve if (factor := self._ldl.factor(h, H)).is_definite() else None
+        if isinstance(J, Sparse):
+            stays_sparse = J.pairs() <= MAX_PAIRS * J.entries and (
+                G is None or isinstance(G, Sparse)
             )
-        if n > MAX_DENSE and isinstance(J, Sparse):
-            return None
-        M, self.solver = J.gram(V) if G is None else J.gram(V) + G.dense(), "cholesky"
-        return lambda h: (
-            factor.solve
-            if backend.read((factor := backend.cholesky(backend.add_diagonal(M, h))).ok)[0]
-            else None
-        )
+            if stays_sparse and self.backend.has_ldl:
+                H = J.weighted_gram(self._V)
+                return self._sparse_factorizer(add_sparse(H, G) if isinstance(G, Sparse) else H)
+            if J.shape[1] > MAX_DENSE:
+                return None
+        return self._dense_factorizer(J.gram(self._V) if G is None else J.gram(self._V) + G.dense())
 
-    def _shifted(self, attempt: Callable[[Array], Product | None], diagonal: Array) -> Product:
+    def _sparse_factorizer(self, H: Sparse) -> Factorizer | None:
+        if self._cost < 0:
+            self._cost = fill_cost(H)
+        if self._cost > DEAR:
+            return None
+        self.solver = "ldl"
+
+        def attempt(shift: Array) -> Product | None:
+            factor = self._ldl.factor(shift, H)
+            return factor.solve if factor.is_definite() else None
+
+        return attempt
+
+    def _dense_factorizer(self, H: Array) -> Factorizer:
+        backend = self.backend
+        self.solver = "cholesky"
+
+        def attempt(shift: Array) -> Product | None:
+            factor = backend.cholesky(backend.add_diagonal(H, shift))
+            return factor.solve if backend.read(factor.ok)[0] else None
+
+        return attempt
+
+    def _shifted(self, attempt: Factorizer, diagonal: Array) -> Product:
         """Add the least multiple of G's size that makes the Hessian definite, to a factor of 4."""
-        xp, ridge = self.backend.xp, RIDGE * self.backend.eps * diagonal
-        size = (
-            0.0 * ridge
-            if self._G is None
-            else xp.sqrt(self._G.weighted_squares(self._scales**-2)) * self._scales
-        )
-        shift, self._size = 0.0, size
+        xp = self.backend.xp
+        ridge = RIDGE * self.backend.eps * diagonal
+        size = xp.zeros_like(ridge)
+        if self._G is not None:
+            size = xp.sqrt(self._G.weighted_squares(self._scales**-2)) * self._scales
+        self._size = size
+        shift = 0.0
         for _ in range(SHIFTS):
             self.monitor.tally.factorizations += 1
             if (solve := attempt(shift * size + (1 + RIDGE_GROWTH * shift) * ridge)) is not None:
@@ -130,7 +161,9 @@ class TrustModel:
 
     def dog_leg(self, radius: float) -> Array:
         """Their Algorithm A: along the gradient to the Cauchy point, then towards Newton's step."""
-        backend, s, newton = self.backend, self._scales, self.newton
+        backend = self.backend
+        s = self._scales
+        newton = self.newton
         down = -self.g / (s * s)
         slope, bend, reach, length = backend.read(
             -backend.dot(self.g, down),
@@ -149,7 +182,8 @@ class TrustModel:
 
     def _to_boundary(self, d: Array, leg: Array, radius: float) -> Array:
         """d extended along the line of `leg`, the nearer way, to the edge of the trust region."""
-        dot, s = self.backend.dot, self._scales
+        dot = self.backend.dot
+        s = self._scales
         a, b, c = self.backend.read(dot(s * leg, s * leg), dot(s * leg, s * d), dot(s * d, s * d))
         room = max(radius**2 - c, 0.0)
         return d + room / (b + math.copysign(math.sqrt(b * b + a * room), b) or 1.0) * leg

@@ -50,7 +50,9 @@ class LinearMap:
     """Labels for rows or columns that are shifted copies of each other, and their number."""
 
     def __init__(self, backend: Backend, shape: tuple[int, int], is_complex: bool = False) -> None:
-        self.backend, self.shape, self.is_complex = backend, shape, is_complex
+        self.backend = backend
+        self.shape = shape
+        self.is_complex = is_complex
         self.rows_in_use: float = shape[0]
         """How many rows have a weight, on average over the problems."""
         self.tally = Tally()
@@ -80,7 +82,8 @@ class LinearMap:
             return product(v)
         if self.is_complex or self.takes_complex:
             return product(backend.as_complex(v) if self.is_complex else v)
-        real, imag = product(backend.xp.real(v)), product(backend.xp.imag(v))
+        real = product(backend.xp.real(v))
+        imag = product(backend.xp.imag(v))
         return backend.as_complex(real) + 1j * backend.as_complex(imag)
 
     def forward(self, x: Array) -> Array:
@@ -258,12 +261,14 @@ class LinearMap:
 
     def _unit_vectors(self, size: int, first: int = 0) -> Iterator[Array]:
         """Rows of the identity from `first` down, in blocks that suit this map's products."""
-        count, every = max(BLOCK // (4 * max(*self.shape, 1)), 1), self.backend.arange(size)
+        count = max(BLOCK // (4 * max(*self.shape, 1)), 1)
+        every = self.backend.arange(size)
         for j in range(first, size, count):
             yield self.backend.as_real(every[j : min(j + count, size), None] == every[None, :])
 
     def _on_unit_vectors(self, product: Callable[[Array], Array], size: int) -> Array:
-        backend, n = self.backend, self.shape[1]
+        backend = self.backend
+        n = self.shape[1]
         backend.require(8 * n * size, f"a dense {size} x {n} matrix")
         blocks = [product(units) for units in self._unit_vectors(n)]
         return backend.xp.concat(blocks).T if blocks else backend.zeros((size, 0))
@@ -281,7 +286,8 @@ class LinearMap:
 
     def gram_rows(self, index: Array, first: int) -> Array:
         """The Gram matrix of the columns in `index`, from row `first` down."""
-        part, blocks = self.take_columns(index), self._unit_vectors(index.shape[0], first)
+        part = self.take_columns(index)
+        blocks = self._unit_vectors(index.shape[0], first)
         return self.backend.xp.concat([part.normal(units) for units in blocks])
 
     # The sizes of rows and columns
@@ -315,7 +321,8 @@ class LinearMap:
         return probing.smooth_squares(self, self.column_bands and self.column_bands())
 
     def _squares_from_form(self) -> Array | None:
-        xp, form = self.backend.xp, self.normal_form()
+        xp = self.backend.xp
+        form = self.normal_form()
         if form is None or form.basis is Basis.COSINE or len(form.axes) < len(form.signal):
             return None
         # Every entry of the Fourier matrix has the same size.
@@ -476,7 +483,8 @@ class Scaling(LinearMap):
 
     def factors(self, dtype: Any, conjugates: bool = False) -> Array:
         """v, ready to multiply a vector of this type."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
 
         def converted() -> Array:
             return xp.astype(backend.conj(self.v) if conjugates else self.v, dtype, copy=False)

@@ -36,7 +36,8 @@ class Product(Composite):
 
     def __init__(self, L: LinearMap, R: LinearMap, acts_as_random: bool = False) -> None:
         super().__init__((L.shape[0], R.shape[1]), [L, R])
-        self.L, self.R = L, R
+        self.L = L
+        self.R = R
         self.row_bands = L.row_bands
         self.column_bands = R.column_bands
         self.acts_as_random = acts_as_random

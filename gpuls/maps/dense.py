@@ -63,7 +63,8 @@ class Dense(LinearMap):
         return x @ self._in(x.dtype).T
 
     def _adjoint(self, y: Array) -> Array:
-        xp, conj = self.backend.xp, self.backend.conj
+        xp = self.backend.xp
+        conj = self.backend.conj
         y = conj(y)
         if self.stacked:
             return conj((y[..., None, :] @ self._in(y.dtype))[..., 0, :])
@@ -131,7 +132,8 @@ class Dense(LinearMap):
         return [] if self.stacked or self.entries <= BLOCK else self._blocks()
 
     def row_terms(self, x: Array) -> Array:
-        xp, widen = self.backend.xp, self.backend.widen
+        xp = self.backend.xp
+        widen = self.backend.widen
         if self.origin is not None:
             return self.origin.row_terms(x)
         if not (blocks := self._size_blocks()):
@@ -139,7 +141,8 @@ class Dense(LinearMap):
         return xp.concat([xp.abs(x) @ xp.abs(widen(self.matrix[i, :])).T for i in blocks], axis=-1)
 
     def column_terms(self, y: Array) -> Array:
-        xp, widen = self.backend.xp, self.backend.widen
+        xp = self.backend.xp
+        widen = self.backend.widen
         if not (blocks := self._size_blocks()):
             return super().column_terms(y)
         return sum(xp.abs(y[..., i]) @ xp.abs(widen(self.matrix[i, :])) for i in blocks)
@@ -147,7 +150,9 @@ class Dense(LinearMap):
 
 def diagonal_form(A: LinearMap, weights: Array, row_lengths: Array) -> NormalForm | None:
     """The normal form of an explicit map, which is diagonal if no row has two entries."""
-    backend, xp, (p, n) = A.backend, A.backend.xp, A.shape
+    backend = A.backend
+    xp = backend.xp
+    p, n = A.shape
     if 0 in A.shape or backend.read(xp.max(row_lengths))[0] > 1:
         return None
     weights = xp.broadcast_to(weights, (A.count or weights.shape[0], p))

@@ -36,7 +36,8 @@ class Diagonals(Composite):
 
     def __init__(self, whole: Scaling, m: int) -> None:
         super().__init__((whole.shape[0], whole.shape[0] // m), [whole])
-        self.whole, self.m = whole, m
+        self.whole = whole
+        self.m = m
 
     def _with_parts(self, parts: Sequence[LinearMap]) -> LinearMap:
         assert isinstance(parts[0], Scaling)
@@ -78,7 +79,8 @@ class Weighted(Product):
 
     def __init__(self, roots: Scaling, A: LinearMap, rows_in_use: float) -> None:
         super().__init__(roots, A)
-        self.roots, self.A = roots, A
+        self.roots = roots
+        self.A = A
         self.explicit = A.explicit
         self.is_dense = A.is_dense
         self.has_cheap_columns = A.has_cheap_columns
@@ -119,8 +121,10 @@ class Weighted(Product):
     def grams(self) -> Gram:
         if self.is_complex:
             return super().grams()
-        xp, (p, n) = self.backend.xp, self.shape
-        matrix, weights = self.A.dense(), xp.reshape(self._sample_weight, (-1, p))
+        xp = self.backend.xp
+        p, n = self.shape
+        matrix = self.A.dense()
+        weights = xp.reshape(self._sample_weight, (-1, p))
         if n <= FEW_COLUMNS and not self.A.stacked:
             outer = xp.reshape(matrix[:, :, None] * matrix[:, None, :], (p, n * n))
             return Gram.of(xp, xp.reshape(weights @ outer, (-1, n, n)))

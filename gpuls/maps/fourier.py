@@ -18,10 +18,12 @@ class Fourier(LinearMap):
 
     def __init__(self, backend: Backend, signal: tuple[int, ...], axes: tuple[int, ...]) -> None:
         super().__init__(backend, (math.prod(signal),) * 2, is_complex=True)
-        self.signal, self.axes = signal, axes
+        self.signal = signal
+        self.axes = axes
 
     def _transform(self, name: str, x: Array, norm: str = "ortho", is_spare: bool = False) -> Array:
-        xp, axes = self.backend.xp, tuple(axis + 1 for axis in self.axes)
+        xp = self.backend.xp
+        axes = tuple(axis + 1 for axis in self.axes)
         signals = xp.reshape(x, (-1, *self.signal))
         waves = self.backend.fft(name, signals, axes, norm=norm, overwrites=is_spare)
         return xp.reshape(waves, x.shape)
@@ -73,7 +75,8 @@ class Filter(LinearMap):
         self, backend: Backend, window: Window, spectrum: Array, is_complex: bool, count: int | None
     ) -> None:
         super().__init__(backend, (math.prod(window.output), math.prod(window.signal)), is_complex)
-        self.window, self.spectrum = window, spectrum
+        self.window = window
+        self.spectrum = spectrum
         self.count = count
         self._axes = tuple(range(1, len(window.grid) + 1))
 
@@ -89,7 +92,8 @@ class Filter(LinearMap):
         return part
 
     def _gains(self, kind: str, dtype: object) -> Array:
-        xp, spectrum = self.backend.xp, self.spectrum
+        xp = self.backend.xp
+        spectrum = self.spectrum
 
         def gains() -> Array:
             values = xp.conj(spectrum) if kind == "adjoint" else spectrum
@@ -102,7 +106,9 @@ class Filter(LinearMap):
     def _filtered(
         self, kind: str, v: Array, source: tuple[int, ...], target: tuple[int, ...]
     ) -> Array:
-        backend, xp, grid = self.backend, self.backend.xp, self.window.grid
+        backend = self.backend
+        xp = backend.xp
+        grid = self.window.grid
         there, back = ("fftn", "ifftn") if self.is_complex else ("rfftn", "irfftn")
         waves = backend.fft(there, xp.reshape(v, (-1, *source)), self._axes, grid)
         waves = waves * self._gains(kind, waves.dtype)
@@ -123,7 +129,9 @@ class Filter(LinearMap):
         return super()._normal(x)
 
     def _normal_form(self, weights: Array) -> NormalForm | None:
-        backend, xp, (signal, grid, output) = self.backend, self.backend.xp, self.window
+        backend = self.backend
+        xp = backend.xp
+        signal, grid, output = self.window
         is_circular = signal == grid == output
         if not is_circular or weights.shape[1] != 1:
             return None

@@ -76,7 +76,9 @@ class GradientMap(LinearMap):
     ) -> None:
         n = math.prod(signal)
         super().__init__(backend, (len(axes) * n, n))
-        self.signal, self.axes, self.spacing = signal, axes, spacing
+        self.signal = signal
+        self.axes = axes
+        self.spacing = spacing
         self.grid = [self._axis(axis, step) for axis, step in zip(axes, spacing, strict=True)]
         self.norm_squared = sum(4 / step**2 for step in spacing)
         """A bound on the largest eigenvalue of D'D."""
@@ -131,8 +133,11 @@ class GradientMap(LinearMap):
         return self.remember(basis, eigenvalues)
 
     def as_sparse(self) -> Sparse:
-        backend, xp = self.backend, self.backend.xp
-        rows, columns, values = [], [], []
+        backend = self.backend
+        xp = backend.xp
+        rows = []
+        columns = []
+        values = []
         for i, axis in enumerate(self.grid):
             inner = backend.nonzero(axis.has_next)
             scales = backend.full(inner.shape, axis.scale or 1.0)

@@ -15,7 +15,10 @@ class Groups:
     """`labels` gives each entry's group, from 0 to count - 1."""
 
     def __init__(self, backend: Backend, labels: Array, count: int) -> None:
-        n, self.backend, self.labels, self.count = labels.shape[0], backend, labels, count
+        self.backend = backend
+        self.labels = labels
+        self.count = count
+        n = labels.shape[0]
         entries = backend.arange(n + 1), labels, backend.full(n, 1.0)
         self._members = sparse_map(backend, *entries, (n, count))
         self.sizes = self.sums(backend.full(n, 1.0))
@@ -49,10 +52,11 @@ class Groups:
 
     def some(self, chosen: Array) -> tuple[Groups, Array]:
         """These groups alone, and their entries."""
-        backend, xp, count = self.backend, self.backend.xp, chosen.shape[0]
-        places = backend.put(
-            backend.full(self.count, -1, backend.index), chosen, backend.arange(count)
-        )
+        backend = self.backend
+        xp = backend.xp
+        count = chosen.shape[0]
+        nowhere = backend.full(self.count, -1, backend.index)
+        places = backend.put(nowhere, chosen, backend.arange(count))
         labels = xp.take(places, self.labels)
         entries = backend.nonzero(labels >= 0)
         return Groups(backend, xp.take(labels, entries), count), entries
@@ -65,7 +69,8 @@ class Joint(LinearMap):
 
     def __init__(self, A: LinearMap, k: int) -> None:
         super().__init__(A.backend, (k * A.shape[0], k * A.shape[1]), A.is_complex)
-        self.A, self.k = A, k
+        self.A = A
+        self.k = k
         self.has_single = A.has_single
         self.has_cheap_columns = A.has_cheap_columns
 
@@ -98,7 +103,8 @@ class Joint(LinearMap):
         return xp.reshape(terms, (*y.shape[:-1], -1))
 
     def _column_squares(self) -> Array:
-        xp, squares = self.backend.xp, self.A.column_squares()
+        xp = self.backend.xp
+        squares = self.A.column_squares()
         return xp.reshape(xp.broadcast_to(squares, (self.k, self.A.shape[1])), (-1,))
 
     def _typical_squares(self) -> Array:

@@ -61,7 +61,9 @@ class SparseStack(LinearMap):
         return self.whole.entries * self.shape[0] // max(self.whole.shape[0], 1)
 
     def _blocks(self, problems: Array) -> Sparse:
-        backend, xp, (p, n) = self.backend, self.backend.xp, self.shape
+        backend = self.backend
+        xp = backend.xp
+        p, n = self.shape
         rows = xp.reshape(problems[:, None] * p + backend.arange(p), (-1,))
         part = self.whole.take_rows(rows)
         columns = backend.as_index(part.indices) % n + part.rows // p * n
@@ -75,7 +77,9 @@ class SparseStack(LinearMap):
         return self._blocks(i + self.backend.arange(1))
 
     def dense(self) -> Array:
-        backend, (p, n), whole = self.backend, self.shape, self.whole
+        backend = self.backend
+        whole = self.whole
+        p, n = self.shape
         data = backend.widen(whole.data)
         places = whole.rows * n + backend.as_index(whole.indices) % n
         flat = backend.put(backend.zeros(whole.shape[0] * n, data.dtype), places, data)

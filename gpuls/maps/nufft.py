@@ -42,7 +42,8 @@ class Scattered:
     def __init__(
         self, backend: Backend, lengths: tuple[int, ...], points: np.ndarray, tol: float
     ) -> None:
-        self.backend, self.lengths = backend, lengths
+        self.backend = backend
+        self.lengths = lengths
         width = min(max(math.ceil(math.log10(10 / tol)), 2), 16)
         self.grid = tuple(next_fast_len(max(FINER * n, 2 * width)) for n in lengths)
         places = points * np.array(self.grid) / (2 * np.pi)
@@ -50,36 +51,38 @@ class Scattered:
 
         # Points that are near each other in memory are near each other on the grid.
         order = np.lexsort((firsts % self.grid // 16).T[::-1])
-        firsts, places = firsts[order], places[order]
+        firsts = firsts[order]
+        places = places[order]
         weights = _bump(firsts[..., None] + np.arange(width) - places[..., None], width)
         starts = (firsts % self.grid).astype(np.int64)
         self.stencils = Stencils(*map(backend.upload, (starts, weights, order.astype(np.int64))))
 
         correction = np.ones(())
         for n, size in zip(lengths, self.grid, strict=True):
-            correction = correction[..., None] / _bump_transform(
-                (np.arange(n) - n // 2) / size, width
-            )
+            frequencies = (np.arange(n) - n // 2) / size
+            correction = correction[..., None] / _bump_transform(frequencies, width)
         self._correction = backend.upload(correction)
 
     def forward(self, x: Array) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         x = x * xp.astype(self._correction, x.dtype)
         # Each axis is padded only when its turn comes, which spares the FFTs of zeros.
         for axis in range(len(self.lengths), 0, -1):
-            n, lead = x.shape[axis], (slice(None),) * axis
-            gap = backend.zeros(
-                (*x.shape[:axis], self.grid[axis - 1] - n, *x.shape[axis + 1 :]), x.dtype
-            )
-            x = xp.concat(
-                [x[(*lead, slice(n // 2, None), ...)], gap, x[(*lead, slice(n // 2), ...)]],
-                axis=axis,
-            )
+            n = x.shape[axis]
+            lead = (slice(None),) * axis
+            left = x[(*lead, slice(n // 2), ...)]
+            right = x[(*lead, slice(n // 2, None), ...)]
+            padding = (*x.shape[:axis], self.grid[axis - 1] - n, *x.shape[axis + 1 :])
+            # The middle of the signal goes to the grid's origin.
+            x = xp.concat([right, backend.zeros(padding, x.dtype), left], axis=axis)
+            del left, right
             x = backend.fft("fftn", x, (axis,), overwrites=True)
         return backend.kernels.interpolate(x, self.stencils)
 
     def adjoint(self, y: Array) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         x = backend.kernels.spread(y, self.stencils, self.grid)
         for axis, n in enumerate(self.lengths, start=1):
             x = backend.fft("ifftn", x, (axis,), norm="forward", overwrites=True)
@@ -99,7 +102,12 @@ class NufftMap(LinearMap):
         points: np.ndarray,
         tol: float,
     ) -> None:
-        self.signal, self.axes, self.points, self.tol = signal, axes, points, tol
+        self.signal = signal
+        self.axes = axes
+        self.points = points
+        self.tol = tol
+        self._axes_in_batch = tuple(axis + 1 for axis in axes)
+        self._last_axes = tuple(range(-len(axes), 0))
         self.lengths = tuple(signal[axis] for axis in axes)
         self.others = tuple(n for axis, n in enumerate(signal) if axis not in axes)
         shape = math.prod(self.others) * len(points), math.prod(signal)
@@ -109,18 +117,14 @@ class NufftMap(LinearMap):
 
     def _as_signals(self, x: Array) -> Array:
         """With the transformed axes last, and all the others in the first."""
-        xp, last = self.backend.xp, tuple(range(-len(self.axes), 0))
-        moved = xp.moveaxis(
-            xp.reshape(x, (-1, *self.signal)), tuple(axis + 1 for axis in self.axes), last
-        )
+        xp = self.backend.xp
+        moved = xp.moveaxis(xp.reshape(x, (-1, *self.signal)), self._axes_in_batch, self._last_axes)
         return xp.reshape(moved, (-1, *self.lengths))
 
     def _as_vectors(self, signals: Array, lead: tuple[int, ...]) -> Array:
-        xp, last = self.backend.xp, tuple(range(-len(self.axes), 0))
+        xp = self.backend.xp
         whole = xp.reshape(signals, (-1, *self.others, *self.lengths))
-        return xp.reshape(
-            xp.moveaxis(whole, last, tuple(axis + 1 for axis in self.axes)), (*lead, -1)
-        )
+        return xp.reshape(xp.moveaxis(whole, self._last_axes, self._axes_in_batch), (*lead, -1))
 
     def _forward(self, x: Array) -> Array:
         samples = self._scattered.forward(self._as_signals(x))
@@ -146,33 +150,35 @@ class NufftMap(LinearMap):
         return self._convolved(x if is_complex else self.backend.as_complex(x), weights)
 
     def _convolved(self, x: Array, weights: LinearMap | None) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         if self.tol > CONVOLVES_FROM:
             samples = self._forward(x)
             return self._adjoint(samples if weights is None else weights.forward(samples))
         # The gains are kept with the weights, and so live no longer than those do.
-        owner, key = weights or self, ("gains", self.identity, x.dtype)
+        owner = weights or self
+        key = "gains", self.identity, x.dtype
         gains, _ = owner.remember(key, lambda: (xp.astype(self._gains(weights), x.dtype), self))
 
-        waves, lead = self._as_signals(x), x.shape[:-1]
+        waves = self._as_signals(x)
         for axis in range(len(self.lengths), 0, -1):
             waves = backend.fft("fftn", waves, (axis,), (gains.shape[axis + 1],))
         grid = waves.shape[1:]
-        waves = xp.reshape(
-            xp.reshape(waves, (-1, math.prod(self.others), *grid)) * gains, (-1, *grid)
-        )
+        waves = xp.reshape(waves, (-1, math.prod(self.others), *grid)) * gains
+        waves = xp.reshape(waves, (-1, *grid))
         for axis, n in enumerate(self.lengths, start=1):
             waves = backend.fft("ifftn", waves, (axis,), overwrites=True)
             waves = waves[(*[slice(None)] * axis, slice(n), ...)]
-        return self._as_vectors(waves, lead)
+        return self._as_vectors(waves, x.shape[:-1])
 
     def _gains(self, weights: LinearMap | None) -> Array:
         """The spectrum of the convolution, as (1 or k, 1 or the other axes, *grid)."""
-        backend, xp, m = self.backend, self.backend.xp, len(self.points)
+        backend = self.backend
+        xp = backend.xp
+        m = len(self.points)
         entries = backend.full((1, 1), 1.0) if weights is None else weights._entries()
-        entries = xp.reshape(
-            xp.broadcast_to(entries, (entries.shape[0], self.shape[0])), (entries.shape[0], -1, m)
-        )
+        count = entries.shape[0]
+        entries = xp.reshape(xp.broadcast_to(entries, (count, self.shape[0])), (count, -1, m))
         if backend.read(xp.all(entries == entries[:, :1, :]))[0]:
             entries = entries[:, :1, :]
         grid = tuple(2 * next_fast_len(n) for n in self.lengths)

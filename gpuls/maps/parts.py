@@ -15,7 +15,8 @@ from gpuls.typing import Array
 
 
 def split(backend: Backend, v: Array, axis: int = -1) -> Array:
-    xp, v = backend.xp, backend.as_complex(v)
+    xp = backend.xp
+    v = backend.as_complex(v)
     return xp.concat([xp.real(v), xp.imag(v)], axis=axis)
 
 
@@ -27,7 +28,8 @@ def joined(backend: Backend, v: Array) -> Array:
 
 def real_form(A: LinearMap, keeps_phase: bool) -> LinearMap:
     """The map to the parts of A x: from those of x if `keeps_phase`, and else from a real x."""
-    backend, xp = A.backend, A.backend.xp
+    backend = A.backend
+    xp = backend.xp
     if isinstance(A, Dense):
         M = backend.as_complex(A.matrix)
         M = xp.concat([M, 1j * M], axis=-1) if keeps_phase else M
@@ -49,7 +51,8 @@ class RealForm(Composite):
     def __init__(self, A: LinearMap, keeps_phase: bool) -> None:
         p, n = A.shape
         super().__init__((2 * p, n * (1 + keeps_phase)), [A])
-        self.A, self.keeps_phase = A, keeps_phase
+        self.A = A
+        self.keeps_phase = keeps_phase
         self.is_complex = False
         self.column_bands = None if keeps_phase else A.column_bands
 
@@ -74,7 +77,8 @@ class RealForm(Composite):
 
     def _normal_form(self, weights: Array) -> NormalForm | None:
         """For a real x, a weight on the rows must be the same for both parts of an entry."""
-        xp, p = self.backend.xp, self.A.shape[0]
+        xp = self.backend.xp
+        p = self.A.shape[0]
         if self.keeps_phase:
             return None
         if weights.shape[1] > 1:

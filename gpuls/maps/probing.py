@@ -20,7 +20,8 @@ ALIKE_KURTOSIS = 4
 CHECKS = 8
 # A column keeps the smooth estimate while its own is between these multiples of that. One that
 # deserves it falls below the first with a chance of 2e-6, and then only has a rougher estimate.
-AGREES_FROM, AGREES_TO = 1 / 50, 12
+AGREES_FROM = 1 / 50
+AGREES_TO = 12
 # A product in float32 that strays from 1 by less than this factor has lost nothing.
 SINGLE_RANGE = 1e15
 # The rest of a row of A'A may add this share of its diagonal entry. That allows for float32.
@@ -41,7 +42,8 @@ class Probed(Protocol):
 
 def smooth_squares(A: Probed, bands: tuple[Array, int] | None) -> Array:
     """An estimate with little noise: the mean over each band, or over all columns if alike."""
-    backend, xp = A.backend, A.backend.xp
+    backend = A.backend
+    xp = backend.xp
     total = _squared_image(A, backend.signs(A.shape[0], 0))
     if bands is not None:
         return backend.label_means(total, *bands)
@@ -56,7 +58,8 @@ def smooth_squares(A: Probed, bands: tuple[Array, int] | None) -> Array:
 
 def checked_squares(A: Probed, smooth: Array) -> Array:
     """The smooth estimate, but a column's own wherever probes of that column contradict it."""
-    backend, xp = A.backend, A.backend.xp
+    backend = A.backend
+    xp = backend.xp
     images = (
         xp.abs(A.adjoint(A.for_each(backend.gaussian(A.shape[0], PROBES + seed)))) ** 2
         for seed in range(CHECKS)
@@ -81,7 +84,8 @@ def sees_each_alone(A: Probed) -> bool:
 
 
 def _squared_image(A: Probed, probe: Array) -> Array:
-    backend, xp = A.backend, A.backend.xp
+    backend = A.backend
+    xp = backend.xp
     probe = A.for_each(probe)
     if A.has_single:
         sizes = backend.widen(xp.abs(A.adjoint(xp.astype(probe, xp.float32))))

@@ -25,13 +25,15 @@ class RadonMap(LinearMap):
     is_replayable = has_single = True
 
     def __init__(self, backend: Backend, side: int, degrees: np.ndarray) -> None:
-        self.side, self.detectors = side, detectors_for(side)
+        self.side = side
+        self.detectors = detectors_for(side)
         super().__init__(backend, (self.detectors * degrees.size, side * side))
         radians = np.deg2rad(degrees)
         self._directions = backend.upload(np.stack([np.cos(radians), np.sin(radians)], axis=1))
 
     def _forward(self, x: Array) -> Array:
-        xp, pictures = self.backend.xp, self.backend.xp.reshape(x, (-1, self.side, self.side))
+        xp = self.backend.xp
+        pictures = xp.reshape(x, (-1, self.side, self.side))
         views = self.backend.kernels.project(pictures, self._directions, self.detectors)
         return xp.reshape(views.mT, (*x.shape[:-1], -1))
 

@@ -41,7 +41,8 @@ class RowBlocks(Composite):
         return functools.reduce(total, (block.circulant_bound() for block in self.blocks))
 
     def row_squares(self) -> Array:
-        xp, lead = self.backend.xp, () if self.count is None else (self.count,)
+        xp = self.backend.xp
+        lead = () if self.count is None else (self.count,)
         parts = [xp.broadcast_to(B.row_squares(), (*lead, B.shape[0])) for B in self.blocks]
         return xp.concat(parts, axis=-1)
 
@@ -74,14 +75,13 @@ class RowBlocks(Composite):
 
     def take_rows(self, index: Array) -> LinearMap:
         """Rows in rising order. Each block keeps its kind."""
-        backend, blocks = self.backend, []
+        backend = self.backend
+        blocks = []
         for block, span in zip(self.blocks, self.spans, strict=True):
-            own = backend.xp.take(
-                index, backend.nonzero((index >= span.start) & (index < span.stop))
-            )
-            blocks.append(
-                block if own.shape[0] == block.shape[0] else block.take_rows(own - span.start)
-            )
+            is_own = (index >= span.start) & (index < span.stop)
+            own = backend.xp.take(index, backend.nonzero(is_own))
+            is_whole = own.shape[0] == block.shape[0]
+            blocks.append(block if is_whole else block.take_rows(own - span.start))
         return stack(blocks)
 
     def weighted_row_squares(self, weights: Array) -> Array:
@@ -92,7 +92,8 @@ class RowBlocks(Composite):
 
 def stack(blocks: Sequence[LinearMap]) -> LinearMap:
     """The blocks as one map: if all are explicit, sparse where much smaller and else dense."""
-    backend, n = blocks[0].backend, blocks[0].shape[1]
+    backend = blocks[0].backend
+    n = blocks[0].shape[1]
     blocks = [block for block in blocks if block.shape[0]]
     if not blocks:
         return dense_map(backend, backend.zeros((0, n)))

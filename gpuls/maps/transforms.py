@@ -34,7 +34,8 @@ class Dct(LinearMap):
     def __init__(self, backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) -> None:
         n = math.prod(shape)
         super().__init__(backend, (n if rows is None else rows.size, n))
-        self.signal, self.rows = shape, rows
+        self.signal = shape
+        self.rows = rows
 
     def _typical_squares(self) -> Array:
         p, n = self.shape
@@ -60,7 +61,8 @@ class PortableDct(Dct):
         return self.remember(n, lambda: [self.backend.upload(table) for table in tables])
 
     def _transform(self, x: Array, inverse: bool) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         for axis, n in enumerate(self.signal, start=1):
             order, unorder, twiddle = self._tables(n)
             x = backend.as_complex(x)
@@ -93,7 +95,8 @@ class PartialDct(LinearMap):
 
     def __init__(self, backend: Backend, signal: tuple[int, ...], axes: tuple[int, ...]) -> None:
         super().__init__(backend, (math.prod(signal),) * 2)
-        self.signal, self.axes = signal, axes
+        self.signal = signal
+        self.axes = axes
         self._inner = dct_map(backend, tuple(signal[axis] for axis in axes), None)
 
     def _along(self, transform: Product, x: Array) -> Array:

@@ -51,7 +51,9 @@ class WaveletMap(LinearMap):
         levels: int,
     ) -> None:
         super().__init__(backend, (math.prod(padded), math.prod(signal)))
-        self._signal, self._padded, self._axes = signal, padded, axes
+        self._signal = signal
+        self._padded = padded
+        self._axes = axes
         self._corners = [
             tuple(math.ceil(n / 2**level) if axis in axes else n for axis, n in enumerate(padded))
             for level in range(levels)

@@ -51,10 +51,14 @@ def joint_program(problem: Statement, start: Point, run: Run) -> Verdict:
 
     Each problem is put in units in which |d| is 1, so that none swamps another.
     """
-    backend, xp, k, penalty = problem.backend, problem.backend.xp, problem.count, problem.penalty
+    backend = problem.backend
+    xp = backend.xp
+    k = problem.count
+    penalty = problem.penalty
     transform = problem.transform
     assert transform is not None
-    (m, n), size = transform.W.shape, backend.norm(problem.d)[:, None]
+    m, n = transform.W.shape
+    size = backend.norm(problem.d)[:, None]
     size = xp.where(size > 0, size, 1.0)
 
     def flat(table: Array, width: int) -> Array:
@@ -76,7 +80,8 @@ def joint_program(problem: Statement, start: Point, run: Run) -> Verdict:
     # Scaling back must leave a variable that was on its bound exactly there.
     for scaled, bound in zip(joint.penalty[3:], penalty[3:], strict=True):
         x = xp.where(xp.reshape(point.x == scaled, (k, n)), bound, x)
-    x, proof = problem.clip(x), TransformProof(problem)
+    x = problem.clip(x)
+    proof = TransformProof(problem)
     duals = Duals(transform.split(u), y)
     if proof.separable is None:
         duals = Balance(proof, run.monitor).closed(x, duals)
@@ -86,7 +91,8 @@ def joint_program(problem: Statement, start: Point, run: Run) -> Verdict:
 
 
 def _block_diagonal(M: LinearMap, k: int) -> LinearMap:
-    xp, (plain, roots) = M.backend.xp, M.unweighted()
+    xp = M.backend.xp
+    plain, roots = M.unweighted()
     whole = repeated(as_sparse(written_out(plain)), k).counted(M.tally)
     if roots is None:
         return whole

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 
 from gpuls.backends.generic import Backend
+from gpuls.backends.pivots import QUIET_ROUNDS, descents
 from gpuls.backends.state import RIDGE, Gram, Penalty
 from gpuls.progress import Monitor
 from gpuls.typing import Array
@@ -19,40 +20,61 @@ MOST_RIDGE = 1e-6
 
 
 def block_pivots(
-    backend: Backend, monitor: Monitor, penalty: Penalty, gram: Gram, x: Array, g: Array,
-    noise: Array, limit: int, row: Array | None,
-) -> tuple[Array, Array]:  # fmt: skip
+    backend: Backend,
+    monitor: Monitor,
+    penalty: Penalty,
+    gram: Gram,
+    x: Array,
+    g: Array,
+    noise: Array,
+    limit: int,
+    row: Array | None,
+) -> tuple[Array, Array]:
     """For a batch of one."""
-    xp, n = backend.xp, x.shape[1]
-    x, g = x[0, :], g[0, :]
+    xp = backend.xp
+    n = x.shape[1]
+    x = x[0, :]
+    g = g[0, :]
     lam, l2, lb, ub = (backend.zeros(n) + v[0, :] for v in (penalty.levels, *penalty[2:]))
     G = backend.add_diagonal(gram.whole()[0, ...], l2)
-    norms, sign = xp.sqrt(xp.linalg.diagonal(G)), backend.sign(x)
-    is_free, is_open = (x != 0) & (x > lb) & (x < ub) & (norms > 0), norms > 0
-    block, calm, steps, blocked = FIRST_BLOCK, 0, 0, 0
-    while steps < limit and calm < 2 and not monitor.interrupted:
+    norms = xp.sqrt(xp.linalg.diagonal(G))
+    sign = backend.sign(x)
+    may_enter = norms > 0
+    is_free = (x != 0) & (x > lb) & (x < ub) & may_enter
+    block = FIRST_BLOCK  # This many variables enter at once.
+    blocked = 0  # This many steps have met a bound since the last ones entered.
+    quiet = 0
+    steps = 0
+    while steps < limit and quiet < QUIET_ROUNDS and not monitor.interrupted:
+        # Step towards the minimizer on the face.
         low = xp.where((lam > 0) & (sign > 0), xp.maximum(lb, 0.0), lb)
         high = xp.where((lam > 0) & (sign < 0), xp.minimum(ub, 0.0), ub)
         e, nu = _newton(backend, G, g - lam * sign, backend.nonzero(is_free), row)
         new, change = _search(backend, G, g - lam * sign, x, e, low, high, row is None)
         leaves = is_free & (e != 0) & (new == xp.where(e > 0, high, low))
-        left, moved = backend.read(xp.any(leaves), xp.any(new != x))
-        if left and not moved and block == 1:  # it was let in by rounding, and stays out
-            is_open = is_open & ~leaves
-        x, g, is_free, steps = new, g - change, is_free & ~leaves, steps + 1
-        if left:
-            blocked, calm = blocked + 1, 0
+        any_left, has_moved = backend.read(xp.any(leaves), xp.any(new != x))
+        if any_left and not has_moved and block == 1:
+            # That variable was let in by rounding, and stays out.
+            may_enter = may_enter & ~leaves
+        x = new
+        g = g - change
+        is_free = is_free & ~leaves
+        steps += 1
+        if any_left:
+            blocked += 1
+            quiet = 0
             continue
-        slope = g if row is None else g - nu * row
-        up = xp.where(x < ub, slope - xp.where(x >= 0, lam, -lam), 0.0)
-        down = xp.where(x > lb, -slope - xp.where(x <= 0, lam, -lam), 0.0)
-        gain = xp.where(is_open & ~is_free, backend.ratio(xp.maximum(up, down), norms), 0.0)
-        block = min(2 * block, n) if moved and 4 * blocked <= block else max(block // 2, 1)
-        chosen = backend.top(gain, block)
-        enters = backend.put(xp.zeros_like(is_free), chosen, xp.take(gain, chosen) > noise)
-        sign = xp.where(enters, backend.sign(xp.where(x != 0, x, up - down)), sign)
-        is_free, blocked = is_free | enters, 0
-        calm = 0 if backend.read(xp.any(enters))[0] else calm + 1
+
+        # The steepest variables enter. The block grows while few of them leave again.
+        descent, way = descents(backend, lam, lb, ub, x, g if row is None else g - nu * row)
+        rate = xp.where(may_enter & ~is_free, backend.ratio(descent, norms), 0.0)
+        block = min(2 * block, n) if has_moved and 4 * blocked <= block else max(block // 2, 1)
+        chosen = backend.top(rate, block)
+        enters = backend.put(xp.zeros_like(is_free), chosen, xp.take(rate, chosen) > noise)
+        sign = xp.where(enters, way, sign)
+        is_free = is_free | enters
+        blocked = 0
+        quiet = 0 if backend.read(xp.any(enters))[0] else quiet + 1
     return x[None, :], backend.full(1, float(steps))
 
 
@@ -60,7 +82,9 @@ def _newton(
     backend: Backend, G: Array, slope: Array, face: Array, row: Array | None
 ) -> tuple[Array, Array | float]:
     """The step to the face's minimizer, and the multiplier of row'e = 0."""
-    xp, nu, ridge = backend.xp, 0.0, max(RIDGE, 8 * backend.eps)
+    xp = backend.xp
+    nu = 0.0
+    ridge = max(RIDGE, 8 * backend.eps)
     if face.shape[0] == 0:
         return xp.zeros_like(slope), nu
     H = xp.take(xp.take(G, face, axis=0), face, axis=1)
@@ -70,17 +94,26 @@ def _newton(
             break
     e = factor.solve(xp.take(slope, face))
     if row is not None:
-        q = factor.solve(a := xp.take(row, face))
-        e = e - (nu := backend.ratio(backend.dot(a, e), backend.dot(a, q))) * q
+        a = xp.take(row, face)
+        q = factor.solve(a)
+        nu = backend.ratio(backend.dot(a, e), backend.dot(a, q))
+        e = e - nu * q
     return backend.put(xp.zeros_like(slope), face, xp.where(xp.isfinite(e), e, 0.0)), nu
 
 
 def _search(
-    backend: Backend, G: Array, slope: Array, x: Array, e: Array, low: Array, high: Array,
+    backend: Backend,
+    G: Array,
+    slope: Array,
+    x: Array,
+    e: Array,
+    low: Array,
+    high: Array,
     may_project: bool,
-) -> tuple[Array, Array]:  # fmt: skip
+) -> tuple[Array, Array]:
     """The lowest of some points on the path, and the fall of the gradient there."""
-    xp, wall = backend.xp, backend.xp.where(e > 0, high, low)
+    xp = backend.xp
+    wall = xp.where(e > 0, high, low)
     room = xp.where(e != 0, (wall - x) / xp.where(e != 0, e, 1.0), math.inf)
     first = xp.minimum(xp.min(room, keepdims=True), 1.0)
     halves = 0.5 ** backend.as_real(backend.arange(TRIALS if may_project else 0))

@@ -16,10 +16,13 @@ class Columns:
     """Some columns of A, and their Gram matrix once it is asked for."""
 
     def __init__(self, A: LinearMap) -> None:
-        self.A, self.backend = A, A.backend
+        self.A = A
+        self.backend = A.backend
         self.index = self.backend.arange(0)
         self.part = A.take_columns(self.index)
-        self._blocks: list[Array] = []  # of a dense A, so that growing copies nothing
+        self._blocks: list[
+            Array
+        ] = []  # A dense A keeps its blocks apart, so growing copies nothing.
         self._gram: Array | None = None
 
     @property
@@ -52,18 +55,20 @@ class Columns:
         """A x, for x given on these columns."""
         if not self._blocks:
             return self.part.forward(x)
-        total, start = 0.0, 0
+        total = 0.0
+        start = 0
         for block in self._blocks:
-            total = total + dense_map(self.backend, block).forward(
-                x[start : start + block.shape[1]]
-            )
-            start += block.shape[1]
+            stop = start + block.shape[1]
+            total = total + dense_map(self.backend, block).forward(x[start:stop])
+            start = stop
         self.A.tally.products += 1
         return total
 
     def gram(self, single: bool) -> Array:
         """The Gram matrix, in float32 if `single` and it is not yet known in float64."""
-        backend, xp, G = self.backend, self.backend.xp, self._gram
+        backend = self.backend
+        xp = backend.xp
+        G = self._gram
         if G is not None and backend.is_single(G.dtype) and not single and backend.real != G.dtype:
             G = None
         known = 0 if G is None else G.shape[0]

@@ -14,7 +14,8 @@ from gpuls.typing import Array
 
 
 def isotonic(problem: Statement, start: Point, run: Run) -> Array:
-    backend, penalty = problem.backend, problem.penalty
+    backend = problem.backend
+    penalty = problem.penalty
     A, roots = problem.A.unweighted()
     assert A.decay is not None
     run.monitor.uses("isotonic")

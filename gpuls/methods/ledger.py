@@ -17,14 +17,17 @@ class Ledger:
     """Each problem's iterations, products and factorizations."""
 
     def __init__(self, backend: Backend, monitor: Monitor, count: int) -> None:
-        self.backend, self.monitor, self.count = backend, monitor, count
+        self.backend = backend
+        self.monitor = monitor
+        self.count = count
         # Charges are only noted, and are added up on the host at the end.
         self._charges: list[tuple[Array | None, Array | None, tuple[float, ...]]] = []
         self._charged = 0, 0, 0
 
     def charge(self, ids: Array | None, iterations: Array | None = None) -> None:
         """Charge the work since the last call to the problems that shared it; None for all."""
-        now, count = self.monitor.tally.counts(), self.count if ids is None else ids.shape[0]
+        now = self.monitor.tally.counts()
+        count = self.count if ids is None else ids.shape[0]
         if now != self._charged or iterations is not None:
             steps, products, factorizations = map(operator.sub, now, self._charged)
             each = steps * (iterations is None), products / count, factorizations
@@ -39,7 +42,8 @@ class Ledger:
     @contextlib.contextmanager
     def through(self, convert: Callable[[Array], Array]) -> Iterator[None]:
         """While a method runs whose points `convert` maps to the problem's."""
-        whole, self.monitor = self.monitor, self.monitor.through(convert)
+        whole = self.monitor
+        self.monitor = whole.through(convert)
         try:
             yield
         finally:

@@ -18,7 +18,9 @@ GIVE = 1e-3  # of what the proof allows a limit or a cost: room for redundant ro
 
 def mend(program: Program, verdict: Verdict, tol: float, monitor: Monitor) -> Verdict:
     """The verdict on a point very near this one's, if that is better."""
-    x, y, better = verdict.point.x, _snapped(program, verdict.point.y), verdict
+    x = verdict.point.x
+    y = _snapped(program, verdict.point.y)
+    better = verdict
     share = tol * CANCELLING / 2
     if verdict.primal_residual > tol or (verdict.gap > tol and program.fitted):
         x = sharpen(
@@ -26,7 +28,8 @@ def mend(program: Program, verdict: Verdict, tol: float, monitor: Monitor) -> Ve
         )
         better = program.judge(Candidate(x, y))
     if better.error > tol >= better.primal_residual:
-        box, limits = Interval(*program.multiplier_box), _columns(program, better.point, tol)
+        box = Interval(*program.multiplier_box)
+        limits = _columns(program, better.point, tol)
         better = program.judge(Candidate(x, sharpen(program.C.T, y, box, limits, monitor, share)))
     return better if better.error <= verdict.error else verdict
 
@@ -34,19 +37,23 @@ def mend(program: Program, verdict: Verdict, tol: float, monitor: Monitor) -> Ve
 def _snapped(program: Program, y: Array) -> Array:
     if program.loss is None:
         return y
-    xp, (low, high) = program.backend.xp, program.multiplier_box
+    xp = program.backend.xp
+    low, high = program.multiplier_box
     margin = xp.where(program.e > 0, ON_THE_END * (high - low), 0.0)
     return xp.where(y - low < margin, low, xp.where(high - y < margin, high, y))
 
 
 def _rows(program: Program, y: Array, tol: float) -> Interval:
     """What C x must be, for x to be feasible and to suit the multipliers y."""
-    xp, P, (low, high) = program.backend.xp, program, program.multiplier_box
+    xp = program.backend.xp
+    P = program
+    low, high = P.multiplier_box
     give = xp.where(P.e == 0, GIVE * tol * xp.abs(P.b), 0.0)
     if P.loss is None:
         may_fall = may_rise = (P.e > 0) & (y != 0)
     else:
-        may_fall, may_rise = (P.e > 0) & (y == low), (P.e > 0) & (y == high)
+        may_fall = (P.e > 0) & (y == low)
+        may_rise = (P.e > 0) & (y == high)
     return Interval(
         xp.where(may_fall | P.is_inequality, -math.inf, P.b - give),
         xp.where(may_rise, math.inf, P.b + give),
@@ -55,8 +62,11 @@ def _rows(program: Program, y: Array, tol: float) -> Interval:
 
 def _columns(program: Program, point: Candidate, tol: float) -> Interval:
     """What C'y must be, for no variable to have a feasible slope."""
-    xp, P, x = program.backend.xp, program, point.x
-    gradient, l1 = P.smooth_part(x)[1], 0.0 if P.l1 is None else P.l1
+    xp = program.backend.xp
+    P = program
+    x = point.x
+    _, gradient = P.smooth_part(x)
+    l1 = 0.0 if P.l1 is None else P.l1
     give = GIVE * tol * xp.abs(gradient)
     up = gradient + xp.where(x < 0, -l1 + 0 * x, l1)
     down = gradient + xp.where(x > 0, l1 + 0 * x, -l1)

@@ -11,7 +11,8 @@ USUAL = 0.25  # their quantile that is surely not an outlier
 
 def usual_size(backend: Backend, r: Array, met: int = 0) -> float:
     """Of the residuals that are not zero, leaving out as many of the least as may be `met`."""
-    xp, stride = backend.xp, r.shape[0] // SAMPLE + 1
+    xp = backend.xp
+    stride = r.shape[0] // SAMPLE + 1
     sizes = xp.abs(r[::stride])
     sizes = xp.sort(xp.take(sizes, backend.nonzero(sizes > 0)))
     if (count := sizes.shape[0]) == 0:

@@ -13,7 +13,8 @@ from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 # Where a problem gets one of many lanes, a few large ones would leave the rest idle.
-FEW, LARGE = 4, 200
+FEW = 4
+LARGE = 200
 ROUND = 128  # pivots between looks at the clock
 MAX_FACE = 512  # a lane rebuilds its factor in each round, at the cube of this
 
@@ -32,7 +33,8 @@ def pivot(
     """`Kernels.pivot`, in rounds that the backend can interrupt."""
     if backend.lane_work == math.inf or limit == 0:
         return backend.kernels.pivot(penalty, gram, x, g, noise, limit, row)
-    xp, (k, n) = backend.xp, x.shape
+    xp = backend.xp
+    k, n = x.shape
     batch = _Batch(penalty, gram, x, g, noise)
     ids = backend.arange(k)
     pivots = backend.zeros(k)
@@ -40,7 +42,8 @@ def pivot(
     def record(ids: Array, ends: Array, steps: Array) -> None:
         nonlocal x, pivots
         if ids.shape[0] == k:
-            x, pivots = ends, pivots + steps
+            x = ends
+            pivots = pivots + steps
         else:
             x = backend.put(x, ids, ends)
             pivots = backend.put(pivots, ids, xp.take(pivots, ids) + steps)
@@ -61,7 +64,8 @@ def pivot(
                 record(xp.take(ids, one), *found)
             if staying.shape[0] == 0:
                 break
-            batch, ids = batch.take(xp, staying), xp.take(ids, staying)
+            batch = batch.take(xp, staying)
+            ids = xp.take(ids, staying)
 
         ends, steps = _in_waves(backend, monitor, batch, min(face, MAX_FACE), count, row)
         record(ids, ends, steps)
@@ -74,7 +78,8 @@ def pivot(
         batch = batch._replace(x=ends, g=batch.g - batch.gram.times(e) - batch.penalty.l2 * e)
         if unfinished < ids.shape[0]:
             staying, _ = partition(backend, steps >= count, int(unfinished))
-            batch, ids = batch.take(xp, staying), xp.take(ids, staying)
+            batch = batch.take(xp, staying)
+            ids = xp.take(ids, staying)
     return x, pivots
 
 
@@ -100,7 +105,8 @@ def _in_waves(
     backend: Backend, monitor: Monitor, batch: _Batch, face: float, count: int, row: Array | None
 ) -> tuple[Array, Array]:
     """One round of `count` pivots, in launches that each give a lane a bounded amount of work."""
-    xp, (k, n) = backend.xp, batch.x.shape
+    xp = backend.xp
+    k, n = batch.x.shape
     samples = 0 if batch.gram.A is None else batch.gram.A.shape[1]
     work = face**3 + count * face * (4 * face + n) + (face + count) * samples * n
     wave = backend.lanes_for(n) * max(int(backend.lane_work / max(work, 1)), 1)
@@ -111,7 +117,8 @@ def _in_waves(
         if first:
             backend.read(steps[-1][0])  # This waits, so that launches do not pile up.
         if monitor.interrupted:
-            end, taken = part.x, xp.zeros_like(part.noise)
+            end = part.x
+            taken = xp.zeros_like(part.noise)
         else:
             end, taken = backend.kernels.pivot(*part, count, row)
         ends.append(end)
@@ -131,7 +138,8 @@ def pivot_batch(
     row: Array | None = None,
 ) -> Array:
     """`pivot`, charging each problem its pivots as iterations."""
-    backend, monitor = ledger.backend, ledger.monitor
+    backend = ledger.backend
+    monitor = ledger.monitor
     limit = 0 if monitor.interrupted else monitor.allowance(limit)
     x, pivots = pivot(backend, monitor, penalty, gram, x, g, noise, limit, row)
     monitor.tally.iterations += int(backend.read(backend.xp.max(pivots))[0])

@@ -99,11 +99,13 @@ def retry(
     ledger: Ledger, batch: Verdict, mask: Array, solve: Callable[[int], Verdict], ids: Array = None
 ) -> Verdict:
     """Solve the marked problems again one at a time, and keep the better of each one's verdicts."""
-    backend, xp = ledger.backend, ledger.backend.xp
+    backend = ledger.backend
+    xp = backend.xp
     todo = backend.nonzero(mask)
     if todo.shape[0] == 0 or ledger.monitor.stop:
         return batch
-    places, charged = backend.download(todo).tolist(), todo if ids is None else xp.take(ids, todo)
+    places = backend.download(todo).tolist()
+    charged = todo if ids is None else xp.take(ids, todo)
     found = ledger.one_by_one(charged, lambda i: solve(places[i]), until_interrupted=True)
     batch, new = _alike(backend, [batch, join(backend, found)])
     todo = todo[: len(found)]

@@ -47,7 +47,8 @@ def from_functions(
 
 def adjoint_error(A: LinearMap) -> float:
     """The relative mismatch of <Ax, y> and <x, A'y> for one pair of test vectors."""
-    backend, (p, n) = A.backend, A.shape
+    backend = A.backend
+    p, n = A.shape
 
     def probe(size: int, seed: int) -> Array:
         v = backend.uniform(size, seed) - 0.5

@@ -72,14 +72,16 @@ class Operator:
     def __matmul__(self, other: Any) -> Any:
         if is_operator(other) or arrays.is_sparse(other):
             return _Product(self, as_operator(other))
-        x, home = arrays.as_numeric("x", other), home_of(other)
+        x = arrays.as_numeric("x", other)
+        home = home_of(other)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             raise ValueError(
                 f"x of shape {tuple(x.shape)} does not fit an operator of {self.shape}"
             )
         backend = home.backend()
         with backend.active():
-            x, A = arrays.to_backend(backend, x), self._bind(backend, home)
+            x = arrays.to_backend(backend, x)
+            A = self._bind(backend, home)
             y = A.forward(x) if x.ndim == 1 else A.forward(backend.contiguous(x.T)).T
             return home.give(backend, y)
 
@@ -187,7 +189,8 @@ class _Sum(Operator):
 class _Multiple(Operator):
     def __init__(self, inner: Operator, factor: complex) -> None:
         super().__init__(inner.shape, arrays.is_complex(inner) or isinstance(factor, complex))
-        self._parts, self._factor = (inner,), factor
+        self._parts = (inner,)
+        self._factor = factor
         self._output = inner._output
 
     def _compose(self, parts: list[LinearMap]) -> LinearMap:
@@ -209,7 +212,8 @@ def _times(factors: np.ndarray, A: LinearMap) -> LinearMap:
 class _Transpose(Operator):
     def __init__(self, inner: Operator, conjugate: bool) -> None:
         super().__init__(inner.shape[::-1], arrays.is_complex(inner))
-        self._parts, self._conjugate = (inner,), conjugate
+        self._parts = (inner,)
+        self._conjugate = conjugate
         self._is_unitary = inner._is_unitary
 
     def _make(self) -> object:
@@ -254,7 +258,9 @@ class Foreign(Operator):
         # PyTorch's types, and those of other libraries, have NumPy's names.
         name = str(dtype).rpartition(".")[2] if "torch" in type(dtype).__module__ else dtype
         self.dtype = np.result_type(np.float64 if dtype is None else name, np.float32)
-        self._matvec, self._rmatvec, self._library = matvec, rmatvec, library
+        self._matvec = matvec
+        self._rmatvec = rmatvec
+        self._library = library
 
     def _home(self, default: Home) -> Home:
         """Where the functions want their arrays."""
@@ -267,7 +273,8 @@ class Foreign(Operator):
         )
 
     def _bind(self, backend: Backend, home: Home) -> LinearMap:
-        xp, home = backend.xp, self._home(home)
+        xp = backend.xp
+        home = self._home(home)
 
         def one(function: Product, v: Array, size: int) -> Array:
             try:
@@ -308,10 +315,17 @@ def is_operator(A: Any) -> bool:
 
 def _from_sigpy(A: Any) -> Operator:
     """It works on arrays of its own shapes, and declares no type."""
-    H, shape = A.H, (math.prod(A.oshape), math.prod(A.ishape))
-    products = lambda x: A(x.reshape(A.ishape)), lambda y: H(y.reshape(A.oshape))
-    is_complex = np.iscomplexobj(products[0](np.zeros(shape[1])))
-    return Foreign(shape, *products, complex if is_complex else float, "pylops")
+    adjoint = A.H
+    shape = math.prod(A.oshape), math.prod(A.ishape)
+
+    def matvec(x: Array) -> Array:
+        return A(x.reshape(A.ishape))
+
+    def rmatvec(y: Array) -> Array:
+        return adjoint(y.reshape(A.oshape))
+
+    is_complex = np.iscomplexobj(matvec(np.zeros(shape[1])))
+    return Foreign(shape, matvec, rmatvec, complex if is_complex else float, "pylops")
 
 
 def _real_linear(A: Any) -> Operator:

@@ -91,7 +91,8 @@ class _Rows(Operator):
 def _blocks(blocks: Any, axis: int) -> list[Operator]:
     parts = [as_operator(block) for block in blocks]
     if len({part.shape[axis] for part in parts}) != 1:
-        what, shapes = ("rows", "columns")[axis], [part.shape for part in parts]
+        what = ("rows", "columns")[axis]
+        shapes = [part.shape for part in parts]
         raise ValueError(f"blocks must be one or more, with equally many {what}, not {shapes}")
     return parts
 

@@ -41,11 +41,13 @@ class _KronMap(LinearMap):
     def __init__(self, A: LinearMap, B: LinearMap) -> None:
         shape = (A.shape[0] * B.shape[0], A.shape[1] * B.shape[1])
         super().__init__(A.backend, shape, A.is_complex or B.is_complex)
-        self.A, self.B = A, B
+        self.A = A
+        self.B = B
         self.has_single = A.has_single and B.has_single
 
     def _two_sided(self, v: Array, left: Product, right: Product, side: int) -> Array:
-        xp, out = self.backend.xp, v
+        xp = self.backend.xp
+        out = v
         # Each pass multiplies along the last axis and then swaps the two axes.
         for product, factor, other in (
             (right, self.B.shape[side], self.A.shape[side]),
@@ -63,14 +65,16 @@ class _KronMap(LinearMap):
 
     def gram_rows(self, index: Array, first: int) -> Array:
         """From the factors' own Gram matrices, if those are small, and then with no product."""
-        xp, width = self.backend.xp, self.B.shape[1]
+        xp = self.backend.xp
+        width = self.B.shape[1]
         if max(self.A.shape[1], width) ** 2 > BLOCK:
             return super().gram_rows(index, first)
-        a, b = (
-            xp.take(xp.take(M.remember("gram", M.gram), places[first:], axis=0), places, axis=1)
-            for M, places in ((self.A, index // width), (self.B, index % width))
-        )
-        return a * b
+
+        def entries(M: LinearMap, places: Array) -> Array:
+            rows = xp.take(M.remember("gram", M.gram), places[first:], axis=0)
+            return xp.take(rows, places, axis=1)
+
+        return entries(self.A, index // width) * entries(self.B, index % width)
 
     def _typical_squares(self) -> Array:
         return self._column_squares()

@@ -76,7 +76,8 @@ class _Sampled(Planned):
         self, shape: Shape, rows: Any = None, is_complex: bool = False, axes: Any = None
     ) -> None:
         self._signal = signal_shape(shape)
-        self._axes, self._is_unitary = chosen_axes(axes, len(self._signal)), rows is None
+        self._axes = chosen_axes(axes, len(self._signal))
+        self._is_unitary = rows is None
         n = math.prod(self._signal)
         self._rows = None if rows is None else _row_indices(rows, n)
         super().__init__((n if self._rows is None else self._rows.size, n), is_complex)
@@ -249,7 +250,8 @@ class Convolution(Planned):
         from scipy.fft import next_fast_len
 
         check_choice("mode", mode, ("same", "full", "circular", "causal"))
-        signal, kernel = signal_shape(shape), to_numpy(arrays.as_numeric("kernel", kernel))
+        signal = signal_shape(shape)
+        kernel = to_numpy(arrays.as_numeric("kernel", kernel))
         if kernel.ndim != len(signal) or kernel.size == 0 or not np.isfinite(kernel).all():
             raise ValueError(
                 f"kernel must be finite, with {len(signal)} dimensions like the signal"
@@ -258,7 +260,8 @@ class Convolution(Planned):
             kernel = kernel[tuple(map(slice, signal))]
             self._decay = _decay(kernel, signal[0])
         full = tuple(n + k - 1 for n, k in zip(signal, kernel.shape, strict=True))
-        self._signal, self._output = signal, full if mode == "full" else signal
+        self._signal = signal
+        self._output = full if mode == "full" else signal
         self._grid = signal if mode == "circular" else tuple(next_fast_len(n, True) for n in full)
         # The kernel is wrapped so that the wanted outputs start at the grid's origin.
         wrapped = np.zeros(self._grid, np.result_type(kernel, np.float64))

@@ -21,7 +21,8 @@ NO_WORSE = 1e-12  # of the objective; rounding alone may raise it this much
 
 def judged(problem: Statement, proposal: Proposal, run: Run) -> tuple[Point, Verdict]:
     """The proposed points, with what the next method needs there, and the verdict on them."""
-    backend, is_lasso = problem.backend, choose.is_lasso(problem, run.method)
+    backend = problem.backend
+    is_lasso = choose.is_lasso(problem, run.method)
     if isinstance(proposal, Verdict):
         verdict = rows.as_batch(backend, proposal) if proposal.point.x.ndim == 1 else proposal
         x = verdict.point.x
@@ -100,7 +101,8 @@ def improves(problem: Statement, new: Verdict, old: Verdict, tol: float) -> tupl
 def _improves(
     xp: Vocabulary, new: tuple[Array, ...], old: tuple[Array, ...], finding: Array, tol: float
 ) -> tuple[Array, Array]:
-    (objective, primal, error), (old_objective, old_primal, old_error) = new, old
+    objective, primal, error = new
+    old_objective, old_primal, old_error = old
     is_settled = (error <= tol) | (finding != NOTHING)
     # Objectives can be compared only where the constraints are met.
     are_feasible = (primal <= tol) & (old_primal <= tol)
@@ -113,7 +115,9 @@ def _improves(
 
 def concluded(problem: Statement, point: Point, verdict: Verdict, run: Run) -> Verdict:
     """The verdict for x in the precision in which it is returned, with a lasso's multipliers."""
-    backend, xp, candidate = problem.backend, problem.backend.xp, verdict.point
+    backend = problem.backend
+    xp = backend.xp
+    candidate = verdict.point
     is_lasso = choose.is_lasso(problem, run.method)
     if is_lasso and problem.facts.bounded:
         z = gap.bound_multipliers(problem, candidate.x, point.g)

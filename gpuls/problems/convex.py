@@ -52,8 +52,10 @@ def solve_convex(
     check_choice("method", options.method, choose.PROGRAM)
     settings = choose.ipm_settings(options)
     data += [] if options.x0 is None else [arrays.as_numeric("x0", options.x0)]
-    call, n = Call(options, data, load_of(data)), _count_variables(data, options)
-    backend, xp = call.backend, call.backend.xp
+    call = Call(options, data, load_of(data))
+    n = _count_variables(data, options)
+    backend = call.backend
+    xp = backend.xp
     with call.running():
         constraints = call.constraints(n)
         if hasattr(objective, "lb"):

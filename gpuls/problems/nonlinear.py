@@ -22,7 +22,8 @@ from gpuls.pipeline.run.chunks import solve_in_chunks
 from gpuls.problems.keywords import Common, public
 from gpuls.result import Result
 
-ITERATIONS, ITERATIONS_EACH = 2000, 10  # by default: these, and as many more for each variable
+ITERATIONS = 2000  # By default a solve gets this many iterations,
+ITERATIONS_EACH = 10  # and this many more for each variable.
 
 
 @public(Common, choose.NONLINEAR)
@@ -81,15 +82,18 @@ def solve_nonlinear_l1(
     x0 = arrays.as_numeric("x0", x0)
     if x0.ndim != 1:
         raise ValueError(f"x0 must be a vector, not of shape {tuple(x0.shape)}")
-    call, n = Call(options, [x0], Load()), x0.shape[0]
-    backend, xp = call.backend, call.backend.xp
+    n = x0.shape[0]
+    call = Call(options, [x0], Load())
+    backend = call.backend
+    xp = backend.xp
     with call.running():
         x = call.vector("x0", x0, n)
         functions = ResidualFunctions(call, fun, jac, hess, jac_sparsity, x)
 
         def solve(chunk: Chunk) -> Verdict:
-            f, monitor = functions.first, chunk.monitor
-            [objective], functions.monitor = backend.read(xp.sum(xp.abs(f))), monitor
+            monitor = functions.monitor = chunk.monitor
+            f = functions.first
+            [objective] = backend.read(xp.sum(xp.abs(f)))
             monitor.note("The optimum is local: another x0 may lead to a lower objective.")
             if not (n and objective):
                 return Verdict(Candidate(x, dual=backend.sign(f)), objective, 0.0, 0.0, 0.0, 0.0)

@@ -59,22 +59,21 @@ def l1_path(
     """
     options = Options(**keywords)
     check_choice("method", options.method, choose.LASSO)
-    if not (
-        isinstance(n_lams, Integral)
-        and n_lams >= 1
-        and isinstance(lam_ratio, Real)
-        and 0 < lam_ratio <= 1
-    ):
+    is_count = isinstance(n_lams, Integral) and n_lams >= 1
+    is_ratio = isinstance(lam_ratio, Real) and 0 < lam_ratio <= 1
+    if not (is_count and is_ratio):
         raise ValueError("n_lams must be a positive integer, and lam_ratio must lie in (0, 1]")
     if lams is not None and (lams := arrays.as_numeric("lams", lams)).ndim != 1:
         raise ValueError(f"lams must be a vector, not of shape {tuple(lams.shape)}")
     fit = Fit(options, A, d, sample_weight, complex_ok=True, real=real)
-    call, backend = fit.call, fit.call.backend
+    call = fit.call
+    backend = call.backend
     if fit.layout == "stack" or (fit.layout == "columns" and not isinstance(groups, str)):
         raise ValueError("d must be one vector, and A one matrix, for a path")
     with call.running():
         terms = Terms(fit, lambda: backend.full(1, 1.0), weights=weights, l2=l2, groups=groups)
-        start, count = fit.start(), int(n_lams) if lams is None else lams.shape[0]
+        start = fit.start()
+        count = int(n_lams) if lams is None else lams.shape[0]
         # The points are held as they come, and once more when they are joined and put in order.
         backend.require(3 * 8 * (1 + call.is_complex) * fit.n * count, f"a path of {count} points")
         steps = lam_ratio ** (backend.as_real(backend.arange(count)) / max(count - 1, 1))
@@ -94,9 +93,8 @@ def l1_path(
             else:
                 x = start(first)
             is_batch = choose.path_shares_a_set(options, problem, chunk.count)
-            verdict = (path.all_at_once if is_batch else path.one_after_another)(
-                problem, x, levels, run
-            )
+            follow = path.all_at_once if is_batch else path.one_after_another
+            verdict = follow(problem, x, levels, run)
             return least_squares.for_caller(fit, verdict, roots)
 
         result = solve_in_chunks(fit, fit.title("l1_path"), solve)

@@ -48,7 +48,8 @@ class Prepared:
         # The caller may do anything to the result, so the next start is a copy.
         is_start = result.success and (result.lams is None or "sigma" in self._changeable)
         self._last_answer = copy.deepcopy(result.x) if is_start else None
-        self._arguments, self._last_forms = arguments, forms
+        self._arguments = arguments
+        self._last_forms = forms
         return result
 
 

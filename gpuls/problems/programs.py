@@ -108,20 +108,25 @@ def _layout(c: Any, matrices: list[Any]) -> tuple[int, int, str]:
 
 def _solve(Q: Any, c: Any, options: Options) -> Result:
     check_choice("method", options.method, choose.PROGRAM)
-    settings, c = choose.ipm_settings(options), arrays.as_numeric("c", c)
+    settings = choose.ipm_settings(options)
+    c = arrays.as_numeric("c", c)
     options, matrices = with_sources(options)
     matrices = matrices if Q is None else [Q, *matrices]
     n, count, layout = _layout(c, matrices)
     is_small = count > 1 and n <= choose.DUAL_COLUMNS
     load = load_of(matrices, (count if layout == "columns" else 1) if is_small else None)
-    batch = Batch(call := Call(options, [*matrices, c], load), n, count, layout)
+    call = Call(options, [*matrices, c], load)
+    batch = Batch(call, n, count, layout)
     with call.running():
-        c, constraints = call.for_each("c", c, n), call.constraints(n)
-        Q, start = None if Q is None or not count else _hessian(call, Q, n), batch.start()
+        c = call.for_each("c", c, n)
+        constraints = call.constraints(n)
+        Q = None if Q is None or not count else _hessian(call, Q, n)
+        start = batch.start()
 
         def solve(chunk: Chunk) -> Verdict:
-            start(chunk)  # checked, though these methods gain nothing from it
-            own, costs = constraints.some(chunk.span), c[chunk.span, :] if c.ndim == 2 else c
+            start(chunk)  # x0 is checked, though these methods gain nothing from it.
+            own = constraints.some(chunk.span)
+            costs = c[chunk.span, :] if c.ndim == 2 else c
             hessians = _checked(call, Q.span(chunk.span).counted(Tally())) if Q and Q.stacked else Q
 
             def one(i: int) -> Verdict:

@@ -77,7 +77,8 @@ def _solve(
     name: str, A: Any, d: Any, tau: Any, scale: float, weights: Any, options: Options
 ) -> Result:
     check_choice("method", options.method, choose.QUANTILE)
-    settings, fit = choose.ipm_settings(options), Fit(options, A, d, weights, in_step=False)
+    settings = choose.ipm_settings(options)
+    fit = Fit(options, A, d, weights, in_step=False)
     call = fit.call
     with call.running():
         tau = fit.fan_out("tau", tau)
@@ -89,7 +90,9 @@ def _solve(
         start = fit.start()
 
         def solve(chunk: Chunk) -> Verdict:
-            A, x, monitor = fit.matrix(chunk), start(chunk), chunk.monitor
+            A = fit.matrix(chunk)
+            x = start(chunk)
+            monitor = chunk.monitor
             weights = fit.sample_weight(chunk.span)
             d = fit.samples(chunk, weights)
             weights = scale * (call.backend.full((1, fit.p), 1.0) if weights is None else weights)

@@ -84,7 +84,8 @@ def solve_tv(
     >>> gpuls.solve_tv(None, [0, 0, 4, 4], 2, 4, tol=1e-8).x.round(3).tolist()
     [1.0, 1.0, 3.0, 3.0]
     """
-    options, shape = Options(**keywords), signal_shape(shape)
+    options = Options(**keywords)
+    shape = signal_shape(shape)
     check_choice("method", options.method, choose.ANALYSIS)
     if (lam is None) == (sigma is None):
         raise ValueError("give either lam or sigma: pass lam=None to solve from the noise level")
@@ -97,13 +98,13 @@ def solve_tv(
     )
     if fit.n != n:
         raise ValueError(f"shape is {shape}, which has {n} entries, but A has {fit.n} columns")
-    call, xp = fit.call, fit.call.backend.xp
-    if (
-        A is None
-        and tuple(getattr(d, "shape", None) or arrays.as_numeric("d", d).shape)[: len(shape)]
-        == shape
-    ):
-        fit.present = lambda x: xp.reshape(x, (-1, *shape))
+    call = fit.call
+    if A is None:
+        # A picture that is denoised comes back in the shape in which it came.
+        shape_of_d = tuple(getattr(d, "shape", None) or arrays.as_numeric("d", d).shape)
+        if shape_of_d[: len(shape)] == shape:
+            xp = call.backend.xp
+            fit.present = lambda x: xp.reshape(x, (-1, *shape))
 
     with call.running():
         terms = Terms(

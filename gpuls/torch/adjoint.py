@@ -16,7 +16,10 @@ from gpuls.torch.products import dense
 
 EPS = 2.0**-52
 MAX_CELLS = 1 << 25  # in the dense systems of a batch; beyond this, or for an operator, CG is used
-GROUPS, SMALL_GROUP = 6, 100  # problems with about as many binding rows are solved together
+# Problems with about as many binding rows are solved together. There are at most GROUPS groups, of
+# at least SMALL_GROUP problems.
+GROUPS = 6
+SMALL_GROUP = 100
 SOLVED = 1e-7  # the most that rounding may move a solution that is trusted
 NULL = 100 * EPS  # of the largest singular value: a smaller one is zero
 CLEAR_GAP = 1e4  # the least one that is kept must be this many times as large
@@ -62,11 +65,13 @@ def _factor(H: Tensor, C: Tensor, g: Tensor, scales: Tensor) -> tuple[Tensor, Te
     row_scales = torch.where(lengths > 0, 1 / lengths, 0.0)
     counts = (lengths > 0).sum(-1)
     order = (lengths > 0).sort(dim=-1, descending=True, stable=True)[1]
-    u, v = torch.empty_like(g), g.new_zeros(k, m)
+    u = torch.empty_like(g)
+    v = g.new_zeros(k, m)
     is_solved = torch.empty(k, dtype=torch.bool, device=g.device)
     for some in counts.argsort().split(max(k // GROUPS, SMALL_GROUP)):
         rows = some[:, None], order[some, : int(counts[some[-1]])]
-        own, binding = scales[some], C[rows] * row_scales[rows][..., None]
+        own = scales[some]
+        binding = C[rows] * row_scales[rows][..., None]
         K = g.new_zeros(len(some), n + binding.shape[1], n + binding.shape[1])
         K[:, :n, :n] = H[some] * own[:, None] * own[..., None]
         K[:, n:, :n] = binding
@@ -103,7 +108,10 @@ def _decompose(
 ) -> tuple[Tensor, Tensor, bool]:
     """For one problem, by singular values on the null space of C."""
     is_free = scales > 0
-    R, C, g, scales = R[:, is_free], C[:, is_free], g[is_free], scales[is_free]
+    R = R[:, is_free]
+    C = C[:, is_free]
+    g = g[is_free]
+    scales = scales[is_free]
     lengths = (C * scales).norm(dim=1, keepdim=True)
     _, sigma, Vt = torch.linalg.svd(C * scales / torch.where(lengths > 0, lengths, 1.0))
     rank_of_C = int((sigma > NULL * len(scales)).sum())
@@ -112,7 +120,8 @@ def _decompose(
     _, sigma, Vt = torch.linalg.svd(R @ Z, full_matrices=False)
     floor = NULL * len(scales) ** 0.5
     rank = int((sigma > floor).sum())
-    seen, unseen = scales[:, None] * (Z @ Vt[:rank].T), scales[:, None] * (Z @ Vt[rank:].T)
+    seen = scales[:, None] * (Z @ Vt[:rank].T)
+    unseen = scales[:, None] * (Z @ Vt[rank:].T)
 
     # The least-squares solution neither reads g nor moves along the null space.
     N = torch.linalg.qr(unseen)[0]
@@ -124,12 +133,13 @@ def _decompose(
     U, of_C, Vt = torch.linalg.svd((C * scales).T, full_matrices=False)
     v = Vt[:rank_of_C].T @ ((U[:, :rank_of_C].T @ rest) / of_C[:rank_of_C])
     u = torch.zeros_like(is_free, dtype=g.dtype).masked_scatter(is_free, step)
+
+    # The rank is trusted only if the last singular value that counts is well above the floor.
     least = CLEAR_GAP * floor
-    return (
-        u,
-        v,
-        rank == 0 or bool(sigma[rank - 1] ** (1 + is_squared) > least / (1 + 99 * is_squared)),
-    )
+    if rank == 0:
+        return u, v, True
+    last = float(sigma[rank - 1])
+    return u, v, last**2 > least / 100 if is_squared else last > least
 
 
 def _iterate(
@@ -168,7 +178,8 @@ def _conjugate_gradient(H: Product, r: Tensor) -> Tensor:
         alpha = torch.where(is_open, rho / curvature, 0.0)
         u = u + alpha * p
         r = r - alpha * image
-        last, rho = rho, (r * r).sum(1, keepdim=True)
+        last = rho
+        rho = (r * r).sum(1, keepdim=True)
         p = r + torch.where(is_open, rho / last, 0.0) * p
         best = torch.where(rho < least, u, best)
         least = torch.minimum(rho, least)

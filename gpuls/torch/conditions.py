@@ -31,8 +31,10 @@ class Conditions:
         self.is_stack = any(
             isinstance(M, list) or getattr(M, "ndim", 0) == 3 for M in self.matrices.values()
         )
-        self.A, self.Q = self.matrices["A"], self.matrices["Q"]
-        self.x, self.z = self._rows(result.x), self._rows(result.z)
+        self.A = self.matrices["A"]
+        self.Q = self.matrices["Q"]
+        self.x = self._rows(result.x)
+        self.z = self._rows(result.z)
         self.multipliers = {"eq": self._rows(result.y_eq), "ub": self._rows(result.y_ub)}
         self.l2 = self._argument("l2", 0.0)
         if self.A is not None:
@@ -73,7 +75,8 @@ class Conditions:
                 return a.reshape(1, -1)
             return a.reshape(-1, p) if self.is_stack else a.reshape(p, -1).T
 
-        d, weights = self.given["d"], self.given.get("sample_weight")
+        d = self.given["d"]
+        weights = self.given.get("sample_weight")
         weights = as_rows(1.0 if weights is None else weights)
         if isinstance(d, np.ma.MaskedArray):
             weights = weights * as_rows(~np.ma.getmaskarray(d))
@@ -112,7 +115,8 @@ class Conditions:
             slope = slope + times(
                 self.A, self.sample_weight * (times(self.A, x) - self.d), transposed=True
             )
-        is_held, place = torch.zeros_like(x, dtype=torch.bool), torch.zeros_like(x)
+        is_held = torch.zeros_like(x, dtype=torch.bool)
+        place = torch.zeros_like(x)
         if "lam" in self.given:
             level = self._tensor(self.given["lam"]).reshape(-1, 1) * self._argument("weights", 1.0)
             slope = slope + level * x.sign()
@@ -133,13 +137,16 @@ class Conditions:
 
     def constraints(self) -> tuple[Tensor, Tensor, Tensor | float]:
         """C, C x - b and C'y, with the rows that do not bind made zero."""
-        x, (k, n) = self.x, self.x.shape
-        blocks, misses = [x.new_zeros(k, 0, n)], [x.new_zeros(k, 0)]
+        x = self.x
+        k, n = x.shape
+        blocks = [x.new_zeros(k, 0, n)]
+        misses = [x.new_zeros(k, 0)]
         pull: Tensor | float = 0.0
         for kind, y in self.multipliers.items():
             if (given := self.matrices[f"A_{kind}"]) is None:
                 continue
-            C, b = dense(given, x), self._rows(self.given[f"b_{kind}"])
+            C = dense(given, x)
+            b = self._rows(self.given[f"b_{kind}"])
             miss = times(C, x) - b
             binds = torch.ones_like(y, dtype=torch.bool)
             if kind == "ub":

@@ -27,7 +27,8 @@ class Details(NamedTuple):
 
 def read(path: Path, plain: Path) -> Picture:
     image = need("nibabel", "files").load(plain, mmap=False)
-    shape, stored = image.shape, image.get_data_dtype()
+    shape = image.shape
+    stored = image.get_data_dtype()
     check_size(path, math.prod(shape), f"shape {shape}")
     if math.prod(shape) * stored.itemsize > (size := plain.stat().st_size):
         raise InputError(f"{path}: its header declares shape {shape}, but it has {size} bytes")

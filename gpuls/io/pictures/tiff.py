@@ -14,7 +14,9 @@ from gpuls.io.pictures import photos
 from gpuls.io.pictures.picture import Picture, as_levels, storage_of, white_of
 
 KINDS = (".tif", ".tiff")
-MIN_IS_BLACK, RGB = 1, 2  # the photometric codes whose samples are the values themselves
+# With these photometric codes, the samples are the values themselves.
+MIN_IS_BLACK = 1
+RGB = 2
 ALPHAS = (1, 2)  # the codes of an extra sample that is alpha, premultiplied or not
 PLANAR = 2
 NODATA = 42113
@@ -70,9 +72,11 @@ def _picture(path: Path, plain: Path, tiff: Any) -> Picture:
     shape = (len(series), *series[0].shape)
     check_size(path, math.prod(shape), f"shape {series[0].shape}")
     if len(series) == 1:
-        stored, axes = series[0].asarray(), series[0].axes
+        stored = series[0].asarray()
+        axes = series[0].axes
     else:
-        stored, axes = np.stack([each.asarray() for each in series]), "Q" + series[0].axes
+        stored = np.stack([each.asarray() for each in series])
+        axes = "Q" + series[0].axes
     if axes in ("YX", "YXS"):
         stored = photos.upright(stored, page.tags.valueof(photos.ORIENTATION, 1))
     values = _channels_last(stored, axes)

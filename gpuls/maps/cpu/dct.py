@@ -38,8 +38,9 @@ class ScipyDct(Dct):
 
     def _adjoint(self, y: Array) -> Array:
         if self.rows is not None:
-            y, samples = np.zeros((*y.shape[:-1], self.shape[1]), y.dtype), y
-            y[..., self.rows] = samples
+            coefficients = np.zeros((*y.shape[:-1], self.shape[1]), y.dtype)
+            coefficients[..., self.rows] = y
+            y = coefficients
         return self._transform(y, 3)
 
     def _normal(self, x: Array) -> Array:
@@ -79,10 +80,12 @@ class SplitDct(Dct):
         Z[k] and Z[-k] lie in mirrored rows of the grid. The coefficients are grouped by that pair
         of rows, so that the grid is walked in order and threads never write to the same row.
         """
-        n, height = self.shape[1], self._height
+        n = self.shape[1]
+        height = self._height
         pair = np.minimum(k % height, -k % height).astype(np.uint16)
         order = np.argsort(pair, kind="stable")
-        k, self._starts = k[order], np.searchsorted(pair[order], np.arange(height // 2 + 2))
+        k = k[order]
+        self._starts = np.searchsorted(pair[order], np.arange(height // 2 + 2))
         self._places = np.empty((k.size, 3), np.uint32 if n < 1 << 31 else np.uint64)
         self._places[:, 0] = order
         for column, entry in ((1, k % (n // 2)), (2, -k % (n // 2))):
@@ -132,7 +135,8 @@ class SplitDct(Dct):
     def _forward_one(self, x: Array, y: Array) -> None:
         from gpuls.backends.cpu.dct_loops import reorder, sample
 
-        grid, threaded = self._grid(x.dtype), self.shape[1] > LONG
+        grid = self._grid(x.dtype)
+        threaded = self.shape[1] > LONG
         split(lambda i, j: reorder(i, j, x, grid.view(x.dtype)), self._height // 2, threaded)
         self._fft(grid, inverse=False)
         tables = self._tables(x.dtype)
@@ -141,8 +145,10 @@ class SplitDct(Dct):
     def _adjoint_one(self, y: Array, x: Array) -> None:
         from gpuls.backends.cpu.dct_loops import spread, unreorder
 
-        grid, threaded = self._grid(y.dtype), self.shape[1] > LONG
-        pairs, tables = grid.view(y.dtype).reshape(-1, 2), self._tables(y.dtype)
+        grid = self._grid(y.dtype)
+        threaded = self.shape[1] > LONG
+        pairs = grid.view(y.dtype).reshape(-1, 2)
+        tables = self._tables(y.dtype)
 
         def fill(start: int, stop: int) -> None:
             for rows in (

@@ -45,17 +45,14 @@ class CpuDense(Dense):
 
     def _normal(self, x: Array) -> Array:
         A = self.matrix
-        if (
-            x.size != A.shape[-1]
-            or x.dtype != np.float32
-            or A.size < LARGE
-            or A.ndim > 2
-            or not A.flags.c_contiguous
-        ):
+        is_one_single_vector = x.size == A.shape[-1] and x.dtype == np.float32
+        is_large_matrix = A.size >= LARGE and A.ndim == 2 and A.flags.c_contiguous
+        if not (is_one_single_vector and is_large_matrix):
             return super()._normal(x)
         from gpuls.backends.cpu.dense_loops import normal
 
-        A, vector = self._in(x.dtype), np.ascontiguousarray(x).reshape(-1)
+        A = self._in(x.dtype)
+        vector = np.ascontiguousarray(x).reshape(-1)
 
         def rows(start: int, stop: int) -> Array:
             out = np.zeros_like(vector)

@@ -31,10 +31,11 @@ class CudaDct(Dct):
         kept = np.arange(n, dtype=np.int32) if rows is None else rows.astype(np.int32)
         slots = np.full(n, -1, np.int32)
         slots[kept] = np.arange(p)
-        self._rows, self._slots = backend.upload(kept), backend.upload(slots)
+        self._rows = backend.upload(kept)
+        self._slots = backend.upload(slots)
         w = np.concatenate([twiddles(size, np.arange(size)) for size in shape])
         self._twiddles = {"float64": backend.upload(w), "float32": backend.upload(w.astype("F"))}
-        self._first = weakref.ref(self)  # which its counted twins share
+        self._first = weakref.ref(self)  # Its counted twins share this reference.
         self._axes = tuple(range(1, len(shape) + 1))
         self._spectrum = (*shape[:-1], shape[-1] // 2 + 1)
 
@@ -42,7 +43,8 @@ class CudaDct(Dct):
         """Fill `out`, whose first axis is the batch's."""
         real = C_TYPES["float32" if self.backend.is_single(out.dtype) else "float64"]
         kernels = module(self.backend.device.id, "dct.cu", REAL=real, AXES=len(self.signal))
-        k, sizes = out.shape[0], (*self.signal, 1, 1)[:3]
+        k = out.shape[0]
+        sizes = (*self.signal, 1, 1)[:3]
         kernels.over_rows(name, k, out.size // k, *sizes, *args, out)
         return out
 
@@ -72,7 +74,9 @@ class CudaDct(Dct):
 
     def _signal_of(self, like: Array, kernel: str, *args: Any) -> Array:
         """The signals whose spectra a kernel makes, one for each row of `like`."""
-        k, n, w = like.size // like.shape[-1], self.shape[1], self._twiddles[like.dtype.name]
+        k = like.size // like.shape[-1]
+        n = self.shape[1]
+        w = self._twiddles[like.dtype.name]
         V = self._padded_batch(k, self._spectrum, like, w.dtype)
         self._run(kernel, V[:k], self._slots, w, *args)
         # These keywords spare a copy of V and a pass that scales v.
@@ -81,7 +85,9 @@ class CudaDct(Dct):
         return x.reshape((*like.shape[:-1], n))
 
     def _forward(self, x: Array) -> Array:
-        (p, n), V, w = self.shape, self._spectrum_of(x), self._twiddles[x.dtype.name]
+        p, n = self.shape
+        V = self._spectrum_of(x)
+        w = self._twiddles[x.dtype.name]
         y = self._run("sample", cupy.empty((x.size // n, p), x.dtype), self._rows, w, V, V[0].size)
         return y.reshape((*x.shape[:-1], p))
 

@@ -21,7 +21,8 @@ class CudaSparse(Sparse):
     def _forward(self, x: Array) -> Array:
         if self.entries == 0:
             return self.backend.zeros((*x.shape[:-1], self.shape[0]), x.dtype)
-        matrix, x = self.remember(x.dtype, lambda: self._in(x.dtype)), self.backend.contiguous(x)
+        matrix = self.remember(x.dtype, lambda: self._in(x.dtype))
+        x = self.backend.contiguous(x)
         if x.size == x.shape[-1]:
             return (matrix @ x.reshape(-1)).reshape((*x.shape[:-1], -1))
         # cuSPARSE wants columns, and our rows are just that: neither transpose copies.

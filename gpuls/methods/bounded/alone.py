@@ -54,7 +54,9 @@ class Alone:
         return search.point
 
     def _by_active_set(self, problem: Bounded, x: Array | None) -> Verdict:
-        backend, monitor, point = problem.backend, self.monitor, self._search(problem, x)
+        backend = problem.backend
+        monitor = self.monitor
+        point = self._search(problem, x)
         [error] = backend.read(problem.judge_slopes(point).error)
         if self.run.method == "auto" and not error <= STALLED * self.tol and not monitor.stop:
             if (found := self._by_program(as_program(self.statement))).finding:
@@ -69,11 +71,8 @@ class Alone:
             sharp = self._judge(problem, lawson_hanson(problem, point.x, monitor), on_face=True)
         else:
             sharp = self._recentred(problem, point)
-        return (
-            sharp
-            if sharp.error <= verdict.error or sharp.objective < verdict.objective
-            else verdict
-        )
+        is_better = sharp.error <= verdict.error or sharp.objective < verdict.objective
+        return sharp if is_better else verdict
 
     def _judge(self, problem: Bounded, point: BoundedPoint, on_face: bool = False) -> Verdict:
         batch = replace(problem, d=problem.d[None, :])
@@ -83,14 +82,16 @@ class Alone:
 
     def _recentred(self, problem: Bounded, point: BoundedPoint) -> Verdict:
         """A solve for the correction has no large x to blur its residual, which is a dual point."""
-        xp, x, program = problem.backend.xp, point.x, as_program(self.statement)
+        xp = problem.backend.xp
+        x = point.x
+        program = as_program(self.statement)
         rest = replace(
             problem, d=point.r, c=problem.c + problem.l2 * x, lb=problem.lb - x, ub=problem.ub - x
         )
         found = self._search(rest, None)
-        e, r = found.x, found.r
+        e = found.x
         x = xp.where(e == rest.lb, problem.lb, xp.where(e == rest.ub, problem.ub, x + e))
-        verdict = program.judge(Candidate(x, -r))
+        verdict = program.judge(Candidate(x, -found.r))
         if verdict.error > self.tol:
             verdict = mend(program, verdict, self.tol, self.monitor)
         if verdict.error > self.tol and self.run.method == "auto":
@@ -99,7 +100,8 @@ class Alone:
 
     def _shortest(self, problem: Bounded, verdict: Verdict) -> Verdict:
         """A minimizer that is not proved the shortest is not what was asked for."""
-        program, point = as_program(self.statement), verdict.point
+        program = as_program(self.statement)
+        point = verdict.point
         if (face := shortest_program(program, problem.A, point, self.tol)) is None:
             return verdict
         shortest = self._by_program(face)

@@ -13,8 +13,9 @@ from gpuls.methods.pivoting import pivot_batch
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-# In eps |d|: the slope that counts as zero, on the Gram matrix and then after refining against A.
-FIRST_NOISE, LAST_NOISE = 8, 4
+# A slope under this many eps |d| counts as zero.
+FIRST_NOISE = 8  # This holds on the Gram matrix,
+LAST_NOISE = 4  # and this when refining against A.
 FEW_COLUMNS = 48  # up to this, the unbounded minimizer is a better start than zero
 EXACT = 1e-9  # the relative error in x that a batch may keep from its Gram matrix
 ROUNDED = 1e-13  # and that one problem may keep
@@ -22,11 +23,20 @@ ROUNDED = 1e-13  # and that one problem may keep
 
 def pivot_all(problem: Bounded, x: Array | None, ids: Array, ledger: Ledger) -> BoundedPoint:
     """Solve a batch on its Gram matrix. If that leaves doubt, a second run refines against A."""
-    backend, xp, P, monitor = problem.backend, problem.backend.xp, problem, ledger.monitor
-    k, n, row, size = P.d.shape[0], P.A.shape[1], P.row, P.size
+    backend = problem.backend
+    xp = backend.xp
+    P = problem
+    monitor = ledger.monitor
+    k = P.d.shape[0]
+    n = P.A.shape[1]
+    row = P.row
+    size = P.size
     monitor.uses("pivoting")
-    penalty, gram = Penalty.of_box(backend, k, P.lb, P.ub, P.l2), P.A.grams()
+    penalty = Penalty.of_box(backend, k, P.lb, P.ub, P.l2)
+    gram = P.A.grams()
     g = P.A.adjoint(P.d) - P.c
+
+    # On well-conditioned columns, the unconstrained answer is a good start for a batch.
     is_sound = False
     if not P.A.stacked and (k > 1 or n <= FEW_COLUMNS):
         is_sound = amplification(P.A, P.least_ridge) * backend.eps <= (EXACT if k > 1 else ROUNDED)
@@ -34,6 +44,8 @@ def pivot_all(problem: Bounded, x: Array | None, ids: Array, ledger: Ledger) -> 
         x = g @ xp.linalg.inv(backend.add_diagonal(gram.matrix[0, ...], P.least_ridge))
     is_cold = x is None
     x = P.clip(backend.zeros((k, n)) if x is None else x)
+
+    # On the simplex, a start of zero moves to the best corner.
     if row is not None:
         diagonal = gram.diagonal + penalty.l2
         costs = xp.where(P.ub > 0, (diagonal / (2 * row) - g) / row, math.inf)
@@ -70,7 +82,9 @@ def _on_simplex(problem: Bounded, x: Array) -> Array:
 
 def unconstrained(problem: Bounded, monitor: Monitor) -> BoundedPoint:
     """A batch on one dense matrix, from one factorization and two steps of refinement."""
-    backend, xp, (_, n) = problem.backend, problem.backend.xp, problem.A.shape
+    backend = problem.backend
+    xp = backend.xp
+    n = problem.A.shape[1]
     point = problem.point(backend.zeros((problem.d.shape[0], n)))
     if monitor.report("direct", point.x, backend.read(xp.max(problem.objective(point)))[0], 1.0):
         return point

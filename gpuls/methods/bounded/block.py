@@ -16,12 +16,16 @@ from gpuls.linalg.least_squares import Faces, Step
 from gpuls.progress import Monitor
 from gpuls.typing import Array, Product
 
-EAGER = 25  # iterations in which BLOCK3 frees variables before it reaches a face's minimizer
-POWER_STEPS, SAFETY = 6, 1.15  # the power method underestimates the curvature by about this much
-FIRST_SHARE = 0.01  # of the slopes, what CG may leave on a face that may not be the last
-NOISE_SHARE = 0.3  # and of the noise, what it may leave on any
-PROGRESS = 0.9  # a step on the same face must bring the steepest slope under this share
-PATIENCE = 3  # Portugal, Judice and Vicente's T
+# For this many iterations, BLOCK3 frees variables before it has reached a face's minimizer.
+EAGER = 25
+
+POWER_STEPS = 6
+SAFETY = 1.15  # So few steps of the power method underestimate the curvature by about this much.
+
+FIRST_SHARE = 0.01  # On a face that may not be the last, CG may leave this share of the slopes.
+NOISE_SHARE = 0.3  # On any face, it may leave this share of their noise.
+PROGRESS = 0.9  # A step on the same face must bring the steepest slope under this share.
+PATIENCE = 3  # This is Portugal, Judice and Vicente's T.
 
 # A rule takes the checked point, the free set and the step on it, to the next point and free set.
 Rule = Callable[[BoundedPoint, Array, Array], tuple[BoundedPoint, Array]]
@@ -29,7 +33,8 @@ Rule = Callable[[BoundedPoint, Array, Array], tuple[BoundedPoint, Array]]
 
 def steepest_curvature(faces: Faces, normal: Product) -> Array:
     """About the largest eigenvalue of the Hessian for unit columns, by the power method."""
-    backend, scales = faces.backend, faces.scales
+    backend = faces.backend
+    scales = faces.scales
     v = 1 + backend.uniform(faces.A.shape[1], 1)
     for _ in range(POWER_STEPS):
         v = v / backend.norm(v)
@@ -41,13 +46,17 @@ def projected_gradient(
     problem: Bounded, faces: Faces, point: BoundedPoint, steps: int, monitor: Monitor
 ) -> BoundedPoint:
     """Accelerated steps on unit columns. They find most of the active set, and need no sync."""
-    backend, A, gram = problem.backend, problem.A, faces.gram
+    backend = problem.backend
+    A = problem.A
+    gram = faces.gram
     normal = A.normal if gram is None or gram.entries > 2 * A.entries else gram.forward
     rate = backend.ratio(faces.scales**2, SAFETY * steepest_curvature(faces, normal))
     x = y = point.x
-    keep, pull = 1 - rate * problem.l2, rate * (point.g + normal(x) + problem.l2 * x)
+    keep = 1 - rate * problem.l2
+    pull = rate * (point.g + normal(x) + problem.l2 * x)
     for k in range(steps):
-        x, previous = problem.clip(keep * y + pull - rate * normal(y)), x
+        previous = x
+        x = problem.clip(keep * y + pull - rate * normal(y))
         y = x + min(k / (k + 3), 1 - 4 / steps) * (x - previous)
         if monitor.interrupted:
             break
@@ -61,22 +70,23 @@ def _free_set(problem: Bounded, point: BoundedPoint) -> Array:
 
 
 def block3(problem: Bounded) -> Rule:
-    backend, xp, count = problem.backend, problem.backend.xp, 0
+    backend = problem.backend
+    xp = backend.xp
+    count = 0
 
     def falls(point: BoundedPoint, x: Array) -> bool:
         e = x - point.x
         Ae = problem.A.forward(e)
-        return bool(
-            backend.read(
-                2 * backend.dot(point.g, e) > backend.dot(Ae, Ae) + backend.dot(problem.l2 * e, e)
-            )[0]
-        )
+        bend = backend.dot(Ae, Ae) + backend.dot(problem.l2 * e, e)
+        return bool(backend.read(2 * backend.dot(point.g, e) > bend)[0])
 
     def rule(point: BoundedPoint, free: Array, p: Array) -> tuple[BoundedPoint, Array]:
         nonlocal count
-        count, wall = count + 1, xp.where(p > 0, problem.ub, problem.lb)
+        count += 1
+        wall = xp.where(p > 0, problem.ub, problem.lb)
         breaks = xp.where(p != 0, (wall - point.x) / xp.where(p != 0, p, 1.0), math.inf)
-        x, is_blocked = problem.clip(point.x + p), backend.read(xp.any(breaks < 1))[0]
+        x = problem.clip(point.x + p)
+        [is_blocked] = backend.read(xp.any(breaks < 1))
         if is_blocked and not falls(point, x):
             # The first breakpoint always gives descent. Going there by ranks that shrink in
             # proportion, and not by one, bounds the number of products.
@@ -97,7 +107,10 @@ def block3(problem: Bounded) -> Rule:
 
 
 def block2(problem: Bounded) -> Rule:
-    backend, xp, fewest, idle = problem.backend, problem.backend.xp, math.inf, 0
+    backend = problem.backend
+    xp = backend.xp
+    fewest = math.inf
+    idle = 0
     every = backend.arange(problem.A.shape[1])
 
     def rule(point: BoundedPoint, free: Array, p: Array) -> tuple[BoundedPoint, Array]:
@@ -107,8 +120,10 @@ def block2(problem: Bounded) -> Rule:
         outside = xp.abs(x - problem.clip(x)) * problem.norms > point.noise
         wrong = xp.where(free, outside, point.slopes > 0)
         [count] = backend.read(xp.sum(backend.as_real(wrong)))
-        fewest, idle = min(count, fewest), 0 if count < fewest else idle + 1
-        if idle > PATIENCE:  # Murty's rule, which cannot cycle
+        idle = 0 if count < fewest else idle + 1
+        fewest = min(count, fewest)
+        if idle > PATIENCE:
+            # Murty's rule exchanges only the last wrong variable, and cannot cycle.
             wrong = wrong & (every == xp.max(xp.where(wrong, every, -1)))
         return problem.point(xp.where(outside & ~wrong, x, problem.clip(x))), free != wrong
 
@@ -122,26 +137,32 @@ def block_active_set(
     problem: Bounded, faces: Faces, point: BoundedPoint, name: str, limit: int, monitor: Monitor
 ) -> BoundedPoint:
     """Iterate until no slope is above the rounding level, or none falls, or `limit` is reached."""
-    backend, xp, rule = problem.backend, problem.backend.xp, RULES[name](problem)
-    free, factored, solve, worst = _free_set(problem, point), None, None, math.inf
+    backend = problem.backend
+    xp = backend.xp
+    rule = RULES[name](problem)
+    free = _free_set(problem, point)
+    factored = None
+    solve = None
+    worst = math.inf
     monitor.uses(name)
     for _ in range(monitor.allowance(limit)):
         is_new = factored is None or backend.read(xp.any(free != factored))[0]
         if is_new:
-            solve, factored, worst = faces.factor(free), free, math.inf
+            solve = faces.factor(free)
+            factored = free
+            worst = math.inf
         assert solve is not None
-        point, free = rule(
-            point, free, _step(problem, solve, point, FIRST_SHARE if is_new else 0.0)
-        )
+        step = _step(problem, solve, point, FIRST_SHARE if is_new else 0.0)
+        point, free = rule(point, free, step)
         monitor.tally.iterations += 1
         verdict = problem.judge_slopes(point)
-        slope, outside, *shown = backend.read(
+        slope, outside, objective, error = backend.read(
             backend.largest(point.slopes),
             xp.any(point.x != problem.clip(point.x)),
             verdict.objective,
             verdict.error,
         )
-        stop = monitor.report(name, point.x, *shown)
+        stop = monitor.report(name, point.x, objective, error)
         if slope == 0 and not outside:
             # One step of refinement against A, with the factors at hand.
             refined = problem.point(problem.clip(point.x + _step(problem, solve, point, 0.0)))

@@ -17,7 +17,8 @@ from gpuls.typing import Array
 
 
 def direct(problem: Statement, start: Point, run: Run) -> Verdict:
-    backend, view = problem.backend, Bounded.of(problem)
+    backend = problem.backend
+    view = Bounded.of(problem)
     point = unconstrained(view, run.monitor)
     verdict = view.judge(point, run.tol)
     if not backend.read(backend.xp.all(verdict.error <= run.tol))[0]:
@@ -26,7 +27,8 @@ def direct(problem: Statement, start: Point, run: Run) -> Verdict:
 
 
 def gram_pivoting(problem: Statement, start: Point, run: Run) -> Verdict:
-    backend, limits = problem.backend, problem.constraints
+    backend = problem.backend
+    limits = problem.constraints
     view = Bounded.of(problem, None if limits is None else limits_of(problem).simplex_row())
     point = pivot_all(view, start.x if run.is_warm else None, problem.ids, run.ledger)
     verdict, is_cleaned = without_dust(view, point, view.judge(point, run.tol), run.tol)

@@ -24,12 +24,16 @@ CG_STEPS = 60
 FACE_SHARE = 1e-3  # of the slopes, what CG may leave on a face that may not be the last
 NOISE_SHARE = 0.1  # and of the noise, what it may leave on any
 HALVINGS = 3
-# Problems that gain less than this factor in as many rounds are better solved by factorizations.
-PROGRESS, PATIENCE = 0.1, 6
+# Problems whose slopes do not fall to the share PROGRESS in PATIENCE rounds are better solved by
+# factorizations.
+PROGRESS = 0.1
+PATIENCE = 6
 
 
 def search_faces(problem: Statement, x: Array, run: Run) -> Array:
-    backend, xp, monitor = problem.backend, problem.backend.xp, run.monitor
+    backend = problem.backend
+    xp = backend.xp
+    monitor = run.monitor
     monitor.uses("gradient-projection")
     finished: list[tuple[Array, Array]] = []
     errors: list[float] = []
@@ -46,23 +50,19 @@ def search_faces(problem: Statement, x: Array, run: Run) -> Array:
             xp.mean(steepness),
         )
         errors.append(math.exp(min(steepest, 500)))
-        crawls = (
-            len(errors) > PATIENCE and errors[-1] > PROGRESS * errors[-1 - PATIENCE] and not done
-        )
-        if (
-            monitor.report("gradient-projection", x, objective, error)
-            or crawls
-            or done == problem.count
-        ):
+        has_stalled = len(errors) > PATIENCE and errors[-1] > PROGRESS * errors[-1 - PATIENCE]
+        must_stop = monitor.report("gradient-projection", x, objective, error)
+        if must_stop or (has_stalled and not done) or done == problem.count:
             break
         if done:
             run.ledger.charge(problem.ids)
             gone, kept = partition(backend, is_done, int(done))
             finished.append((xp.take(problem.ids, gone), xp.take(x, gone, axis=0)))
+            problem = problem.take(kept)
             if kept.shape[0] == 1:
-                problem, x = problem.take(kept), xp.take(x, kept, axis=0)
+                x = xp.take(x, kept, axis=0)
                 break
-            problem, point = problem.take(kept), rows.take(backend, point, kept)
+            point = rows.take(backend, point, kept)
             view = Bounded.of(problem)
 
         if problem.facts.bounded:
@@ -81,7 +81,10 @@ def _gradient_steps(problem: Statement, point: BoundedPoint) -> Array:
 
 
 def _face_step(problem: Bounded, point: BoundedPoint, run: Run) -> Array:
-    backend, xp, A, x = problem.backend, problem.backend.xp, problem.A, point.x
+    backend = problem.backend
+    xp = backend.xp
+    A = problem.A
+    x = point.x
     is_free = ((x > problem.lb) & (x < problem.ub)) | (point.slopes > 0)
     scales = backend.as_real(is_free) / problem.norms
 
@@ -94,9 +97,11 @@ def _face_step(problem: Bounded, point: BoundedPoint, run: Run) -> Array:
     )
 
     # Each problem takes the longest of a few projected steps that lowers its objective.
-    best, is_settled = x, backend.full(x.shape[0], False, xp.bool)
+    best = x
+    is_settled = backend.full(x.shape[0], False, xp.bool)
     for halving in range(HALVINGS):
-        step = (trial := problem.clip(x + 0.25**halving * e)) - x
+        trial = problem.clip(x + 0.25**halving * e)
+        step = trial - x
         image = A.forward(step)
         bend = backend.dot(image, image) + backend.dot(step, problem.l2 * step)
         falls = ~is_settled & (2 * backend.dot(point.g, step) >= bend)

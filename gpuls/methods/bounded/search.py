@@ -20,9 +20,12 @@ COHERENT = 4  # times the largest curvature that random columns would have
 
 class Search:
     def __init__(self, problem: Bounded, x: Array | None, monitor: Monitor) -> None:
-        self.problem, self.monitor, self.backend = problem, monitor, problem.backend
+        self.problem = problem
+        self.monitor = monitor
+        self.backend = problem.backend
         self.faces = Faces(problem.A, problem.l2, monitor)
-        self.is_warm, self.point = x is not None, self.at(x)
+        self.is_warm = x is not None
+        self.point = self.at(x)
 
     def at(self, x: Array | None) -> BoundedPoint:
         P = self.problem
@@ -77,7 +80,8 @@ def search_bounded(method: str, search: Search) -> None:
 
 def _has_poor_faces(search: Search) -> bool:
     """Whether A is wide, or its columns are far more alike than random ones would be."""
-    A, (p, n) = search.problem.A, search.problem.A.shape
+    A = search.problem.A
+    p, n = A.shape
     if not A.backend.compiled or not (A.is_dense or p <= MAX_SET):
         return False
     if n > 2 * p or not A.is_dense:
@@ -88,7 +92,8 @@ def _has_poor_faces(search: Search) -> bool:
 
 def _search_operator(search: Search) -> None:
     # CG would spend thousands of products on a nearly singular face, only to be blocked.
-    search.faces.max_steps, patience = SLOW, search.faces.max_steps
+    patience = search.faces.max_steps
+    search.faces.max_steps = SLOW
     search.gradient_steps(GRADIENT_STEPS)
     search.blocks(FIRST_BLOCKS)
     if search.is_over:

@@ -16,7 +16,8 @@ from gpuls.methods.pivoting import pivot
 from gpuls.progress import Monitor
 
 MAX_ROUNDS = 200
-CROWDED, ROOM = 0.9, 1.4  # of MAX_SET, a set that is pruned; and over the support, what it needs
+CROWDED = 0.9  # A set is pruned at this share of MAX_SET.
+ROOM = 1.4  # A set needs to be this many times as large as the support.
 MAX_SET = 3000  # columns; beyond this, single pivots cost more than whole factorizations
 
 
@@ -24,8 +25,11 @@ def working_set(
     problem: Bounded, point: BoundedPoint, monitor: Monitor
 ) -> tuple[BoundedPoint, bool]:
     """The last point, and whether only rounding is left, rather than too large a set."""
-    backend, xp, W = problem.backend, problem.backend.xp, Columns(problem.A)
-    n, lowest = problem.A.shape[1], math.inf
+    backend = problem.backend
+    xp = backend.xp
+    n = problem.A.shape[1]
+    W = Columns(problem.A)
+    lowest = math.inf
     limits = [xp.broadcast_to(v, (n,)) for v in (problem.lb, problem.ub, problem.l2)]
     for _ in range(monitor.allowance(MAX_ROUNDS)):
         x = point.x
@@ -42,7 +46,8 @@ def working_set(
         W.add(backend.top(score, count))
         lb, ub, l2, start, g = (xp.take(v, W.index) for v in (*limits, x, point.g))
         box = Penalty.of_box(backend, 1, lb, ub, l2)
-        G, noise = Gram.of(xp, W.gram(False)), point.noise[None] / 2
+        G = Gram.of(xp, W.gram(single=False))
+        noise = point.noise[None] / 2
         end, _ = pivot(backend, monitor, box, G, start[None, :], g[None, :], noise, 5 * W.size + 50)
         point = problem.point(backend.put(x, W.index, end[0, :]))
         monitor.tally.iterations += 1

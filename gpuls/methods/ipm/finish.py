@@ -17,7 +17,9 @@ from gpuls.typing import Array
 EXTRA = 4  # iterations past the tolerance, in the hope of a polish that works
 # Users check feasibility in their own units, and a few more steps gain many digits of it. So at a
 # tight tolerance, a point that passes with less than this margin gets up to SPARE more iterations.
-MARGIN, SPARE, TIGHT = 100, 6, 1e-6
+MARGIN = 100
+SPARE = 6
+TIGHT = 1e-6
 GAIN = 3  # that such an iteration must bring
 DUST = 1e-13  # in scaled units: what a solve leaves where the answer has a zero
 FLAT_DUST = 1e-4  # the same where the curvature vanishes at the answer, as that of x^4 does
@@ -38,19 +40,27 @@ class Finish:
     def __init__(
         self, form: Form, newton: Newton, units: Units, referee: Referee, tol: float, polishes: bool
     ) -> None:
-        self.form, self.newton, self.units, self.referee = form, newton, units, referee
-        self.tol, self._polishes = tol, polishes and form.program.phi is None
+        self.form = form
+        self.newton = newton
+        self.units = units
+        self.referee = referee
+        self.tol = tol
+        self._polishes = polishes and form.program.phi is None
         self.passes = self._is_polished = False
         self.best: Verdict
         self._rank: tuple[bool, bool, float] | None = None
-        self._looks, self._mends, self._last = 0, MENDS, math.inf
+        self._looks = 0
+        self._mends = MENDS
+        self._last = math.inf  # This is the primal residual at the look before.
         self._spare = SPARE if newton.system.engine.is_direct and tol < TIGHT else 0
 
     def candidate(self, w: Array, y: Array, dust: float = 0.0) -> Candidate:
         """In the caller's units."""
-        xp, x = self.form.backend.xp, self.form.fold(w)
+        xp = self.form.backend.xp
+        x = self.form.fold(w)
         if dust:
-            x, y = xp.where(xp.abs(x) > dust, x, 0.0), xp.where(xp.abs(y) > dust, y, 0.0)
+            x = xp.where(xp.abs(x) > dust, x, 0.0)
+            y = xp.where(xp.abs(y) > dust, y, 0.0)
         return Candidate(self.units.x(x), self.units.y(y))
 
     def offer(self, visit: Visit) -> Verdict:
@@ -60,7 +70,8 @@ class Finish:
 
     def examine(self, visit: Visit, is_last: bool = False) -> None:
         """Judge an iterate that looks optimal, and the points that it suggests."""
-        verdict, self._looks = self.offer(visit), self._looks + 1
+        verdict = self.offer(visit)
+        self._looks += 1
         is_early = self._polishes and (self._looks <= EXTRA * (2 - self.passes) + 1 or is_last)
         if is_early:
             self._polish(visit)
@@ -75,7 +86,8 @@ class Finish:
             return False
         # A polished point gains nothing from a better iterate, unless the active set changes.
         is_gaining = not self._is_polished or self.best.primal_residual < self._last / GAIN
-        self._spare, self._last = self._spare - 1 if is_gaining else -1, self.best.primal_residual
+        self._spare = self._spare - 1 if is_gaining else -1
+        self._last = self.best.primal_residual
         return MARGIN * self.best.primal_residual <= self.tol or self._spare < 0
 
     def _polish(self, visit: Visit) -> None:

@@ -10,7 +10,8 @@ from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 # A margin from the bounds is cut by this factor for as long as that halves the objective.
-CUT, MOST_CUTS = 1e-3, 30
+CUT = 1e-3
+MOST_CUTS = 30
 
 
 def first_point_inside(program: Program, given: Array | None, monitor: Monitor) -> Array | None:
@@ -31,12 +32,16 @@ def _backed_off(program: Program, near: Array, margin: Array) -> Array:
         return value if math.isfinite(value) else math.inf
 
     margin = program.backend.xp.minimum(margin, program.ub - program.lb)
-    lowest = value(x := interior(program, near, margin))
+    x = interior(program, near, margin)
+    lowest = value(x)
     for _ in range(MOST_CUTS):
-        trial = value(nearer := interior(program, near, margin := CUT * margin))
+        margin = CUT * margin
+        nearer = interior(program, near, margin)
+        trial = value(nearer)
         if lowest < math.inf and not 0 < trial < lowest / 2:
             break
-        x, lowest = nearer, trial
+        x = nearer
+        lowest = trial
     if lowest == math.inf:
         raise ValueError(
             "objective is not finite at the start: give an x0 and bounds in its domain"

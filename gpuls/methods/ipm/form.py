@@ -84,39 +84,50 @@ class Form:
     """
 
     def __init__(self, program: Program) -> None:
-        backend, xp = program.backend, program.backend.xp
-        self.program, self.backend = program, backend
+        backend = program.backend
+        xp = backend.xp
+        self.program = program
+        self.backend = backend
         self.m, self.n = program.C.shape
         self.equalities = self.m - program.inequalities
-        lb, ub, l1 = program.lb, program.ub, program.l1
+        self.lb = program.lb
+        self.ub = program.ub
         self.kinks: Selection | None = None
-        if l1 is not None:
-            kinked = (l1 > 0) & (lb < 0) & (ub > 0)
-            self.kinks = Selection(backend, backend.nonzero(kinked), self.n)
-            pick, zeros = self.kinks.forward, backend.zeros(self.kinks.shape[0])
-            every = backend.full(self.n, self.n, backend.index)
-            self.kink_places = backend.put(every, self.kinks.index, backend.arange(zeros.shape[0]))
-            self.slope = xp.concat([xp.where(ub > 0, l1, -l1), pick(l1)])
-            lb, ub = xp.concat([xp.where(kinked, 0.0, lb), zeros]), xp.concat([ub, -pick(lb)])
-        self.lb, self.ub = lb, ub
-        lower, upper = backend.nonzero(xp.isfinite(lb)), backend.nonzero(xp.isfinite(ub))
-        self.bounds = count = lower.shape[0] + upper.shape[0]
-        self.bound = xp.concat([xp.take(lb, lower), -xp.take(ub, upper)])
-        self.pairs = count + program.inequalities
+        if program.l1 is not None:
+            self._split_at_kinks(program.l1)
+
+        lower = backend.nonzero(xp.isfinite(self.lb))
+        upper = backend.nonzero(xp.isfinite(self.ub))
+        self.bounds = lower.shape[0] + upper.shape[0]
+        self.bound = xp.concat([xp.take(self.lb, lower), -xp.take(self.ub, upper)])
+        self.pairs = self.bounds + program.inequalities
         self.places = self._places(lower, upper)
+
         # Where the dual residual depends on x, or the primal one on y, the two must step together.
-        [coupled] = backend.read(
-            xp.any(
-                (program.q > 0)
-                & (xp.isfinite(program.lb) | xp.isfinite(program.ub) | (program.c != 0))
-            )
-            | xp.any(program.e > 0)
-        )
-        self.is_linear = program.Q is None and program.phi is None and not coupled
+        matters = xp.isfinite(program.lb) | xp.isfinite(program.ub) | (program.c != 0)
+        [is_coupled] = backend.read(xp.any((program.q > 0) & matters) | xp.any(program.e > 0))
+        self.is_linear = program.Q is None and program.phi is None and not is_coupled
+
+    def _split_at_kinks(self, l1: Array) -> None:
+        """A penalised variable that may take either sign gets a twin, for its negative part."""
+        backend = self.backend
+        xp = backend.xp
+        is_kinked = (l1 > 0) & (self.lb < 0) & (self.ub > 0)
+        kinks = Selection(backend, backend.nonzero(is_kinked), self.n)
+        count = kinks.shape[0]
+        nowhere = backend.full(self.n, self.n, backend.index)
+        self.kinks = kinks
+        self.kink_places = backend.put(nowhere, kinks.index, backend.arange(count))
+        self.slope = xp.concat([xp.where(self.ub > 0, l1, -l1), kinks.forward(l1)])
+        self.ub = xp.concat([self.ub, -kinks.forward(self.lb)])
+        self.lb = xp.concat([xp.where(is_kinked, 0.0, self.lb), backend.zeros(count)])
 
     def _places(self, lower: Array, upper: Array) -> Pairs:
-        backend, xp, first = self.backend, self.backend.xp, lower.shape[0]
-        none, rows = backend.full(self.lb.shape, self.pairs, backend.index), backend.arange(self.m)
+        backend = self.backend
+        xp = backend.xp
+        first = lower.shape[0]
+        none = backend.full(self.lb.shape, self.pairs, backend.index)
+        rows = backend.arange(self.m)
         return Pairs(
             backend.put(none, lower, backend.arange(first)),
             backend.put(none, upper, first + backend.arange(upper.shape[0])),
@@ -127,7 +138,9 @@ class Form:
 
     @functools.cached_property
     def P(self) -> LinearMap:
-        backend, count, (*_, variable, sign) = self.backend, self.bounds, self.places
+        backend = self.backend
+        count = self.bounds
+        *_, variable, sign = self.places
         shape = count, self.lb.shape[0]
         return sparse_map(backend, backend.arange(count + 1), variable, sign, shape)
 

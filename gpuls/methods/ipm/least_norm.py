@@ -20,8 +20,12 @@ def shortest_program(
     They are the feasible points that share its A x and c'x. A variable with a multiplier or an l2
     term is the same in all of them, and fixing it gives the rest an interior.
     """
-    backend, xp, P, (m, n) = program.backend, program.backend.xp, program, program.C.shape
-    x, z = point.x, point.z
+    backend = program.backend
+    xp = backend.xp
+    P = program
+    m, n = P.C.shape
+    x = point.x
+    z = point.z
     norms = xp.sqrt(A.column_squares())
     size = backend.norm(P.b[: P.fitted]) + backend.norm(norms * x)
     is_fixed = (P.q > 0) | (xp.abs(z) > tol * norms * size)

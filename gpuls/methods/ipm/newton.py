@@ -170,7 +170,8 @@ class BoundedNewton(Newton):
         return backend.xp.concat([super()._soft_rows(), backend.full(self.form.bounds, 1.0)])
 
     def _matrix(self, K: Kkt, h: Array) -> Kkt:
-        form, xp = self.form, self.form.backend.xp
+        form = self.form
+        xp = form.backend.xp
         self._root = xp.sqrt(self.v.z[: form.bounds])
         C = self._rows.scaled(xp.concat([xp.ones_like(K.e), self._root]), None)
         return Kkt(K.Q, K.h, C, xp.concat([K.e, self.v.s[: form.bounds]]))
@@ -187,7 +188,9 @@ def newton_for(
     form: Form, name: str, is_dual: bool, start: Array | None, monitor: Monitor
 ) -> Newton:
     """The Newton solver that `linear_solver` names, or the best one here for "auto"."""
-    program, C, (m, n) = form.program, form.program.C, form.program.C.shape
+    program = form.program
+    C = program.C
+    m, n = C.shape
     Q = program.hessian(first_guess(program, start))[0]
     if name.startswith("ldl") and not (C.explicit and (Q is None or Q.explicit)):
         raise ValueError(f"linear_solver={name!r} needs matrices, not operators")

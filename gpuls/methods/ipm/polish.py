@@ -10,8 +10,12 @@ from gpuls.methods.ipm.form import Form, PrimalDual
 from gpuls.methods.ipm.newton import Newton
 from gpuls.typing import Array
 
-STIFF, SOFT = 1e18, 1e-12  # barrier weights that pin a slack to zero, or leave it alone
-INACTIVE_SHARE, INACTIVE_MOST = 1e-4, 1e-6  # of its weight, what holds a slack near where it is
+STIFF = 1e18  # This barrier weight pins a slack to zero,
+SOFT = 1e-12  # and this one leaves it alone.
+
+# An inactive slack keeps this share of its weight, up to a limit, which holds it near where it is.
+INACTIVE_SHARE = 1e-4
+INACTIVE_MOST = 1e-6
 ROUNDS = 3
 CLEAR_TREND = 3  # a slack and its multiplier that part by less than this are judged by their ratio
 NOISE = 1e-13  # in scaled units: a negative slack or multiplier that is only rounding
@@ -29,9 +33,12 @@ def polish(
     ones take in the constraints that the last candidate broke, and release those that pulled the
     wrong way. The solves reuse the Newton system, with extreme weights.
     """
-    backend, xp = form.backend, form.backend.xp
-    theta, trend = v.z / v.s, (v.z / previous.z) / (v.s / previous.s)
-    active = xp.where((trend > CLEAR_TREND) | (trend < 1 / CLEAR_TREND), trend, theta) > 1
+    backend = form.backend
+    xp = backend.xp
+    theta = v.z / v.s
+    trend = (v.z / previous.z) / (v.s / previous.s)
+    is_clear = (trend > CLEAR_TREND) | (trend < 1 / CLEAR_TREND)
+    active = xp.where(is_clear, trend, theta) > 1
     is_direct = newton.system.engine.is_direct
     for _ in range(ROUNDS):
         weights = xp.where(active, STIFF, xp.minimum(SOFT + INACTIVE_SHARE * theta, INACTIVE_MOST))

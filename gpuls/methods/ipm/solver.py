@@ -25,9 +25,9 @@ from gpuls.methods.mending import mend
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-# In scaled units: an objective under the first is shown as zero, and one under the second is too
-# small to measure the gap against, when deciding whether to call the certificate.
-NEGLIGIBLE, SMALL = 1e-8, 1e-2
+# These two are objectives, in scaled units.
+NEGLIGIBLE = 1e-8  # One below this is shown as zero.
+SMALL = 1e-2  # One below this is too small a measure for the gap that calls the certificate.
 HUGE = 1e7  # an iterate this large, in scaled units, is tested as a ray
 # An iterate this large needs other units: for a quadratic objective, and for a general one, which
 # may pass through many orders of magnitude on its way.
@@ -58,16 +58,21 @@ def solve_program(
     diagnosis = None if referee else Diagnosis(program, tol, monitor, settings)
     referee = referee or Referee(program.judge, partial(mend, program, tol=tol, monitor=monitor))
     follow = partial(_follow, program, tol, monitor, settings, referee, diagnosis)
-    model = quadratic_model(program, start := first_point_inside(program, start, monitor))
+    start = first_point_inside(program, start, monitor)
+    model = quadratic_model(program, start)
     if sizes is None:
         sizes = xp.ones_like(program.c) if settings.is_dual else natural_sizes(model, monitor)
-    best, last, was_near = follow(units := find_units(model, sizes), start)
+    units = find_units(model, sizes)
+    best, last, was_near = follow(units, start)
     if diagnosis and not (best.settles(tol) or was_near or monitor.stop):
         best = diagnosis.decide() or best
+
+    # The answer may be far from the size that the data suggested, so try again in its own units.
     for _ in range(RESCALINGS[program.phi is None]):
         if best.settles(tol) or monitor.stop:
             break
-        old, units = units, units_around(program, last, units)
+        old = units
+        units = units_around(program, last, old)
         if not _differ(program, old, units):
             break
         verdict, last, _ = follow(units, None if program.phi is None else last.x)
@@ -80,8 +85,9 @@ def solve_program(
 
 
 def _differ(program: Program, old: Units, new: Units) -> bool:
-    backend, xp = program.backend, program.backend.xp
-    change = xp.maximum(*(backend.ratio(a.x_unit, b.x_unit) for a, b in ((old, new), (new, old))))
+    backend = program.backend
+    growth = backend.ratio(new.x_unit, old.x_unit)
+    change = backend.xp.maximum(backend.ratio(old.x_unit, new.x_unit), growth)
     values = old.value_unit / new.value_unit
     return max(*backend.read(backend.largest(change)), values, 1 / values) >= NEW_UNITS
 
@@ -107,13 +113,17 @@ def _follow(
     outgrown = OUTGROWN[program.phi is None]
     for visit in central_path(form, newton, settings.step_rule, start, monitor):
         shown.report(
-            "ipm", visit.v.y if settings.is_dual else visit.v.w, value_unit * visit.objective,
-            visit.error(NEGLIGIBLE), primal=visit.primal, dual=visit.dual,
-            rho=newton.system.rho, delta=newton.system.delta,
-        )  # fmt: skip
-        nearest = (
-            visit if nearest is None or visit.error(SMALL) <= nearest.error(SMALL) else nearest
+            "ipm",
+            visit.v.y if settings.is_dual else visit.v.w,
+            value_unit * visit.objective,
+            visit.error(NEGLIGIBLE),
+            primal=visit.primal,
+            dual=visit.dual,
+            rho=newton.system.rho,
+            delta=newton.system.delta,
         )
+        if nearest is None or visit.error(SMALL) <= nearest.error(SMALL):
+            nearest = visit
         if visit.error(SMALL) <= tol and not monitor.interrupted:
             finish.examine(visit)
         elif visit.size > min(HUGE, outgrown) and not finish.passes:

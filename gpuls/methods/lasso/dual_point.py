@@ -14,8 +14,8 @@ from gpuls.methods.lasso.first_order import take_steps
 from gpuls.typing import Array
 
 ITERATIONS = 20
-# The factor that the gap is hoped to fall by, and the share of a measured one that is trusted.
-GAIN, TRUST = 4.0, 0.7
+GAIN = 4.0  # A correction is expected to cut the gap by this factor.
+TRUST = 0.7  # Once that has been measured, this share of it is trusted.
 LOOSE = 1e-5  # under this tol, the gain saves few iterations, and x alone is the handier proof
 
 
@@ -27,7 +27,8 @@ def suits(problem: Statement, tol: float) -> bool:
 
 def residual_correction(problem: Statement, point: Point) -> Array:
     """e, for a problem without bounds."""
-    backend, penalty = problem.backend, problem.penalty
+    backend = problem.backend
+    penalty = problem.penalty
     rest = replace(problem, penalty=penalty._replace(l2=backend.zeros((1, 1))))
     slope = point.g - penalty.l2 * point.x
     return take_steps(rest, Point(backend.xp.zeros_like(point.x), slope, point.rr), ITERATIONS)

@@ -23,7 +23,10 @@ MARGIN = 0.9  # of tol, since the lasso that is left has its own rounding
 
 
 def without_free_variables(problem: Statement, start: Point, run: Run) -> Array | None:
-    backend, xp, A, penalty = problem.backend, problem.backend.xp, problem.A, problem.penalty
+    backend = problem.backend
+    xp = backend.xp
+    A = problem.A
+    penalty = problem.penalty
     is_free = free.unpenalised(problem)
     if problem.facts.bounded:
         is_free = is_free & (start.x > penalty.lb) & (start.x < penalty.ub)
@@ -48,7 +51,8 @@ def without_free_variables(problem: Statement, start: Point, run: Run) -> Array 
         is_free if problem.groups is None else problem.groups.sums(backend.as_real(is_free)) > 0
     )
     lam = xp.where(xp.all(is_free, axis=-1), 1.0, penalty.lam)
-    lb, ub = penalty.lb, penalty.ub
+    lb = penalty.lb
+    ub = penalty.ub
     if problem.facts.bounded:
         lb = xp.where(is_free, 0.0, lb)
         ub = xp.where(is_free, 0.0, ub)
@@ -67,7 +71,9 @@ def without_free_variables(problem: Statement, start: Point, run: Run) -> Array 
 
 
 def _projected(A: LinearMap, span: Span, is_free: Array) -> LinearMap:
-    backend, xp, (p, n) = A.backend, A.backend.xp, A.shape
+    backend = A.backend
+    xp = backend.xp
+    p, n = A.shape
     kept = backend.as_real(~is_free)
     if not A.is_dense or (span.Q.shape[0] > 1 and not A.stacked):
         return _Projected(A.counted(Tally()), span, kept).counted(A.tally)
@@ -86,19 +92,23 @@ class _Projected(LinearMap):
 
     def __init__(self, A: LinearMap, span: Span, kept: Array) -> None:
         super().__init__(A.backend, (span.Q.shape[2], A.shape[1]), A.backend.is_complex(span.Q))
-        self.A, self.free, self.kept = A, span, kept
+        self.A = A
+        self.free = span
+        self.kept = kept
         self.acts_as_random = A.acts_as_random
         self.column_bands = A.column_bands
         self.count = A.count or (span.Q.shape[0] if span.Q.shape[0] > 1 else None)
 
     def _forward(self, x: Array) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         image = self.A.forward(xp.reshape(x, (-1, self.shape[1])) * self.kept)
         image = self.free.across(backend, self.free.extended(backend, image))
         return xp.reshape(image, (*x.shape[:-1], -1))
 
     def _adjoint(self, y: Array) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         normal = self.free.across(backend, xp.reshape(y, (-1, self.shape[0])))
         back = self.A.adjoint(normal[:, : self.A.shape[0]]) * self.kept
         return xp.reshape(back, (*y.shape[:-1], -1))

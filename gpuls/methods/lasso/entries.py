@@ -80,7 +80,8 @@ def screened(problem: Statement, start: Point, run: Run) -> Array:
 
 def gram_pivoting(problem: Statement, start: Point, run: Run) -> Array:
     run.monitor.uses("pivoting")
-    penalty, gram = problem.penalty, problem.A.grams()
+    penalty = problem.penalty
+    gram = problem.A.grams()
     g = start.g - penalty.l2 * start.x if problem.facts.ridge else start.g
     return pivot_batch(
         penalty, gram, start.x, g, problem.noise, problem.ids, run.ledger, MAX_PIVOTS

@@ -15,8 +15,11 @@ from gpuls.methods.lasso.first_order import Fista, descend, extrapolated, start
 from gpuls.methods.ledger import Ledger
 from gpuls.typing import Array
 
-FIRST_SET, GROWTH = 40, 1.5  # groups; and the size of a set over that of the support
-ROUNDS, ITERATIONS = 40, 1000
+# A working set has GROWTH times the groups of the support, and FIRST_SET more.
+FIRST_SET = 40
+GROWTH = 1.5
+ROUNDS = 40
+ITERATIONS = 1000  # FISTA takes at most this many on one set.
 INNER_SHARE = 0.02  # of the whole gap, to which a set is solved while groups are still missing
 
 
@@ -25,7 +28,8 @@ class GroupFista(Fista):
 
     @staticmethod
     def iterate(problem: Statement, state: Any, count: int, metric: Array) -> None:
-        backend, groups = problem.backend, problem.groups
+        backend = problem.backend
+        groups = problem.groups
         assert groups is not None
         penalty = problem.penalty._replace(lam=problem.penalty.lam[:, None], lb=None, ub=None)
         group_metric = groups.firsts(problem.metric)
@@ -61,11 +65,12 @@ def _shrunk(
 def _on_groups(problem: Statement, chosen: Array) -> tuple[Statement, Array]:
     """The problem in these groups alone, and their variables."""
     assert problem.groups is not None
-    xp, weights = problem.backend.xp, problem.penalty.weights
+    xp = problem.backend.xp
+    weights = problem.penalty.weights
     groups, index = problem.groups.some(chosen)
-    part = replace(problem, penalty=problem.penalty._replace(weights=weights[:, :1])).on_columns(
-        index
-    )
+    # The weights belong to the groups, so they are cut down apart from the columns.
+    one_weight = problem.penalty._replace(weights=weights[:, :1])
+    part = replace(problem, penalty=one_weight).on_columns(index)
     weights = weights if weights.shape[1] == 1 else xp.take(weights, chosen, axis=1)
     penalty = part.penalty._replace(weights=weights)
     return replace(part, A=problem.A.take_columns(index), penalty=penalty, groups=groups), index
@@ -90,7 +95,8 @@ def on_working_sets(problem: Statement, point: Point, tol: float, ledger: Ledger
             break
         score = xp.where(is_used | (level == 0), math.inf, backend.ratio(pull, level))
         part, index = _on_groups(problem, backend.top(score, int(GROWTH * used) + FIRST_SET))
-        columns, before = Selection(backend, index, problem.A.shape[1]), monitor.tally.iterations
+        columns = Selection(backend, index, problem.A.shape[1])
+        before = monitor.tally.iterations
         own = Point(columns.forward(point.x), columns.forward(point.g), point.rr)
         state = start(GroupFista, part, own)
         goal = max(tol, INNER_SHARE * error) if missing else tol

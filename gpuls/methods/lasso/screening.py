@@ -30,7 +30,10 @@ INCOHERENT = (
 
 def suits(problem: Statement, point: Point) -> bool:
     """Whether the support will be large, and the most promising columns look independent."""
-    A, backend, xp, (p, n) = problem.A, problem.backend, problem.backend.xp, problem.A.shape
+    backend = problem.backend
+    xp = backend.xp
+    A = problem.A
+    p, n = A.shape
     if not (A.is_dense and problem.single and A.entries >= LARGE and n >= max(2 * p, SAMPLE)):
         return False
     pull = xp.abs(point.g[0, :])
@@ -45,7 +48,10 @@ def screened_descent(
     problem: Statement, point: Point, tol: float, ledger: Ledger, is_first: bool
 ) -> Array:
     """Gain a few digits. The caller recomputes the gradient, which reveals any missed column."""
-    A, backend, xp, monitor = problem.A, problem.backend, problem.backend.xp, ledger.monitor
+    backend = problem.backend
+    xp = backend.xp
+    A = problem.A
+    monitor = ledger.monitor
     assert isinstance(A, Dense)
     method: Iteration = MessagePassing if is_first else Fista
     state = start(method, problem, point)
@@ -56,9 +62,8 @@ def screened_descent(
     [support] = backend.read(xp.sum(backend.as_real(state.x != 0)))
     slope = xp.abs(state.h if is_first else state.g) / (problem.penalty.weights + backend.tiny)
     closeness = xp.where(state.x != 0, math.inf, slope)[0, :]
-    columns = Selection(
-        backend, backend.top(closeness, int(MARGIN[is_first] * support) + SAMPLE), A.shape[1]
-    )
+    kept = backend.top(closeness, int(MARGIN[is_first] * support) + SAMPLE)
+    columns = Selection(backend, kept, A.shape[1])
     part = replace(
         problem.on_columns(columns.index),
         A=A.in_single().take_columns(columns.index),

@@ -8,12 +8,14 @@ from gpuls.methods.pivoting import pivot_batch
 from gpuls.typing import Array
 
 STRIDE = 8  # every so many lams go first, and find nearly all the columns for the rest
-ROUNDS, GROWTH = 12, 100  # and the most columns that each adds
+ROUNDS = 12
+GROWTH = 100  # A round adds at most this many columns.
 
 
 def on_shared_set(problem: Statement, start: Array, ledger: Ledger) -> Point:
     """For problems that differ only in lam, from one start for them all."""
-    xp, n = problem.backend.xp, start.shape[1]
+    xp = problem.backend.xp
+    n = start.shape[1]
     ledger.monitor.uses("pivoting")
     scouts = xp.argsort(problem.penalty.lam)[::STRIDE]
     x = xp.broadcast_to(start, (scouts.shape[0], n))
@@ -26,12 +28,15 @@ def on_shared_set(problem: Statement, start: Array, ledger: Ledger) -> Point:
 
 def _grown(problem: Statement, x: Array, held: Array, ledger: Ledger) -> tuple[Point, Array]:
     """The solutions, and the columns that they took."""
-    backend, xp, lam = problem.backend, problem.backend.xp, problem.penalty.lam
+    backend = problem.backend
+    xp = backend.xp
+    lam = problem.penalty.lam
     weights, _, lb, ub = (table[0, :] for table in problem.penalty[1:])
     zeros = xp.zeros_like(x)
     for _ in range(ROUNDS):
         index = backend.nonzero(held)
-        A, own = problem.A.take_columns(index), xp.take(x, index, axis=1)
+        A = problem.A.take_columns(index)
+        own = xp.take(x, index, axis=1)
         if index.shape[0]:
             penalty = problem.penalty.on_columns(xp, index)
             g = A.adjoint(problem.d - A.forward(own)) - penalty.l2 * own
@@ -40,7 +45,8 @@ def _grown(problem: Statement, x: Array, held: Array, ledger: Ledger) -> tuple[P
         x = backend.put(zeros, index, own, axis=-1)
         point = problem.point(x, problem.d - A.forward(own))
         pulls = point.g / xp.where(lam > 0, lam, backend.eps)[:, None]
-        up, down = xp.max(pulls, axis=0), -xp.min(pulls, axis=0)
+        up = xp.max(pulls, axis=0)
+        down = -xp.min(pulls, axis=0)
         pull = xp.maximum(xp.where(ub > 0, up, 0.0), xp.where(lb < 0, down, 0.0))
         score = xp.where(held | (pull == 0), 0.0, pull / weights)
         [violators] = backend.read(xp.sum(backend.as_real(score > 1)))

@@ -32,7 +32,9 @@ ON_BOUND = 1e-6  # of the size that the data gives x: this near a bound that pus
 
 
 def _dual(rows: list[LinearMap], d: Array, low: Array, high: Array) -> Program:
-    backend, xp, n = rows[0].backend, rows[0].backend.xp, rows[0].shape[1]
+    backend = rows[0].backend
+    xp = backend.xp
+    n = rows[0].shape[1]
     none = backend.zeros(n)
     return Program(c=-d, q=xp.zeros_like(d), C=stack(rows).T, b=none, e=none, lb=low, ub=high)
 
@@ -41,11 +43,14 @@ def _solve(
     dual: Program, tol: float, monitor: Monitor, settings: Settings, referee: Referee
 ) -> Verdict:
     """A row with a huge weight is first taken as an equality, by freeing its u."""
-    backend, xp, settings = dual.backend, dual.backend.xp, replace(settings, is_dual=True)
+    backend = dual.backend
+    xp = backend.xp
+    settings = replace(settings, is_dual=True)
     widths = xp.where(xp.isfinite(dual.ub - dual.lb), dual.ub - dual.lb, 0.0)
     is_heavy = widths > HEAVY * usual_size(backend, widths)
     if backend.read(xp.any(is_heavy))[0]:
-        lb, ub = xp.where(is_heavy, -math.inf, dual.lb), xp.where(is_heavy, math.inf, dual.ub)
+        lb = xp.where(is_heavy, -math.inf, dual.lb)
+        ub = xp.where(is_heavy, math.inf, dual.ub)
         found = solve_program(replace(dual, lb=lb, ub=ub), tol, monitor, settings, None, referee)
         if found.error <= tol or monitor.stop:
             return found
@@ -62,13 +67,20 @@ def frisch_newton_constrained(
     program: Program, tol: float, monitor: Monitor, settings: Settings
 ) -> Verdict:
     """For a program whose only objective is its loss."""
-    backend, xp, P, (m, n) = program.backend, program.backend.xp, program, program.C.shape
+    backend = program.backend
+    xp = backend.xp
+    P = program
+    m, n = P.C.shape
     diagnosis = Diagnosis(P, tol, monitor, settings)
     if (region := diagnosis.region()) and region.finding:
         return region
+
+    # Each finite bound becomes a row of B x <= limits.
     limits = xp.concat([xp.where(P.lb == P.ub, math.inf, -P.lb), P.ub])
     sides = backend.nonzero(xp.isfinite(limits))
-    count, signs, places = sides.shape[0], 1 - 2 * backend.as_real(sides < n), sides % max(n, 1)
+    count = sides.shape[0]
+    signs = 1 - 2 * backend.as_real(sides < n)
+    places = sides % max(n, 1)
     B = sparse_map(backend, backend.arange(count + 1), places, signs, (count, n))
     lowest = xp.where(xp.take(P.lb == P.ub, places), -math.inf, backend.zeros(count))
     low, high = P.multiplier_box
@@ -83,7 +95,8 @@ def frisch_newton_constrained(
 
     def judge(point: Candidate) -> Verdict:
         y, pushes = cut(-point.x, m)
-        x, z = point.y, -B.adjoint(pushes)
+        x = point.y
+        z = -B.adjoint(pushes)
         wall = xp.where(z > 0, P.lb, xp.where(z < 0, P.ub, x))
         verdict = P.judge(Candidate(xp.where(xp.abs(x - wall) <= ON_BOUND * size, wall, x), y))
         return verdict if verdict.error <= tol else P.judge(Candidate(x, y))

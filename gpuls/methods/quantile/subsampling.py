@@ -26,11 +26,14 @@ from gpuls.typing import Array
 
 ROUNDS = 8
 ROUGH = 0.02  # the tolerance for the subsample, whose own error is larger
-NEWTON_STEPS, STEP_LENGTHS = 8, (1.0, 0.3, 0.03)
+NEWTON_STEPS = 8
+STEP_LENGTHS = (1.0, 0.3, 0.03)
 # The Hessian of the smoothed loss gets these shares of its diagonal and of an average row's.
-RIDGE, PRIOR = 1e-8, 1e-3
-# In widths of the rounded kink: a step that lets it narrow, and one that ends the steps.
-SETTLING, SETTLED = 0.3, 0.1
+RIDGE = 1e-8
+PRIOR = 1e-3
+# These two are mean changes of the residuals, in widths of the rounded kink.
+SETTLING = 0.3  # A smaller one lets the kink narrow,
+SETTLED = 0.1  # and a smaller one than this ends the steps.
 GROWTH = {True: 1.3, False: 3}  # of the band, if few rows had the wrong sign and if many
 
 
@@ -55,28 +58,31 @@ def _smoothed_newton(
     problem: Quantile, x: Array, size: int, monitor: Monitor
 ) -> tuple[Array, Array]:
     """Steps on the loss with its kink rounded over a shrinking share of the rows; gives x and r."""
-    backend, xp, A = problem.backend, problem.backend.xp, problem.A
+    backend = problem.backend
+    xp = backend.xp
+    A = problem.A
     r = problem.d - A.forward(x)
     width = problem.high - problem.low
     middle = (problem.high + problem.low) / 2
-    loss, count = problem.loss(r), min(8 * size, A.shape[0] // 4)
+    loss = problem.loss(r)
+    count = min(8 * size, A.shape[0] // 4)
     for _ in range(NEWTON_STEPS):
         band = backend.top(-xp.abs(r), count)
         h = backend.largest(xp.abs(xp.take(r, band)))
         if monitor.interrupted or not backend.read(h)[0] > 0:
             break
         H = A.take_rows(band).gram(xp.take(width, band) / (2 * h))
-        diagonal = xp.linalg.diagonal(H)
-        factor = backend.cholesky(
-            backend.add_diagonal(
-                H, RIDGE * diagonal + PRIOR * A.column_squares() / A.shape[0] * xp.mean(width) / h
-            )
-        )
-        dx = factor.solve(A.adjoint(middle + width / 2 * xp.maximum(xp.minimum(r / h, 1.0), -1.0)))
+        prior = PRIOR * A.column_squares() / A.shape[0] * xp.mean(width) / h
+        factor = backend.cholesky(backend.add_diagonal(H, RIDGE * xp.linalg.diagonal(H) + prior))
+        slopes = middle + width / 2 * xp.maximum(xp.minimum(r / h, 1.0), -1.0)
+        dx = factor.solve(A.adjoint(slopes))
         dr = A.forward(dx)
         for alpha in STEP_LENGTHS:
-            if backend.read((new := problem.loss(r - alpha * dr)) < loss)[0]:
-                x, r, loss = x + alpha * dx, r - alpha * dr, new
+            trial = problem.loss(r - alpha * dr)
+            if backend.read(trial < loss)[0]:
+                x = x + alpha * dx
+                r = r - alpha * dr
+                loss = trial
                 break
         [shift] = backend.read(xp.mean(xp.abs(dr)) / h)
         if count <= size // 2 and shift < SETTLED:
@@ -89,30 +95,32 @@ def solve_tall(
     problem: Quantile, x: Array | None, tol: float, monitor: Monitor, settings: Settings
 ) -> Verdict | None:
     """The solution, or None if the band grew until the whole problem would be as cheap."""
-    backend, xp, A, (p, n) = problem.backend, problem.backend.xp, problem.A, problem.A.shape
-    size, width = band_size(p, n), problem.high - problem.low
+    backend = problem.backend
+    xp = backend.xp
+    A = problem.A
+    p, n = A.shape
+    size = band_size(p, n)
+    width = problem.high - problem.low
     monitor.uses("subsampling")
     if x is None:
         # One row from each stretch, which is fair to data in any order.
         stride = p // size
-        rows = (
-            stride * backend.arange(size)
-            + backend.as_index(stride * backend.uniform(size, 3)) % stride
-        )
-        x = _solve_part(
-            problem.take_rows(rows), ROUGH, monitor, replace(settings, polish=False)
-        ).point.x
+        offsets = backend.as_index(stride * backend.uniform(size, 3)) % stride
+        sample = problem.take_rows(stride * backend.arange(size) + offsets)
+        x = _solve_part(sample, ROUGH, monitor, replace(settings, polish=False)).point.x
     x, r = _smoothed_newton(problem, x, size, monitor)
     doubt = -xp.abs(r)
-    in_band, best = backend.zeros(p), None
+    in_band = backend.zeros(p)
+    best = None
     for _ in range(ROUNDS):
-        in_band = in_band + Selection(backend, backend.top(doubt, size), p).adjoint(
-            backend.full(size, 1.0)
-        )
+        # The rows nearest the fit form the band. Those on each side of it are summed into one row.
+        nearest = Selection(backend, backend.top(doubt, size), p)
+        in_band = in_band + nearest.adjoint(backend.full(size, 1.0))
         band = Selection(backend, backend.nonzero(in_band > 0), p)
         shares = xp.stack([xp.where((in_band == 0) & side, width, 0.0) for side in (r > 0, r <= 0)])
         total = xp.sum(width)
-        part, ones = problem.take_rows(band.index), backend.full(2, 1.0)
+        part = problem.take_rows(band.index)
+        ones = backend.full(2, 1.0)
         reduced = Quantile(
             stack([part.A, dense_map(backend, A.adjoint(shares))]),
             xp.concat([band.forward(r), shares @ r]),
@@ -121,12 +129,13 @@ def solve_tall(
         )
         inner = monitor.through(lambda dx: x + dx)
         found = _solve_part(reduced, tol / 2, inner, settings).point
-        dx, dual = found.x, found.dual
-        u = band.adjoint(dual[:-2]) + dual[-2:] @ shares
-        now = estimate(problem, x + dx, u)
+        u = band.adjoint(found.dual[:-2]) + found.dual[-2:] @ shares
+        now = estimate(problem, x + found.x, u)
         best = now if best is None or now.objective <= best.objective else best
         if now.error <= tol or monitor.stop:
             return now if now.error <= tol else best
+
+        # Rows that have changed sides join the band, which also grows.
         wrong = (in_band == 0) & ((problem.d - A.forward(now.point.x)) * r < 0)
         [count] = backend.read(xp.sum(backend.as_real(wrong)))
         in_band = in_band + backend.as_real(wrong & (count <= size))

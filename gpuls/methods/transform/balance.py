@@ -48,8 +48,13 @@ def image_of_ones(A: LinearMap) -> Array:
 
 class Balance:
     def __init__(self, proof: TransformProof, monitor: Monitor) -> None:
-        problem, backend, xp = proof.problem, proof.problem.backend, proof.problem.backend.xp
-        self.proof, self.problem, self.backend, self.monitor = proof, problem, backend, monitor
+        problem = proof.problem
+        backend = problem.backend
+        xp = backend.xp
+        self.proof = proof
+        self.problem = problem
+        self.backend = backend
+        self.monitor = monitor
         self.transform = proof.transform
         form = proof.transform.W.normal_form()
         self.can_lift = form is not None and not problem.has_free_variables
@@ -68,7 +73,8 @@ class Balance:
 
     def _slope(self, x: Array, duals: Duals) -> Array:
         """z without W'u and the bounds' multipliers."""
-        problem, rows = self.problem, self.proof.rows
+        problem = self.problem
+        rows = self.proof.rows
         slope = -problem.A.adjoint(duals.y)
         slope = slope + problem.penalty.l2 * x if problem.facts.ridge else slope
         return slope if rows is None else slope + rows.C.adjoint(duals.of_rows)
@@ -95,7 +101,8 @@ class Balance:
         """y and the slope, once y has taken up the part of z that no u can."""
         if self.null_gains is None:
             return y, slope
-        backend, A = self.backend, self.problem.A
+        backend = self.backend
+        A = self.problem.A
         gradient = self.transform.W.gradient
         if gradient is not None and has_only_constants(gradient):
             image = image_of_ones(A)
@@ -113,7 +120,9 @@ class Balance:
         return y + change, slope - A.adjoint(change)
 
     def _lifted(self, duals: Duals, slope: Array) -> Duals:
-        transform, y, u = self.transform, duals.y, duals.u
+        transform = self.transform
+        y = duals.y
+        u = duals.u
         # The second pass takes up the rounding of the first, where W'W is ill-conditioned.
         for _ in range(1 if self.gains.shape[1] == 1 else 2):
             y, slope = self._without_null_part(y, slope, self._imbalance(slope, u))
@@ -123,13 +132,12 @@ class Balance:
 
     def _solved(self, duals: Duals, slope: Array) -> Duals:
         """For any W: y and the penalised entries of u share z, by conjugate gradients."""
-        problem, backend, xp, transform = (
-            self.problem,
-            self.backend,
-            self.backend.xp,
-            self.transform,
-        )
-        A, W = problem.A, transform.W
+        problem = self.problem
+        backend = self.backend
+        xp = backend.xp
+        transform = self.transform
+        A = problem.A
+        W = transform.W
         if problem.has_free_variables:
             levels = problem.penalty.lam[:, None] * transform.entry_weights(problem.penalty)
             is_held = backend.as_real(levels > 0) + backend.zeros((problem.count, W.shape[0]))
@@ -137,21 +145,17 @@ class Balance:
         u = transform.joined(duals.u)
         u = u * is_held if problem.has_free_variables else u
 
-        sizes = backend.dot(u, u), backend.dot(duals.y, duals.y)
         if self._inverse is None:
-            self._rho = (
-                SHARE_OF_U * xp.where(sizes[0] * sizes[1] > 0, backend.ratio(*sizes), 1.0)[:, None]
-            )
-            nothing = 0 * self._rho
-            self._inverse = preconditioner_for(problem, A, W, None).inverse(
-                Penalties(self._rho, nothing, nothing)
-            )
+            u_square = backend.dot(u, u)
+            y_square = backend.dot(duals.y, duals.y)
+            ratio = xp.where(u_square * y_square > 0, backend.ratio(u_square, y_square), 1.0)
+            self._rho = SHARE_OF_U * ratio[:, None]
+            nothing = xp.zeros_like(self._rho)
+            penalties = Penalties(self._rho, nothing, nothing)
+            self._inverse = preconditioner_for(problem, A, W, None).inverse(penalties)
         z = self._imbalance(slope, transform.split(u))
-        scales = backend.ratio(
-            1 + 0 * xp.abs(z),
-            A.column_terms(duals.y)
-            + xp.sqrt(W.column_squares()) * backend.largest(xp.abs(u))[:, None],
-        )
+        of_u = xp.sqrt(W.column_squares()) * backend.largest(xp.abs(u))[:, None]
+        scales = backend.ratio(1 + 0 * xp.abs(z), A.column_terms(duals.y) + of_u)
 
         def curvature(v: Array) -> Array:
             return scales * (A.normal(scales * v) + self._rho * W.normal(scales * v))
@@ -171,7 +175,8 @@ class Balance:
 
 def bound_signs(proof: TransformProof, x: Array) -> Array | None:
     """The sign that a bound's share of z may have: 0 off the bounds, and 2 for either sign."""
-    as_real, box = proof.problem.backend.as_real, proof.box
+    as_real = proof.problem.backend.as_real
+    box = proof.box
     if box is None:
         return None
     return as_real(x == box.ub) - as_real(x == box.lb) + 2 * as_real(box.lb == box.ub)

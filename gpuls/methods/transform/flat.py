@@ -20,7 +20,10 @@ SLACK = 0.9  # of its level: where no group of u is longer than this, the answer
 
 def flat_fit(problem: Statement) -> Array:
     """The x that fits best of those that a gradient takes to zero; and zero for any other W."""
-    backend, xp, A, l2 = problem.backend, problem.backend.xp, problem.A, problem.penalty.l2
+    backend = problem.backend
+    xp = backend.xp
+    A = problem.A
+    l2 = problem.penalty.l2
     assert problem.transform is not None
     gradient = problem.transform.W.gradient
     if gradient is None:
@@ -52,7 +55,9 @@ def _best_constant(xp: Vocabulary, image: Array, d: Array, l2: Array, zeros: Arr
 
 def if_flat(proof: TransformProof, duals: Duals, monitor: Monitor) -> tuple[Verdict, Duals] | None:
     """The verdict on the flat fit, if the method's u leaves room in its ball."""
-    problem, backend, xp = proof.problem, proof.problem.backend, proof.problem.backend.xp
+    problem = proof.problem
+    backend = problem.backend
+    xp = backend.xp
     if not backend.read(xp.any(proof.share(duals.u, SLACK) > 0.999))[0]:
         return None
     x = flat_fit(problem)

@@ -23,10 +23,17 @@ from gpuls.methods.transform.flat import flat_fit
 from gpuls.typing import Array
 
 ROUNDS = 60
-FIRST_SLOPE, LEAST_SLOPE = 0.35, 1e-3  # of log |r| against log lam
-MAX_FACTOR = 30  # the most that lam changes in a round
-# A solve's tolerance: the first; its share of the miss in |r|; and its share of what tol allows.
-FIRST_INNER, MISS_SHARE, FINAL_SHARE = 3e-3, 0.02, 0.7
+
+# These are slopes of log |r| against log lam.
+FIRST_SLOPE = 0.35  # This is assumed until there are two answers to measure it from.
+LEAST_SLOPE = 1e-3
+
+MAX_FACTOR = 30  # A round changes lam by at most this factor.
+
+# Each penalised problem is solved only as far as the next choice of lam needs.
+FIRST_INNER = 3e-3  # This is the first tolerance.
+MISS_SHARE = 0.02  # Later ones are this share of the relative miss in |r|,
+FINAL_SHARE = 0.7  # but no finer than this share of what tol allows.
 EXACT_LAM = 3e-3  # where sigma = 0, lam is that for this share of the data as noise
 OUT_OF_REACH = 1e-3  # of the first lam; from here down, sigma may be less than any x can reach
 
@@ -49,13 +56,17 @@ def match_noise_level(
     separate: Separate,
 ) -> Verdict:
     """The statement's lam is 1. separate(i, verdict) tries to prove problem i infeasible."""
-    backend, xp, tol = problem.backend, problem.backend.xp, run.tol
+    backend = problem.backend
+    xp = backend.xp
+    tol = run.tol
     flat = flat_fit(problem)
     last = Trial(backend.full(problem.count, math.inf), flat, problem.d - problem.A.forward(flat))
     best = _verdict_on_flat(problem, sigma, last, run)
     is_exact = sigma == 0
     first = lam = _first_lam(problem, xp.where(is_exact, EXACT_LAM * backend.norm(last.r), sigma))
-    start, added, inner = Point(x), xp.zeros_like(problem.d), FIRST_INNER
+    start = Point(x)
+    added = xp.zeros_like(problem.d)  # Where sigma = 0, the residuals are added back to d.
+    inner = FIRST_INNER
     was_separated = backend.full(problem.count, False, xp.bool)
     for _ in range(ROUNDS):
         is_open = ~(best.error <= tol) & (best.finding == NOTHING)
@@ -83,7 +94,8 @@ def match_noise_level(
         change = (chosen / lam)[:, None]
         added = xp.where(is_exact[:, None], change * (added + now.r), added)
         start = Point(now.x, u=change * found.point.dual_penalty)
-        last, lam = now, chosen
+        last = now
+        lam = chosen
 
         miss = xp.where(is_exact, best.primal_residual, xp.abs(backend.ratio(size, sigma) - 1))
         share = backend.ratio(now.lam * problem.penalty_of(now.x), found.objective)
@@ -108,7 +120,8 @@ def _solve_open(
     problem: Statement, start: Point, is_open: Array, run: Run, descend: Descend
 ) -> Verdict:
     """The other problems get rows of zeros."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = backend.xp
     todo = backend.nonzero(is_open)
     if todo.shape[0] == problem.count:
         return descend(problem, start, run)[1]
@@ -121,7 +134,8 @@ def _solve_open(
 
 def _with_proof(verdict: Verdict, penalised: Verdict, lam: Array) -> Verdict:
     """With lam, and the penalised problem's multipliers in the units of R."""
-    unit, point = lam[:, None], penalised.point
+    unit = lam[:, None]
+    point = penalised.point
     vectors = {name: getattr(point, name) for name in ("z", "dual", "dual_penalty")}
     scaled = {name: v / unit for name, v in vectors.items() if v is not None}
     return verdict._replace(point=verdict.point._replace(lams=unit, **scaled))
@@ -129,7 +143,8 @@ def _with_proof(verdict: Verdict, penalised: Verdict, lam: Array) -> Verdict:
 
 def _verdict_on_flat(problem: Statement, sigma: Array, flat: Trial, run: Run) -> Verdict:
     """If it is close enough it is the answer, from the lam that its dual vector needs up."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = backend.xp
     verdict = noise_level.judge(problem, sigma, flat.x, xp.zeros_like(sigma))
     lam = xp.zeros_like(sigma)[:, None]
     if backend.read(xp.any(verdict.error <= run.tol))[0]:
@@ -144,7 +159,8 @@ def _verdict_on_flat(problem: Statement, sigma: Array, flat: Trial, run: Run) ->
 
 def _first_lam(problem: Statement, sigma: Array) -> Array:
     """W'u must balance A'r, where r is noise of length sigma and u is about lam long."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = backend.xp
     assert problem.transform is not None
     of_A, of_W = (xp.mean(M.typical_squares(), axis=-1) for M in (problem.A, problem.transform.W))
     pull = sigma * xp.sqrt(of_A / max(problem.A.rows_in_use, 1))
@@ -153,7 +169,8 @@ def _first_lam(problem: Statement, sigma: Array) -> Array:
 
 
 def _secant(problem: Statement, now: Trial, last: Trial, sigma: Array) -> Array:
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = backend.xp
     size = backend.norm(now.r)
     slope = xp.log(size / backend.norm(last.r)) / xp.log(now.lam / last.lam)
     is_known = xp.isfinite(last.lam) & (slope >= 0) & (slope < 2)
@@ -164,7 +181,9 @@ def _secant(problem: Statement, now: Trial, last: Trial, sigma: Array) -> Array:
 
 def _between(problem: Statement, now: Trial, last: Trial, sigma: Array) -> Array:
     """The x on the line through two answers whose residual is sigma long, nearest the later one."""
-    backend, xp, change = problem.backend, problem.backend.xp, last.r - now.r
+    backend = problem.backend
+    xp = backend.xp
+    change = last.r - now.r
     short = sigma**2 - backend.dot(now.r, now.r)
     slope = backend.dot(now.r, change)
     square = slope**2 + short * backend.dot(change, change)

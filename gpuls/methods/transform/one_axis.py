@@ -7,11 +7,17 @@ from gpuls.typing import Array
 
 
 def denoise_along_axis(proof: TransformProof) -> tuple[Array, Duals]:
-    problem, backend, xp = proof.problem, proof.problem.backend, proof.problem.backend.xp
-    gradient, penalty, k = proof.transform.gradient, problem.penalty, problem.count
+    problem = proof.problem
+    backend = problem.backend
+    xp = backend.xp
+    gradient = proof.transform.gradient
+    penalty = problem.penalty
+    k = problem.count
     assert proof.separable is not None
-    [axis], [spacing] = gradient.axes, gradient.spacing
-    signal, length = gradient.signal, gradient.signal[axis]
+    [axis] = gradient.axes
+    [spacing] = gradient.spacing
+    signal = gradient.signal
+    length = signal[axis]
 
     def as_lines(table: Array) -> Array:
         if len(signal) == 1 or table.shape == (1, 1):

@@ -12,7 +12,8 @@ from gpuls.maps.base import LinearMap
 from gpuls.maps.structure import NormalForm
 from gpuls.typing import Array, Product
 
-DENSE_ORDER, DENSE_ENTRIES = 400, 20_000_000  # the most for inverting M: for one, and in a batch
+DENSE_ORDER = 400  # M is inverted up to this order,
+DENSE_ENTRIES = 20_000_000  # if the inverses of a batch have at most this many entries.
 DENSE_RIDGE = 1e-13  # of the diagonal, for an M that is singular
 SHIFT_INVARIANT = 1e-6  # an A'A that a circulant matrix matches this closely is one
 
@@ -53,7 +54,8 @@ class Dense:
     def __init__(
         self, problem: Statement, A: LinearMap | None, W: LinearMap, C: LinearMap | None
     ) -> None:
-        backend, xp = problem.backend, problem.backend.xp
+        backend = problem.backend
+        xp = backend.xp
         self.backend = backend
 
         def gram(M: LinearMap | None) -> Array:
@@ -64,14 +66,15 @@ class Dense:
         self.of_A, self.of_W, self.of_C = map(gram, (A, W, C))
 
     def inverse(self, penalties: Penalties) -> Product:
-        backend, xp, n = self.backend, self.backend.xp, self.of_W.shape[-1]
+        backend = self.backend
+        xp = backend.xp
+        n = self.of_W.shape[-1]
         rho, beta, shift = (v[:, :, None] for v in penalties)
         M = self.of_A + rho * self.of_W + beta * self.of_C + shift * backend.eye(n)
         diagonal = xp.abs(xp.linalg.diagonal(M))
         scales = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
-        M = M * scales[:, None, :] * scales[:, :, None] + max(
-            DENSE_RIDGE, 8 * backend.eps
-        ) * backend.eye(n)
+        ridge = max(DENSE_RIDGE, 8 * backend.eps)
+        M = M * scales[:, None, :] * scales[:, :, None] + ridge * backend.eye(n)
         inverse = xp.linalg.solve(M, xp.broadcast_to(xp.astype(backend.eye(n), M.dtype), M.shape))
         return lambda r: scales * times(inverse, scales * r)
 
@@ -120,7 +123,9 @@ class Circulant:
             self.of_A = A.remember(key, lambda: self._model(A, of_W.signal, problem.d.dtype))
 
     def _model(self, A: LinearMap, signal: tuple[int, ...], dtype: object) -> Array:
-        backend, xp, n = self.backend, self.backend.xp, A.shape[1]
+        backend = self.backend
+        xp = backend.xp
+        n = A.shape[1]
         middle = sum(size // 2 * math.prod(signal[axis + 1 :]) for axis, size in enumerate(signal))
         impulse = A.for_each(xp.astype(backend.arange(n)[None, :] == middle, dtype))
         response = A.normal(impulse)
@@ -130,7 +135,8 @@ class Circulant:
             return xp.maximum(xp.real(waves), 0.0)
 
         probe = A.for_each(xp.astype(backend.signs(n, 7)[None, :], dtype))
-        image, values = A.normal(probe), eigenvalues(response)
+        image = A.normal(probe)
+        values = eigenvalues(response)
         miss = backend.norm(image - self.spectrum.filtered(probe, values))
         if backend.read(xp.all(miss <= SHIFT_INVARIANT * backend.norm(image)))[0]:
             return values

@@ -21,15 +21,18 @@ from gpuls.typing import Array
 # Takes a program, and the natural sizes of its variables if they are known.
 Method = Callable[[Program, Array | None], Verdict]
 
-# In the caller's units: the usual and the largest rounding of everyday numbers.
-USUAL_ROUNDING, LARGEST_ROUNDING = 1e-14, 1e-10
+# The rounding of everyday numbers, in the caller's units.
+USUAL_ROUNDING = 1e-14
+LARGEST_ROUNDING = 1e-10
 
 
 def solve_constrained(
     program: Program, method: Method, tol: float, monitor: Monitor, start: Array | None = None
 ) -> Verdict:
     """The verdict on the program as it is given, whatever the method was shown."""
-    backend, xp, P = program.backend, program.backend.xp, program
+    backend = program.backend
+    xp = backend.xp
+    P = program
     if monitor.interrupted:
         return P.judge(Candidate(P.nearest if start is None else start, xp.zeros_like(P.b)))
 
@@ -37,7 +40,8 @@ def solve_constrained(
         if (guess := without_tiny_limits(P, largest, monitor)) is None:
             return None
         found = _presolved(guess, method, tol, monitor, start)
-        verdict = restate(meant := without_dust(P, found.point.x), found, tol)
+        meant = without_dust(P, found.point.x)
+        verdict = restate(meant, found, tol)
         if found.error <= tol < verdict.error:
             verdict = mend(meant, verdict, tol, monitor)
         return verdict if verdict.error <= tol or verdict.finding == UNBOUNDED else None
@@ -55,7 +59,8 @@ def _presolved(
     program: Program, method: Method, tol: float, monitor: Monitor, start: Array | None
 ) -> Verdict:
     reduction = Reduction(program)
-    relaxation, best = Relaxation(reduction.program, monitor, start), None
+    relaxation = Relaxation(reduction.program, monitor, start)
+    best = None
     while True:
         if relaxation.is_whole:
             found = method(reduction.program, relaxation.sizes)
@@ -106,7 +111,9 @@ def restate(program: Program, found: Verdict, tol: float) -> Verdict:
 
 def _nearest_if_as_good(program: Program, verdict: Verdict, tol: float) -> Verdict:
     """Where every limit is loose, nothing else gives the minimizers' face a size."""
-    backend, xp, x = program.backend, program.backend.xp, verdict.point.x
+    backend = program.backend
+    xp = backend.xp
+    x = verdict.point.x
     if verdict.error > tol or program.fitted or program.phi is not None:
         return verdict
     rise = program.smooth_part(program.nearest)[0] - verdict.objective

@@ -36,12 +36,14 @@ class Reach(NamedTuple):
 
 
 TINY = 1e-13  # of the size of x: a limit this near the origin may be the rounding of zero
-LIMITS, PRICES = Reach(1e3, 1e6), Reach(1e6, 1e9)
+LIMITS = Reach(jump=1e3, span=1e6)
+PRICES = Reach(jump=1e6, span=1e9)
 
 
 class Relaxation:
     def __init__(self, given: Program, monitor: Monitor, start: Array | None = None) -> None:
-        self.given, self.backend = given, given.backend
+        self.given = given
+        self.backend = given.backend
         model = quadratic_model(given, first_point_inside(given, start, monitor))
         self.sizes = D = natural_sizes(model, monitor)
         self._distances, size = _distances(model, D)
@@ -55,7 +57,9 @@ class Relaxation:
 
     @property
     def program(self) -> Program:
-        xp, P, (m, n) = self.backend.xp, self.given, self.given.C.shape
+        xp = self.backend.xp
+        P = self.given
+        m, n = P.C.shape
         rows, bounds = cut(self._distances >= self._horizon, m)
         lower, upper = cut(bounds, n)
         is_dear = self._prices >= self._ceiling
@@ -68,18 +72,24 @@ class Relaxation:
 
     def restore(self, verdict: Verdict) -> None:
         """Put back the nearest of what this outcome shows to matter, or everything if nothing."""
-        backend, xp, P = self.backend, self.backend.xp, self.given
-        x, z, ray = verdict.point.x, verdict.point.z, verdict.point.ray
+        backend = self.backend
+        xp = backend.xp
+        P = self.given
+        x = verdict.point.x
+        z = verdict.point.z
+        ray = verdict.point.ray
+
+        # A limit that was set aside matters if the answer breaks it.
         is_broken = xp.concat([P.C.forward(x) > P.b, x < P.lb, x > P.ub])
         if verdict.finding == UNBOUNDED:
             is_broken = is_broken | xp.concat([P.C.forward(ray) > 0, ray < 0, ray > 0])
+        is_far = self._distances >= self._horizon
+        near = _least(backend, xp.where(is_broken & is_far, self._distances, 0.0))
+
+        # A variable that was fixed for its price matters if its multiplier would move it.
         is_wanted = xp.where(z > 0, x > P.lb, (z < 0) & (x < P.ub))
-        near = _least(
-            backend, xp.where(is_broken & (self._distances >= self._horizon), self._distances, 0.0)
-        )
-        cheap = _least(
-            backend, xp.where(is_wanted & (self._prices >= self._ceiling), self._prices, 0.0)
-        )
+        is_dear = self._prices >= self._ceiling
+        cheap = _least(backend, xp.where(is_wanted & is_dear, self._prices, 0.0))
         if near:
             self._horizon = _horizon(backend, self._distances, near, LIMITS)
         if cheap:
@@ -90,17 +100,17 @@ class Relaxation:
 
 def without_tiny_limits(program: Program, largest: float, monitor: Monitor) -> Program | None:
     """The program with any limits made zero that look like rounding beside the others."""
-    backend, xp, P = program.backend, program.backend.xp, replace(program, phi=None)
+    backend = program.backend
+    xp = backend.xp
+    P = replace(program, phi=None)
     if not P.C.explicit:
         return None
     D = natural_sizes(P, monitor)
     reach = TINY * _distances(P, D)[1] * xp.sqrt(P.C.weighted_row_squares(D * D))
     is_tiny = (P.e == 0) & (P.b != 0) & (xp.abs(P.b) <= xp.minimum(reach, largest))
-    return (
-        replace(program, b=xp.where(is_tiny, 0.0, P.b))
-        if backend.read(xp.any(is_tiny))[0]
-        else None
-    )
+    if not backend.read(xp.any(is_tiny))[0]:
+        return None
+    return replace(program, b=xp.where(is_tiny, 0.0, P.b))
 
 
 def _least(backend: Backend, values: Array) -> float:
@@ -111,9 +121,11 @@ def _least(backend: Backend, values: Array) -> float:
 
 def _horizon(backend: Backend, values: Array, known: float, reach: Reach) -> float:
     """The least value that is far beyond `known`, or else beyond the least of them."""
-    xp, known = backend.xp, known or _least(backend, values)
+    xp = backend.xp
+    known = known or _least(backend, values)
     above = xp.sort(xp.concat([backend.full(1, known), xp.maximum(values, known)]))
-    before, after = above[:-1], cut(above, 1)[1]
+    before = above[:-1]
+    _, after = cut(above, 1)
     is_far = (after > reach.jump * before) | (after > reach.span * known)
     return (1 - 4 * backend.eps) * _least(backend, xp.where(is_far, after, 0.0)) or math.inf
 
@@ -121,12 +133,18 @@ def _horizon(backend: Backend, values: Array, known: float, reach: Reach) -> flo
 def _distances(program: Program, D: Array) -> tuple[Array, float]:
     """How far each row, lower and upper bound is from the box's point nearest the origin, if that
     meets it; and the size of x that the rest of the data calls for."""
-    backend, xp, P, near = program.backend, program.backend.xp, program, program.nearest
+    backend = program.backend
+    xp = backend.xp
+    P = program
+    near = P.nearest
     moving = xp.where(P.lb < P.ub, D, 0.0)
     rows = backend.ratio(P.b - P.C.forward(near), xp.sqrt(P.C.weighted_row_squares(moving**2)))
-    is_cap, (fits, others) = P.is_inequality & (rows > 0), cut(rows, P.fitted)
+    is_cap = P.is_inequality & (rows > 0)
+    fits, others = cut(rows, P.fitted)
     walls = xp.concat([backend.ratio(near - P.lb, D), backend.ratio(P.ub - near, D)])
     distances = xp.concat([xp.where(is_cap, rows, 0.0), xp.where(xp.isfinite(walls), walls, 0.0)])
+
+    # x is called away from the origin by limits that it breaks, by the fit, and by its costs.
     demands = xp.concat(
         [xp.where(cut(is_cap, P.fitted)[1], 0.0, others), backend.ratio(near, moving)]
     )
@@ -141,7 +159,10 @@ def _distances(program: Program, D: Array) -> tuple[Array, float]:
 def _prices(program: Program, D: Array, size: float) -> tuple[Array, float]:
     """What it costs to move each variable from the box's point nearest the origin, if every move
     does cost; and the steepest of the objective's other slopes."""
-    backend, xp, P, near = program.backend, program.backend.xp, program, program.nearest
+    backend = program.backend
+    xp = backend.xp
+    P = program
+    near = P.nearest
     l1 = xp.zeros_like(P.c) if P.l1 is None else P.l1
     up = xp.where(near < P.ub, P.c + xp.where(near < 0, -l1, l1), math.inf)
     down = xp.where(near > P.lb, -P.c + xp.where(near > 0, -l1, l1), math.inf)

@@ -15,7 +15,9 @@ SMALL_TRANSFORM = 300_000  # entries of a transform that is cheap to form and to
 
 
 def simplified(problem: Statement, method: str) -> Statement:
-    backend, penalty, facts = problem.backend, problem.penalty, problem.facts
+    backend = problem.backend
+    penalty = problem.penalty
+    facts = problem.facts
     has_groups = problem.transform is not None or problem.groups is not None
     if has_groups and not problem.is_penalised:
         penalty = penalty._replace(weights=backend.zeros((1, 1)))

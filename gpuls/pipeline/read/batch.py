@@ -32,14 +32,17 @@ class Batch:
     """`count` problems with n variables each. `layout` is "single", "columns" or "stack"."""
 
     def __init__(self, call: Call, n: int, count: int = 1, layout: str = "single") -> None:
-        self.call, self.n, self.count, self.layout = call, n, count, layout
-        call.layout, call.count = layout, count
+        self.call = call
+        self.n = n
+        self.count = call.count = count
+        self.layout = call.layout = layout
         self.present: Product = lambda x: x
         """From the solver's variables to the caller's, for a row of each problem."""
         self.present_dual: Product = lambda u: u
         self.absorb: Product = lambda x: x
         """From the caller's variables to the solver's."""
-        self.given_n, self.takes_complex = n, call.is_complex
+        self.given_n = n
+        self.takes_complex = call.is_complex
 
     def export(self, rows: Array) -> Array:
         """A point for each problem, in the caller's layout, precision, type and place."""
@@ -47,7 +50,8 @@ class Batch:
 
     def given(self, rows: Array, name: str) -> Array:
         """One of a Result's vectors, with a row for each problem, in the caller's terms."""
-        backend, xp = self.call.backend, self.call.backend.xp
+        backend = self.call.backend
+        xp = backend.xp
         if name == "lams":
             return self.call.home.give(backend, rows[:, 0])
         rows = self.present(rows) if name in ("x", "z", "ray") else self.present_dual(rows)
@@ -82,7 +86,8 @@ class Batch:
         self, name: str, a: Any, span: slice, is_complex: bool = False, checks: bool = True
     ) -> Array:
         """Some problems' part of an array in the caller's layout. A vector serves them all."""
-        backend, count = self.call.backend, span.stop - span.start
+        backend = self.call.backend
+        count = span.stop - span.start
         if a.ndim == 2:
             a = self.part(a, span)
         if checks:

@@ -31,7 +31,9 @@ from gpuls.typing import Array
 FIRST_ORDER_LAUNCHES = 6
 NEWTON_LAUNCHES = 80
 NEWTON_PRODUCTS = 5  # with A and its transpose, in an iteration
-DENSE_BYTES, SPARSE_BYTES = 12, 80  # for each entry, with the copies that a solve makes
+# A matrix takes this many bytes for each entry, with the copies that a solve makes.
+DENSE_BYTES = 12
+SPARSE_BYTES = 80
 # The host scans this many entries in about the time that it takes to ask a GPU for the answer.
 CHECKED_ON_HOST = 1 << 16
 
@@ -81,7 +83,8 @@ class Call:
     def __init__(
         self, options: Options, data: list[Any], load: Load, others: Sequence[Any] = ()
     ) -> None:
-        self.options, others = options, [*others, *options.limits]
+        self.options = options
+        others = [*others, *options.limits]
         self.home = common_home([*data[::-1], *others])
         leaves = [
             leaf
@@ -103,9 +106,10 @@ class Call:
         self.display = Display(options, self.tol)
         self.setup = Tally()
         """The work done before the batch is split."""
-        self.layout, self.count = "single", 1
+        self.layout = "single"
+        self.count = 1
         self._kept = _kept.get()
-        _kept.set(None)  # a callback may make calls of its own
+        _kept.set(None)  # A callback may make calls of its own.
         self.extents: dict[str, arrays.Extent] = {}
         """Of the arguments that have been read."""
 
@@ -134,7 +138,8 @@ class Call:
         return self._kept[key].counted(self.setup)
 
     def _matrix(self, name: str, source: Any, columns: int | None, complex_ok: bool) -> LinearMap:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         if arrays.is_complex(source) and not complex_ok:
             raise ValueError(f"{name} must be real: this call takes no complex data")
         is_stack = self.layout == "stack" and tuple(source.shape[:-2]) == (self.count,)
@@ -167,7 +172,8 @@ class Call:
     def array(
         self, name: str, value: Any, *, finite: bool = True, complex_ok: bool = False
     ) -> Array:
-        backend, given = self.backend, arrays.as_numeric(name, value)
+        backend = self.backend
+        given = arrays.as_numeric(name, value)
         a = backend.widen(arrays.to_backend(backend, given))
         if backend.is_complex(a) and not complex_ok:
             raise ValueError(f"{name} must be real")
@@ -183,7 +189,8 @@ class Call:
         self, name: str, value: Any, size: int, *, finite: bool = True, compact: bool = False
     ) -> Array:
         """A vector of this size, from one or from a scalar. If `compact`, a scalar has size 1."""
-        backend, length = self.backend, 1 if compact else size
+        backend = self.backend
+        length = 1 if compact else size
         if type(value) in (int, float) and (
             math.isfinite(value) or (value == value and not finite)
         ):
@@ -236,9 +243,11 @@ class Call:
         return v
 
     def bounds(self, lb: Any, ub: Any, n: int) -> tuple[Array, Array]:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         given = (lb is not None) + (ub is not None)
-        lb, ub = self._bound("lb", lb, n, -math.inf), self._bound("ub", ub, n, math.inf)
+        lb = self._bound("lb", lb, n, -math.inf)
+        ub = self._bound("ub", ub, n, math.inf)
         if given == 2:
             self.require(lb <= ub, "lb must not exceed ub")
         if not (self.single and given):
@@ -248,11 +257,11 @@ class Call:
             """So that x still obeys the bound once it is rounded to float32."""
             near = xp.astype(bound, xp.float32)
             outside = backend.widen(near) * way < bound * way
-            return backend.widen(
-                xp.where(outside, xp.nextafter(near, xp.full_like(near, way * math.inf)), near)
-            )
+            next_inside = xp.nextafter(near, xp.full_like(near, way * math.inf))
+            return backend.widen(xp.where(outside, next_inside, near))
 
-        low, high = inward(lb, 1.0), inward(ub, -1.0)
+        low = inward(lb, 1.0)
+        high = inward(ub, -1.0)
         rounded = as_returned(backend, lb, self.eps)
         return xp.where(low <= high, low, rounded), xp.where(low <= high, high, rounded)
 
@@ -275,11 +284,13 @@ class Call:
         A_eq, b_eq, A_ub, b_ub, lb, ub = self.options.limits
         A_eq, b_eq = self._block("eq", A_eq, b_eq, n)
         A_ub, b_ub = self._block("ub", A_ub, b_ub, n)
-        given, kept = A_ub.shape[0], None
+        given = A_ub.shape[0]
+        kept = None
         if given and math.isinf(sum(map(abs, self.extents["b_ub"]))):
             self.require(b_ub > -math.inf, "b_ub must not be -inf")
             kept = backend.nonzero(xp.any(xp.isfinite(xp.reshape(b_ub, (-1, given))), axis=0))
-            A_ub, b_ub = A_ub.take_rows(kept), xp.take(b_ub, kept, axis=-1)
+            A_ub = A_ub.take_rows(kept)
+            b_ub = xp.take(b_ub, kept, axis=-1)
         return Constraints(A_eq, b_eq, A_ub, b_ub, *self.bounds(lb, ub, n), self.eps, kept, given)
 
 

@@ -105,7 +105,9 @@ class Fit(Batch):
     def change_basis(self, W: LinearMap) -> None:
         """Solve for W x, where W is unitary."""
         self._basis = W
-        xp, present, absorb = self.call.backend.xp, self.present, self.absorb
+        xp = self.call.backend.xp
+        present = self.present
+        absorb = self.absorb
 
         def each(product: Callable[[Array], Array], v: Array) -> Array:
             return xp.reshape(product(xp.reshape(v, (-1, W.shape[0]))), v.shape)
@@ -119,7 +121,9 @@ class Fit(Batch):
             raise ValueError('groups="rows" needs one A for all the columns of d, not a stack')
         if self.layout == "single":
             return
-        xp, k, x0 = self.call.backend.xp, self.count, self.call.options.x0
+        xp = self.call.backend.xp
+        k = self.count
+        x0 = self.call.options.x0
         if x0 is not None:
             if tuple((x0 := arrays.as_numeric("x0", x0)).shape) != (self.n, k):
                 raise ValueError(f"x0 must have shape {self.n, k}, not {tuple(x0.shape)}")
@@ -172,18 +176,18 @@ class Fit(Batch):
 
     def _completed(self, A: LinearMap, roots: Array | None) -> LinearMap:
         """With the weights of its rows, its real form, and a copy for each joined column."""
-        backend, xp, tally = self.call.backend, self.call.backend.xp, A.tally
+        backend = self.call.backend
+        xp = backend.xp
+        tally = A.tally
         if roots is None and not (self._splits or self.joins):
             return A
         A = A.counted(Tally())
         is_late = roots is not None and roots.shape[0] > 1 and (self.joins or A.explicit)
 
         def weigh(A: LinearMap, roots: Array) -> LinearMap:
-            [used] = (
-                backend.read(xp.sum(backend.as_real(roots > 0)) / roots.shape[0])
-                if A.shape[0]
-                else [0]
-            )
+            used = 0.0
+            if A.shape[0]:
+                [used] = backend.read(xp.sum(backend.as_real(roots > 0)) / roots.shape[0])
             return weighted(A, roots[0, :] if roots.shape[0] == 1 else roots, max(used, 1))
 
         # An operator takes its weights first, where they merge with its sampling.
@@ -216,7 +220,8 @@ class Fit(Batch):
 
     def sample_weight(self, span: slice) -> Array | None:
         """(1 or k, p), for the rows of the caller's A."""
-        given, call = self._sample_weight, self.call
+        call = self.call
+        given = self._sample_weight
         if given is None:
             return None
         if self.has_own_weights:
@@ -231,7 +236,8 @@ class Fit(Batch):
 
     def samples(self, chunk: Chunk, weights: Array | None) -> Array:
         """The chunk's d, with zeros where it has no weight."""
-        backend, xp = self.call.backend, self.call.backend.xp
+        backend = self.call.backend
+        xp = backend.xp
         is_complex = self._is_complex or self.call.is_complex
         d = self._columns("d", self._d, chunk.span, is_complex=is_complex, checks=weights is None)
         if weights is None:
@@ -248,8 +254,10 @@ class Fit(Batch):
 
     def data(self, chunk: Chunk) -> tuple[LinearMap, Array, Array | None]:
         """A chunk's A and d with the square roots of the weights in them, and those roots."""
-        backend, xp = self.call.backend, self.call.backend.xp
-        A, roots = self.matrix(chunk), self.roots(chunk.span)
+        backend = self.call.backend
+        xp = backend.xp
+        A = self.matrix(chunk)
+        roots = self.roots(chunk.span)
         if not self._weights_are_in_A:
             A = self._completed(A, roots)
         d = self.samples(chunk, roots)
@@ -261,7 +269,8 @@ class Fit(Batch):
 
     def callers_dual(self, y: Array, roots: Array | None) -> Array:
         """The dual vector of the rows that `data` gave, as one for the caller's rows."""
-        backend, xp = self.call.backend, self.call.backend.xp
+        backend = self.call.backend
+        xp = backend.xp
         count = y.shape[0]
         y = xp.reshape(y, (count, self.joins or 1, -1))
         y = parts.joined(backend, y) if self._splits else y

@@ -18,7 +18,9 @@ class Caller:
     """Functions get copies, in the caller's array type unless they are `portable`."""
 
     def __init__(self, call: Call, portable: bool = False) -> None:
-        self.backend, self.home, self.portable = call.backend, call.home, portable
+        self.backend = call.backend
+        self.home = call.home
+        self.portable = portable
 
     def call(self, function: Callable[..., Any], *vectors: Array) -> Any:
         backend = self.backend

@@ -14,11 +14,8 @@ class Objective:
     """The caller's function on the backend, evaluated once at each point."""
 
     def __init__(self, call: Call, objective: Any, n: int, lb: Array, ub: Array) -> None:
-        if (
-            isinstance(objective, tuple | list)
-            and len(objective) == 3
-            and all(map(callable, objective))
-        ):
+        is_triple = isinstance(objective, tuple | list) and len(objective) == 3
+        if is_triple and all(map(callable, objective)):
             self._evaluate = lambda x: [part(x) for part in objective]
         elif all(hasattr(objective, name) for name in ("value", "gradient", "hessian")):
             self._evaluate = lambda x: [
@@ -30,10 +27,13 @@ class Objective:
             self._evaluate = objective
         else:
             raise ValueError("objective must be a function that returns (value, gradient, Hessian)")
-        xp, self.backend, self.n = call.backend.xp, call.backend, n
+        xp = call.backend.xp
+        self.backend = call.backend
+        self.n = n
         self._caller = Caller(call, getattr(objective, "portable", False))
         # Rounding can put an interior point on a bound.
-        lb, ub = xp.broadcast_to(lb, (n,)), xp.broadcast_to(ub, (n,))
+        lb = xp.broadcast_to(lb, (n,))
+        ub = xp.broadcast_to(ub, (n,))
         self._box = xp.nextafter(lb, ub), xp.nextafter(ub, lb)
         self._last: tuple[Array, tuple[Array, Array, Any]] | None = None
 
@@ -43,7 +43,8 @@ class Objective:
         return x is last or (backend.kind == "cpu" and bool(backend.xp.all(x == last)))
 
     def _at(self, x: Array) -> tuple[Array, Array, Any]:
-        backend, caller = self.backend, self._caller
+        backend = self.backend
+        caller = self._caller
         if self._last is not None and self._is_same(x, self._last[0]):
             return self._last[1]
         parts = caller.call(self._evaluate, backend.clip(x, *self._box))

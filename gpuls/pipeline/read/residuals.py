@@ -31,16 +31,23 @@ class ResidualFunctions:
     monitor: Any
 
     def __init__(self, call: Call, fun: Any, jac: Any, hess: Any, sparsity: Any, x0: Array) -> None:
-        backend, xp = call.backend, call.backend.xp
-        self.backend, self.n, self._caller = backend, x0.shape[0], Caller(call)
-        self._fun, self._jac, self._hess = fun, jac, hess
+        backend = call.backend
+        xp = backend.xp
+        self.backend = backend
+        self.n = x0.shape[0]
+        self._caller = Caller(call)
+        self._fun = fun
+        self._jac = jac
+        self._hess = hess
         self.first = self._caller.array("fun(x0)", self._caller.call(fun, x0), None)
         if self.first.ndim != 1:
             raise ValueError(f"fun must return a vector, not shape {tuple(self.first.shape)}")
         call.require(xp.isfinite(self.first), "fun(x0) contains NaN or infinity")
-        self.m, self._stretch = self.first.shape[0], xp.ones_like(x0)
+        self.m = self.first.shape[0]
+        self._stretch = xp.ones_like(x0)
         self._least = LEAST_SIZE * xp.where(x0 != 0, xp.minimum(xp.abs(x0), 1.0), 1.0)
-        self._terms, pattern = 0.0, None
+        self._terms = 0.0
+        pattern = None
         if sparsity is not None:
             pattern = as_sparse(self._caller.matrix("jac_sparsity", sparsity, (self.m, self.n)))
         # The groups for the Jacobian's differences, and those of the non-zeros seen so far.
@@ -71,15 +78,14 @@ class ResidualFunctions:
 
     def _on_pattern(self, J: LinearMap) -> Sparse:
         """J in the pattern of all non-zeros seen so far, which is wider if J has new ones."""
-        J, pattern = as_sparse(J), self._seen.pattern
-        return (
-            J
-            if pattern is None
-            else add_sparse(pattern.with_data(self.backend.zeros(pattern.entries)), J)
-        )
+        pattern = self._seen.pattern
+        if pattern is None:
+            return as_sparse(J)
+        return add_sparse(pattern.with_data(self.backend.zeros(pattern.entries)), as_sparse(J))
 
     def _by_differences(self, x: Array, f: Array) -> tuple[LinearMap, Array]:
-        backend, first = self.backend, self._step(x, 3)
+        backend = self.backend
+        first = self._step(x, 3)
         near = drawn_in(backend, f, OUTLIER * (usual_size(backend, f) + self._terms))
         J, h = adaptive_jacobian(self._groups, self.far_value, x, f, near, first)
         self._terms = usual_size(backend, J.row_terms(x))
@@ -87,7 +93,8 @@ class ResidualFunctions:
         return with_far_rows(self._groups, self.far_value, x, f, near, J, h)
 
     def linearize(self, x: Array, f: Array) -> Linearization:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         J, doubt = (self._given(x), xp.zeros_like(x)) if self._jac else self._by_differences(x, f)
         if not backend.read(xp.all(xp.isfinite(J.column_squares())))[0]:
             raise ValueError(
@@ -97,9 +104,8 @@ class ResidualFunctions:
             )
         if self._jac and f is self.first:
             # A start of zero says nothing of a variable's units, but its column does.
-            reach = (
-                LEAST_SIZE * usual_size(backend, f) / xp.sqrt(J.column_squares() / max(self.m, 1))
-            )
+            slopes = xp.sqrt(J.column_squares() / max(self.m, 1))
+            reach = LEAST_SIZE * usual_size(backend, f) / slopes
             self._least = xp.where((x == 0) & (reach > 0) & xp.isfinite(reach), reach, self._least)
         if isinstance(J := thinned(J), Sparse):
             J = self._on_pattern(J)
@@ -108,24 +114,28 @@ class ResidualFunctions:
         return Linearization(x, f, J.counted(self.monitor.tally), doubt)
 
     def curvature(self, at: Linearization, u: Array) -> LinearMap | None:
-        backend, xp, groups, (x, f, J, _) = self.backend, self.backend.xp, self._seen, at
+        backend = self.backend
+        xp = backend.xp
+        x, f, J, _ = at
         if self._hess is not None:
             return self._caller.matrix(
                 "hess(x, u)", self._caller.call(self._hess, x, u), (self.n, self.n)
             )
         if not J.explicit:
-            g, reach = J.adjoint(u), backend.eps**0.5 * backend.norm(self.size(x))
+            g = J.adjoint(u)
+            reach = backend.eps**0.5 * backend.norm(self.size(x))
 
             def product(v: Array) -> Array:
                 h = backend.ratio(reach, backend.norm(v))
                 return backend.ratio(self._given(x + h * v).adjoint(u) - g, h)
 
             return Functions(backend, (self.n, self.n), product, product)
-        groups = groups if isinstance(J, Sparse) else Colouring(backend, self.n, None)
+        groups = self._seen if isinstance(J, Sparse) else Colouring(backend, self.n, None)
         if groups.count * (JACOBIAN_CALLS if self._jac else groups.count / 2) > MAX_CURVATURE_CALLS:
             return None
         if self._jac is None:
-            h, noise = self._step(x, 4), 2 * ROUNDING * backend.eps * (xp.abs(f) + J.row_terms(x))
+            h = self._step(x, 4)
+            noise = 2 * ROUNDING * backend.eps * (xp.abs(f) + J.row_terms(x))
             return groups.curvature(groups.jacobian_changes(self.value, x, f, h, noise), u, h)
         h = self._step(x, 2)
 
@@ -134,7 +144,8 @@ class ResidualFunctions:
             if not isinstance(J, Sparse):
                 return dense_map(backend, moved.dense() - J.dense())
             moved = self._on_pattern(moved)
-            if moved.entries > J.entries:  # an entry that is zero at x itself; it joins later
+            if moved.entries > J.entries:
+                # Some entries are zero at x itself. They join the pattern later.
                 keys = moved.rows * self.n + backend.as_index(moved.indices)
                 places = xp.searchsorted(keys, J.rows * self.n + backend.as_index(J.indices))
                 return J.with_data(xp.take(moved.data, places) - J.data)

@@ -30,17 +30,21 @@ def flattened(a: Any, shape: tuple[int, ...], first: int = 0) -> Any:
     """An array that has these axes from axis `first` on, with one axis in their place."""
     if a is None or len(shape) < 2 or tuple(a.shape[first : first + len(shape)]) != shape:
         return a
-    before, after = a.shape[:first], a.shape[first + len(shape) :]
+    before = a.shape[:first]
+    after = a.shape[first + len(shape) :]
     return home_of(a).xp.reshape(a, (*before, math.prod(shape), *after))
 
 
 def as_samples(source: Any, d: Any, sample_weight: Any) -> tuple[Any, Any]:
     """d and its weights with one axis for the samples, checked against the shape of A."""
     d, sample_weight, is_seen = unmasked(d, sample_weight)
-    shape, natural = tuple(source.shape), tuple(getattr(source, "_output", ()))
+    shape = tuple(source.shape)
+    natural = tuple(getattr(source, "_output", ()))
     if len(shape) not in (2, 3):
         raise ValueError(f"A must have two dimensions, or three for a stack, not shape {shape}")
-    is_stack, p, given = len(shape) == 3, shape[-2], tuple(d.shape)
+    is_stack = len(shape) == 3
+    p = shape[-2]
+    given = tuple(d.shape)
 
     def fits(d: Any) -> bool:
         return tuple(d.shape) == shape[:2] if is_stack else d.ndim in (1, 2) and d.shape[0] == p

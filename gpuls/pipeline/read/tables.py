@@ -18,7 +18,9 @@ class Table:
     def __init__(
         self, call: Call, name: str, value: Any, size: int, is_signed: bool = False
     ) -> None:
-        self._call, self._name, self._is_signed = call, name, is_signed
+        self._call = call
+        self._name = name
+        self._is_signed = is_signed
         self._is_stack = call.layout == "stack"
         self._own = self._shared = None
         if not isinstance(value, float | int):

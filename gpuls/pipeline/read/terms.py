@@ -40,7 +40,8 @@ class Terms:
     ) -> None:
         """levels() reads lam, which may make one d a batch. `transform` is the caller's, or else a
         `Transform` whose weights are given for each point."""
-        call, backend = fit.call, fit.call.backend
+        call = fit.call
+        backend = call.backend
         self.fit = fit
         joins_columns = isinstance(groups, str)
         if joins_columns:
@@ -60,9 +61,8 @@ class Terms:
         size = n if W is None else W.shape[0]
         if joins_columns:
             fit.join_columns()
-            self.constraints = (
-                _joined(self.constraints, fit.joins) if fit.joins else self.constraints
-            )
+            if fit.joins:
+                self.constraints = _joined(self.constraints, fit.joins)
             labels = backend.arange(size * (fit.joins or 1)) % max(size, 1)
             self.groups: Groups | None = Groups(backend, labels, size)
             self.lam = levels()
@@ -103,18 +103,22 @@ class Terms:
         return not self._l2.is_shared
 
     def _of_x(self, table: Table, chunk: Chunk) -> Array:
-        xp, joins = self.fit.call.backend.xp, self.fit.joins
+        xp = self.fit.call.backend.xp
+        joins = self.fit.joins
         if not joins:
             return table.rows(chunk.span)
         return _flat(xp, table.rows(slice(0, joins)), joins, self._n)
 
     def state(self, chunk: Chunk, A: LinearMap, d: Array) -> Statement:
-        call, backend, xp = self.fit.call, self.fit.call.backend, self.fit.call.backend.xp
+        call = self.fit.call
+        backend = call.backend
+        xp = backend.xp
         limits = self.constraints.some(chunk.span)
         lb, ub = (v if v.ndim == 2 else v[None, :] for v in (limits.lb, limits.ub))
         l2 = self._of_x(self._l2, chunk)
         if self.fit.n == 2 * self._n and not self.fit.joins and l2.shape[1] > 1:
-            l2 = xp.concat([l2, l2], axis=1)  # for the real and the imaginary parts
+            # The real and the imaginary parts each get the ridge.
+            l2 = xp.concat([l2, l2], axis=1)
         lam = backend.copy(self.lam[chunk.span])
         return Statement.of(
             A,
@@ -151,7 +155,9 @@ def _flat(xp: Any, table: Array, k: int, size: int) -> Array:
 
 def _joined(limits: Constraints, k: int) -> Constraints:
     """The constraints on each of k columns, as those on them all."""
-    backend, xp, n = limits.A_eq.backend, limits.A_eq.backend.xp, limits.A_eq.shape[1]
+    backend = limits.A_eq.backend
+    xp = backend.xp
+    n = limits.A_eq.shape[1]
 
     def copies(M: LinearMap) -> LinearMap:
         if M.shape[0] == 0:

@@ -25,12 +25,12 @@ class Variation:
     def __init__(
         self, shape: tuple[int, ...], isotropic: bool, axes: Any, spacing: Any, channel_axis: Any
     ) -> None:
-        self.shape, self.isotropic = shape, isotropic
+        self.shape = shape
+        self.isotropic = isotropic
         self.channel_axis = None
         if channel_axis is not None:
-            if not isinstance(channel_axis, Integral) or not -len(shape) <= int(channel_axis) < len(
-                shape
-            ):
+            count = len(shape)
+            if not (isinstance(channel_axis, Integral) and -count <= int(channel_axis) < count):
                 raise ValueError(
                     f"channel_axis must be an axis of shape {shape}, not {channel_axis!r}"
                 )
@@ -67,13 +67,16 @@ class Variation:
         """From a weight for each point to those that `transform` takes, in the batch's layout."""
         if weights is None or (weights := arrays.as_numeric("weights", weights)).ndim == 0:
             return weights
-        xp, given, count = home_of(weights).xp, tuple(weights.shape), math.prod(self.points)
+        xp = home_of(weights).xp
+        given = tuple(weights.shape)
+        count = math.prod(self.points)
         own = given[1:] if is_stack else given[:-1]
-        if given in (self.points, (count,)):
-            rows, is_shared = xp.reshape(weights, (1, count)), True
+        is_shared = given in (self.points, (count,))
+        if is_shared:
+            rows = xp.reshape(weights, (1, count))
         elif own in (self.points, (count,), (1,)):
             rows = weights if is_stack else xp.moveaxis(weights, -1, 0)
-            rows, is_shared = xp.reshape(rows, (rows.shape[0], -1)), False
+            rows = xp.reshape(rows, (rows.shape[0], -1))
         else:
             place = "first" if is_stack else "last"
             raise ValueError(

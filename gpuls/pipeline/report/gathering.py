@@ -8,7 +8,8 @@ from gpuls.typing import Array
 
 class Gathering:
     def __init__(self, home: Home, count: int) -> None:
-        self._home, self._count = home, count
+        self._home = home
+        self._count = count
         self._whole: dict[str, Array] = {}
         self._pieces: dict[str, list[tuple[slice, Array]]] = {}
 
@@ -26,7 +27,8 @@ class Gathering:
 
     def vectors(self) -> dict[str, Array]:
         for name, pieces in self._pieces.items():
-            parts, done = [], 0
+            parts = []
+            done = 0
             for span, rows in pieces:
                 parts += [self._zeros(span.start - done, rows), rows]
                 done = span.stop

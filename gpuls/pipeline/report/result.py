@@ -32,16 +32,19 @@ class Sheet(NamedTuple):
 
 
 def sheet_of(call: Call, verdict: Verdict, ledger: Ledger) -> Sheet:
-    backend, table = call.backend, np.empty((len(verdict) - 1, ledger.count))
+    """A chunk's figures on the host, from one download."""
+    backend = call.backend
+    table = np.empty((len(verdict) - 1, ledger.count))
     own = {}
     for i, value in enumerate(verdict[1:]):
-        if isinstance(value, float):  # all the problems share it
+        if isinstance(value, float):  # All the problems share it.
             table[i] = value
         else:
             own[i] = value
     if own:
         table[list(own)] = backend.download(backend.stack(list(own.values())))
-    shown, counts = Verdict(verdict.point, *table), _work(ledger)
+    shown = Verdict(verdict.point, *table)
+    counts = _work(ledger)
     codes = _codes(call, shown, counts[0])
     if (codes != CODES[Status.OPTIMAL]).any():
         shown.gap[:] = honest_gap(np, shown, call.tol)
@@ -49,7 +52,8 @@ def sheet_of(call: Call, verdict: Verdict, ledger: Ledger) -> Sheet:
 
 
 def _codes(call: Call, verdict: Verdict, iterations: np.ndarray) -> np.ndarray:
-    halted, limit = call.display.halted, call.options.max_iter
+    halted = call.display.halted
+    limit = call.options.max_iter
     codes = np.full(iterations.shape, CODES[halted or Status.INACCURATE])
     if limit is not None and halted is None:
         codes[iterations >= limit] = CODES[Status.MAX_ITER]
@@ -61,7 +65,8 @@ def _codes(call: Call, verdict: Verdict, iterations: np.ndarray) -> np.ndarray:
 
 
 def _work(ledger: Ledger) -> np.ndarray:
-    backend, charges = ledger.backend, ledger.charges()
+    backend = ledger.backend
+    charges = ledger.charges()
     shared = [each for ids, _, each in charges if ids is None]
     work = np.empty((ledger.count, len(COUNTS)))
     work[:] = [*map(sum, zip((0, 0, 0), *shared, strict=True))]
@@ -70,7 +75,8 @@ def _work(ledger: Ledger) -> np.ndarray:
     for ids, iterations, each in charges:
         rows: Any = slice(None)
         if ids is not None:
-            rows, places = places[: ids.shape[0]], places[ids.shape[0] :]
+            rows = places[: ids.shape[0]]
+            places = places[ids.shape[0] :]
             work[rows] += each
         if iterations is not None:
             work[rows, 0] += backend.download(iterations)
@@ -87,7 +93,8 @@ def publish(call: Call, sheets: list[Sheet], vectors: dict[str, Array], is_singl
         values = [*figures[:, 0].tolist(), *map(round, counts[:, 0].tolist())]
     else:
         values = [*figures, *counts.round().astype(int, order="C")]
-    display, failures = call.display, codes[codes != CODES[Status.OPTIMAL]]
+    display = call.display
+    failures = codes[codes != CODES[Status.OPTIMAL]]
     method = "+".join(display.methods) or "none"
     result = Result(
         **vectors,
@@ -107,10 +114,11 @@ def publish(call: Call, sheets: list[Sheet], vectors: dict[str, Array], is_singl
 
 def _caller_depth() -> int:
     """The stack level of the first frame outside this package."""
-    frame: Any = sys._getframe(1)
+    frame = sys._getframe(1)
     depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("gpuls."):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     return depth
 
 

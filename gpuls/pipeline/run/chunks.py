@@ -30,7 +30,9 @@ def solve_in_chunks(
     bytes_each: int = 0,
     threads: bool = False,
 ) -> Result:
-    call, backend, display = batch.call, batch.call.backend, batch.call.display
+    call = batch.call
+    backend = call.backend
+    display = call.display
     display.say(f"gpuls {title}, {batch.count} problem(s), on {backend.name}, tol {call.tol:g}")
 
     was_moved = call.options.device == "auto" and backend is not call.home.backend()
@@ -58,7 +60,8 @@ def solve_in_chunks(
 
     # A callback and a log see the chunks in order, on the caller's thread.
     threads = threads and call.options.callback is None and not call.options.verbose
-    sheets, gathering = [], Gathering(call.home, batch.count)
+    sheets = []
+    gathering = Gathering(call.home, batch.count)
     chunks = backend.map_chunks(run, batch.count, bytes_each, threads, batch.host_parts)
     for span, vectors, sheet in chunks:
         sheets.append(sheet)

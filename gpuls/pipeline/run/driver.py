@@ -47,11 +47,9 @@ def solve_from(problem: Statement, start: Point, run: Run) -> tuple[Point, Verdi
 
 def first_point(problem: Statement, x: Array | None, run: Run) -> Point:
     """The start, moved inside the bounds."""
-    backend, xp, is_lasso = (
-        problem.backend,
-        problem.backend.xp,
-        choose.is_lasso(problem, run.method),
-    )
+    backend = problem.backend
+    xp = backend.xp
+    is_lasso = choose.is_lasso(problem, run.method)
     if x is None:
         if problem.transform is not None:
             return Point(None)
@@ -71,16 +69,16 @@ def descend(
 
     If it `must_move`, some method runs even from a start that passes.
     """
-    backend, monitor = problem.backend, run.monitor
+    backend = problem.backend
+    monitor = run.monitor
     run = run.but(tried=defaultdict(int))
     is_lasso = choose.is_lasso(problem, run.method)
     methods = _methods(problem, lambda: point, run)
 
     # A lasso's start is judged, since it may be the answer, unless an exact method is about to run.
     verdict = None
-    if is_lasso and (
-        run.is_warm or monitor.is_watched or not choose.starts_exactly(problem, point, run)
-    ):
+    is_start_wanted = run.is_warm or monitor.is_watched
+    if is_lasso and (is_start_wanted or not choose.starts_exactly(problem, point, run)):
         verdict = judge.judged(problem, point, run)[1]
     while True:
         todo = None
@@ -96,10 +94,10 @@ def descend(
             assert verdict is not None
             return point, verdict
 
-        if verdict is not None and left < problem.count * (
-            MOSTLY if method is gram_pivoting else 1
-        ):
-            todo = partition(backend, mask > 0, int(left))[0]
+        # The method gets only the problems that are open.
+        whole_from = problem.count * (MOSTLY if method is gram_pivoting else 1)
+        if verdict is not None and left < whole_from:
+            todo, _ = partition(backend, mask > 0, int(left))
         run.ledger.charge(problem.ids)
         if todo is None:
             point, verdict, has_moved = _attempt(method, problem, point, verdict, run)
@@ -136,6 +134,7 @@ def _attempt(
         return point, verdict, True
     is_kept, count = judge.improves(problem, verdict, before, run.tol)
     if count < problem.count:
-        new, old = (point._replace(u=None), verdict), (start._replace(u=None), before)
+        new = point._replace(u=None), verdict
+        old = start._replace(u=None), before
         point, verdict = rows.where(problem.backend, is_kept > 0, new, old)
     return point, verdict, count > 0

@@ -22,14 +22,17 @@ from gpuls.typing import Array
 
 Solve = Callable[[Statement, Array | None, Run], Verdict]
 
-# Bytes for each entry of x and of d that a chunk is sized by: with a transform, and without.
-SPLITTING_BYTES, PLAIN_BYTES = 30, 24
+# A chunk is sized by this many bytes for each entry of x and of d.
+PLAIN_BYTES = 24
+SPLITTING_BYTES = 30  # With a transform, the dual vectors take more.
 
 
 def method_for(terms: Terms) -> str:
     """The caller's choice of method, checked against the terms."""
-    call, transform = terms.fit.call, terms.transform
-    settings, method = choose.ipm_settings(call.options), call.options.method
+    call = terms.fit.call
+    transform = terms.transform
+    settings = choose.ipm_settings(call.options)
+    method = call.options.method
     has_groups = terms.groups is not None or (
         transform is not None and transform.groups is not None
     )
@@ -69,8 +72,10 @@ def solve_terms(
     dual: bool = False,
     min_norm: bool = False,
 ) -> Result:
-    fit, call = terms.fit, terms.fit.call
-    method, settings = method_for(terms), choose.ipm_settings(call.options)
+    fit = terms.fit
+    call = fit.call
+    method = method_for(terms)
+    settings = choose.ipm_settings(call.options)
     bind(terms, method)
     start = fit.start()
 
@@ -103,7 +108,9 @@ def for_caller(fit: Fit, verdict: Verdict, roots: Array | None) -> Verdict:
 
 
 def _bytes_each(terms: Terms) -> int:
-    fit, backend, n = terms.fit, terms.fit.call.backend, terms.fit.n
+    fit = terms.fit
+    backend = fit.call.backend
+    n = fit.n
     each = PLAIN_BYTES if terms.transform is None else SPLITTING_BYTES * (1 + fit.call.is_complex)
     size = each * (n + fit.p) + fit.stack_bytes
     if not backend.compiled and terms.transform is None:
@@ -117,7 +124,8 @@ def _bytes_each(terms: Terms) -> int:
 
 def _with_duals(stated: Statement, problem: Statement, point: Candidate) -> Candidate:
     """Where the transform was solved away, the dual vectors follow from x as a lasso's do."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = backend.xp
     if point.dual_penalty is not None or point.lams is not None:
         return point
     y = problem.d - problem.A.forward(point.x)

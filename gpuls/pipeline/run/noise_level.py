@@ -17,25 +17,25 @@ from gpuls.typing import Array
 
 def solve_to_noise_level(name: str, terms: Terms, gives_lams: bool, dual: bool = False) -> Result:
     """The terms have sigma in the place of lam."""
-    backend, xp = terms.fit.call.backend, terms.fit.call.backend.xp
+    backend = terms.fit.call.backend
+    xp = backend.xp
 
     def solve(stated: Statement, x: Array | None, run: Run) -> Verdict:
         sigma = stated.penalty.lam
         problem = simplified(stated.with_lam(xp.ones_like(sigma)).restated(), run.method)
         if problem.transform is not None:
             verdict = _with_transform(problem, sigma, x, run)
-            return (
-                verdict
-                if dual
-                else verdict._replace(point=verdict.point._replace(dual_penalty=None))
-            )
+            if dual:
+                return verdict
+            return verdict._replace(point=verdict.point._replace(dual_penalty=None))
         if stated.transform is not None:  # Its weights are all zero.
             stated = problem.with_lam(sigma).restated()
         verdict = solve_pursuit(stated, x, run)
         if not gives_lams:
             return verdict
         # The residual is the dual vector times lam.
-        r, y = stated.d - stated.A.forward(verdict.point.x), verdict.point.dual
+        r = stated.d - stated.A.forward(verdict.point.x)
+        y = verdict.point.dual
         lam = backend.ratio(backend.dot(r, y), backend.dot(y, y))
         return verdict._replace(point=verdict.point._replace(lams=lam[:, None]))
 

@@ -18,12 +18,10 @@ from gpuls.typing import Array
 
 def all_zero(problem: Statement, run: Run) -> tuple[Array, Array]:
     """The solution for an endless lam, and the least lam for which it holds."""
-    backend, xp, groups, weights = (
-        problem.backend,
-        problem.backend.xp,
-        problem.groups,
-        problem.penalty.weights,
-    )
+    backend = problem.backend
+    xp = backend.xp
+    groups = problem.groups
+    weights = problem.penalty.weights
     norms = xp.sqrt(problem.metric if groups is None else groups.firsts(problem.metric))
     ceiling = backend.norm(problem.d) * xp.max(backend.ratio(norms, weights))
     endless = simplified(problem.with_lam(10 * problem.A.shape[1] ** 0.5 * ceiling), run.method)
@@ -36,7 +34,9 @@ def all_zero(problem: Statement, run: Run) -> tuple[Array, Array]:
 
 def one_after_another(problem: Statement, x: Array | None, lams: Array, run: Run) -> Verdict:
     """From the largest lam down, each starting from the answer to the one before."""
-    backend, xp, display = problem.backend, problem.backend.xp, run.monitor.display
+    backend = problem.backend
+    xp = backend.xp
+    display = run.monitor.display
     order = xp.argsort(-lams, stable=True)
     is_zero = backend.download(xp.take(lams, order) == 0).tolist()
     positive = simplified(problem, run.method)
@@ -59,7 +59,8 @@ def one_after_another(problem: Statement, x: Array | None, lams: Array, run: Run
 
 def all_at_once(one: Statement, x: Array | None, lams: Array, run: Run) -> Verdict:
     """As one batch, and then by themselves any lams that are not proved."""
-    backend, xp = one.backend, one.backend.xp
+    backend = one.backend
+    xp = backend.xp
     every = backend.arange(lams.shape[0])
     problem = one.take(xp.zeros_like(every)).with_lam(lams).restated(ids=every)
     point = on_shared_set(problem, driver.first_point(one, x, run).x, run.ledger)

@@ -18,7 +18,8 @@ def solve_programs(
     call: Call, chunk: Chunk, constraints: Constraints, one: Callable[[int], Verdict], **terms: Any
 ) -> Verdict:
     """`terms` pose the whole chunk, and one(i) solves a problem by the general method."""
-    ledger, ids = chunk.ledger, call.backend.arange(chunk.count)
+    ledger = chunk.ledger
+    ids = call.backend.arange(chunk.count)
     method = choose.implied(call.options.method, choose.ipm_settings(call.options))
     verdict = None
     if choose.pivots_on_dual(method, constraints, chunk.count, terms):

@@ -41,8 +41,11 @@ def pursuit_of(lasso: Statement) -> Pursuit:
 
 def solve_pursuit(lasso: Statement, x: Array | None, run: Run) -> Verdict:
     """For a statement that has sigma in the place of lam."""
-    backend, xp, problem = lasso.backend, lasso.backend.xp, pursuit_of(lasso)
-    tol, ledger = run.tol, run.ledger
+    backend = lasso.backend
+    xp = backend.xp
+    problem = pursuit_of(lasso)
+    tol = run.tol
+    ledger = run.ledger
     are_equations = not lasso.facts.lam
     scales = _row_scales(problem.A) if are_equations else None
     even = replace(problem, eps=0.0)
@@ -67,11 +70,8 @@ def solve_pursuit(lasso: Statement, x: Array | None, run: Run) -> Verdict:
 
     if has_tiny:
         exact = pursued(replace(even, sigma=xp.where(is_tiny, 0.0, even.sigma)), x)
-        verdict = loosened(
-            even,
-            _without_dust(replace(even, sigma=0 * even.sigma), exact, tol, ledger),
-            run.monitor,
-        )
+        cleaned = _without_dust(replace(even, sigma=0 * even.sigma), exact, tol, ledger)
+        verdict = loosened(even, cleaned, run.monitor)
         verdict = rows.where(backend, is_tiny, verdict, exact)
         if not backend.read(xp.all((verdict.error <= goal) | ~is_tiny))[0]:
             other = pursued(even, verdict.point.x)
@@ -97,21 +97,22 @@ def _box(problem: Pursuit) -> tuple[Array, Array]:
 
 
 def _row_scales(A: LinearMap) -> Array | None:
-    backend, xp = A.backend, A.backend.xp
+    """Scales that even out the rows, if their norms differ much."""
+    backend = A.backend
+    xp = backend.xp
     if A.stacked or 0 in A.shape:
         return None
     squares = A.row_squares()
     squares = xp.where(squares > 0, squares, xp.max(squares))
-    return (
-        1 / xp.sqrt(squares)
-        if backend.read(xp.max(squares) > UNLIKE_ROWS * xp.min(squares))[0]
-        else None
-    )
+    [are_unlike] = backend.read(xp.max(squares) > UNLIKE_ROWS * xp.min(squares))
+    return 1 / xp.sqrt(squares) if are_unlike else None
 
 
 def _without_dust(problem: Pursuit, verdict: Verdict, tol: float, ledger: Ledger) -> Verdict:
     """Where columns tie, the lassos leave tiny entries on some that the answer does not use."""
-    backend, xp, x = problem.backend, problem.backend.xp, verdict.point.x
+    backend = problem.backend
+    xp = backend.xp
+    x = verdict.point.x
     effect = xp.abs(x) * xp.sqrt(problem.A.column_squares())
     is_dust = (x != 0) & (effect <= DUST * tol * backend.largest(effect)[:, None])
     if not backend.read(xp.any(is_dust))[0]:
@@ -123,7 +124,8 @@ def _without_dust(problem: Pursuit, verdict: Verdict, tol: float, ledger: Ledger
         return verdict
 
     def refit(i: int) -> Verdict:
-        one, endless = problem.one(i), backend.full(x.shape[1], math.inf)
+        one = problem.one(i)
+        endless = backend.full(x.shape[1], math.inf)
         target = Interval(one.d[0, :], one.d[0, :])
         fit = sharpen(one.A, x[i, :], Interval(-endless, endless), target, ledger.monitor)
         found = one.judge(Candidate(fit[None, :], dual=clean.point.dual[i : i + 1, :]))
@@ -135,8 +137,11 @@ def _without_dust(problem: Pursuit, verdict: Verdict, tol: float, ledger: Ledger
 
 def _last_resort(lasso: Statement, verdict: Verdict, run: Run) -> Verdict:
     """For one unsolved problem: look for a proof of infeasibility, and try the linear program."""
-    problem, tol, ledger = pursuit_of(lasso), run.tol, run.ledger
-    backend, A, d = problem.backend, problem.A, problem.d[0, :]
+    problem = pursuit_of(lasso)
+    backend = problem.backend
+    A = problem.A
+    d = problem.d[0, :]
+    tol = run.tol
     is_short, sigma = backend.read(verdict.primal_residual > tol, problem.sigma)
     if is_short and (proof := proved_out_of_reach(lasso, verdict, run)):
         return proof
@@ -145,8 +150,9 @@ def _last_resort(lasso: Statement, verdict: Verdict, run: Run) -> Verdict:
     zeros = backend.zeros(A.shape[1])
     l1, lb, ub = (zeros + v for v in (problem.weights[0, :], *_box(problem)))
     program = Program(c=zeros, q=zeros, l1=l1, C=stack([A]), b=d, e=0 * d, lb=lb, ub=ub)
-    found = by_interior_point(program, tol / 10, ledger.monitor, Settings())
-    x, y = found.point.x, found.point.y
+    found = by_interior_point(program, tol / 10, run.ledger.monitor, Settings())
+    x = found.point.x
+    y = found.point.y
     if found.finding == INFEASIBLE:
         return problem.with_separation(verdict, -y[None, :]) or verdict
     return problem.judge(Candidate(x[None, :], dual=-y[None, :]))
@@ -154,7 +160,10 @@ def _last_resort(lasso: Statement, verdict: Verdict, run: Run) -> Verdict:
 
 def proved_out_of_reach(lasso: Statement, verdict: Verdict, run: Run) -> Verdict | None:
     """The verdict `infeasible` for one problem, if the least residual is longer than sigma."""
-    backend, xp, A, problem = lasso.backend, lasso.backend.xp, lasso.A, pursuit_of(lasso)
+    backend = lasso.backend
+    xp = backend.xp
+    A = lasso.A
+    problem = pursuit_of(lasso)
     penalty = lasso.penalty._replace(lam=backend.zeros(1), weights=backend.zeros((1, 1)))
     fit = run.but(tol=FIT_TOL, method="auto", batch_size=1, memory=Memory(), keeps_duals=False)
 
@@ -174,13 +183,13 @@ def proved_out_of_reach(lasso: Statement, verdict: Verdict, run: Run) -> Verdict
     lb, ub = _box(problem)
     is_inside = (x > lb) & (x < ub)
     for _ in range(2):
-        e = driver.solve(
-            plain.restated(d=y, penalty=_only(penalty, is_inside, xp)), None, fit
-        ).point.x
+        on_face = plain.restated(d=y, penalty=_only(penalty, is_inside, xp))
+        e = driver.solve(on_face, None, fit).point.x
         y = y - A.forward(e)
         if proof := problem.with_separation(verdict, y):
             return proof
-    zeros, endless = backend.zeros(A.shape[1]), backend.full(A.shape[0], math.inf)
+    zeros = backend.zeros(A.shape[1])
+    endless = backend.full(A.shape[0], math.inf)
     slopes = Interval(
         xp.where(lb > -math.inf, -math.inf, zeros), xp.where(ub < math.inf, math.inf, zeros)
     )

@@ -29,13 +29,15 @@ from gpuls.progress import Monitor
 from gpuls.typing import Array, Product
 
 ROUNDS = 5
-# Times the usual residual: an outlier is drawn in from the first of these before there is a fit to
-# trust, and from the second after.
-FIRST_REACH, LATER_REACH = 1e5, 1e3
-MARGIN = 10  # the methods' estimates are held this far under tol
+
+# An outlier is drawn in to this many times the usual residual.
+FIRST_REACH = 1e5  # This holds until there is a fit to trust,
+LATER_REACH = 1e3  # and this holds after that.
+
+MARGIN = 10  # The methods' own estimates are held this many times under tol.
 CLOSE = 1e-4  # Residuals under this share of the largest response may be those of an exact fit.
-SMALL = 100  # entries: a fit that may be checked by hand is put exactly on its vertex
-WELL_CONDITIONED = 1e4  # amplification; beyond this the methods get orthonormal columns
+SMALL = 100  # A fit of so few entries may be checked by hand, so it is put exactly on its vertex.
+WELL_CONDITIONED = 1e4  # Beyond this amplification, the methods get orthonormal columns.
 
 
 def _in_rounds(
@@ -46,23 +48,27 @@ def _in_rounds(
     monitor: Monitor,
 ) -> Verdict:
     """improve(x, the residuals to fit, the round), until its verdict settles."""
-    backend, xp, best, least = program.backend, program.backend.xp, None, 0.0
+    backend = program.backend
+    xp = backend.xp
+    best = None
+    least_reach = 0.0
     for count in range(ROUNDS):
         r = (program.b - program.C.forward(x))[: program.fitted]
-        reach = max(
-            (LATER_REACH if count else FIRST_REACH) * usual_size(backend, r, x.shape[0] * count),
-            least,
-        )
-        verdict = improve(x, near := drawn_in(backend, r, reach), count)
-        best = verdict if best is None or verdict.finding or verdict.error <= best.error else best
+        usual = usual_size(backend, r, x.shape[0] * count)
+        reach = max((LATER_REACH if count else FIRST_REACH) * usual, least_reach)
+        near = drawn_in(backend, r, reach)
+        verdict = improve(x, near, count)
+        if best is None or verdict.finding or verdict.error <= best.error:
+            best = verdict
         if best.settles(tol) or monitor.stop:
             break
+
         # If the fit went as far as a row that was drawn in, that row was no outlier.
-        moved, x = program.C.forward(verdict.point.x - x)[: program.fitted], verdict.point.x
+        moved = program.C.forward(verdict.point.x - x)[: program.fitted]
         is_reached = (near != r) & (moved / near > 0.5)
-        least = max(
-            least, 2 * backend.read(backend.largest(xp.where(is_reached, xp.abs(r), 0.0)))[0]
-        )
+        [farthest] = backend.read(backend.largest(xp.where(is_reached, xp.abs(r), 0.0)))
+        least_reach = max(least_reach, 2 * farthest)
+        x = verdict.point.x
     assert best is not None
     return best
 
@@ -75,7 +81,9 @@ def solve_free(
     monitor: Monitor,
     settings: Settings,
 ) -> Verdict:
-    backend, xp, (p, n) = problem.backend, problem.backend.xp, problem.A.shape
+    backend = problem.backend
+    xp = backend.xp
+    p, n = problem.A.shape
     used = backend.nonzero(problem.high > 0)
     part = problem if used.shape[0] == p else problem.take_rows(used)
     if 0 in part.A.shape:
@@ -93,49 +101,80 @@ def solve_free(
 
 
 def _improve_free(
-    problem: Quantile, is_warm: bool, method: str, tol: float, monitor: Monitor, settings: Settings,
-    x: Array, r: Array, count: int,
-) -> Verdict:  # fmt: skip
-    backend, xp, A = problem.backend, problem.backend.xp, problem.A
+    problem: Quantile,
+    is_warm: bool,
+    method: str,
+    tol: float,
+    monitor: Monitor,
+    settings: Settings,
+    x: Array,
+    r: Array,
+    count: int,
+) -> Verdict:
+    """One round: fit the residuals r of x, and judge the corrected x on the data as it is given."""
+    backend = problem.backend
+    xp = backend.xp
+    A = problem.A
+    is_warm = is_warm or count > 0
     is_far = r != problem.d - A.forward(x)
     B, to_x = _good_columns(problem, monitor)
-    if isinstance(B, Dense) and not (is_warm or count) and B.shape[1]:
+
+    # A cold start begins with least squares.
+    if isinstance(B, Dense) and not is_warm and B.shape[1]:
         solve, _ = B.remember("normal", lambda: normal_solver(backend, B.remember("gram", B.gram)))
         for _ in range(1 if B is A else 2):
             e = to_x(solve(B.adjoint(r)))
-            x, r = x + e, r - A.forward(e)
-    start = cache(lambda: problem.judge(Candidate(x, dual=problem.slope(r))))
+            x = x + e
+            r = r - A.forward(e)
+
     # A cold start on a large fit is worth judging only if it may be exact.
+    start = cache(lambda: problem.judge(Candidate(x, dual=problem.slope(r))))
     [is_close] = backend.read(xp.all(xp.abs(r) <= CLOSE * backend.largest(xp.abs(problem.d))))
-    is_promising = is_close or is_warm or count or A.entries < SMALL
+    is_promising = is_close or is_warm or A.entries < SMALL
     if B.shape[1] == 0 or (is_promising and start().error <= tol):
         return start()
-    rest, shown, best = replace(problem, A=B, d=r), monitor.through(lambda e: x + to_x(e)), None
+
+    rest = replace(problem, A=B, d=r)
+    shown = monitor.through(lambda e: x + to_x(e))
+    best = None
     for run in choose.quantile_methods(
-        "ipm" if count > 1 else method, rest, is_warm or count > 0, shown, settings
+        "ipm" if count > 1 else method, rest, is_warm, shown, settings
     ):
-        if (found := run(tol / MARGIN ** (1 + count))) is None:
+        found = run(tol / MARGIN ** (1 + count))
+        if found is None:
             continue
-        e, u = found.point.x, xp.where(is_far, problem.slope(r), found.point.dual)
-        verdict = problem.judge(Candidate(x + to_x(e), dual=u))
+        u = xp.where(is_far, problem.slope(r), found.point.dual)
+        verdict = problem.judge(Candidate(x + to_x(found.point.x), dual=u))
         if verdict.error <= tol and isinstance(A, Dense) and math.prod(A.shape) <= SMALL:
             verdict = _through_rows(problem, verdict, tol)
-        if found.error <= tol < verdict.error:
-            verdict = min(verdict, _at_vertex(problem, verdict.point, tol), key=lambda v: v.error)
-        if found.error <= tol < verdict.error and not monitor.stop:
-            point = Candidate(verdict.point.x, -u, xp.zeros_like(x))
-            mended = mend(problem.as_program(), verdict._replace(point=point), tol, monitor).point
-            verdict = problem.judge(Candidate(mended.x, dual=-mended.y))
-        if found.error <= tol or verdict.error <= (best or start()).error:
+
+        has_converged = found.error <= tol
+        if has_converged and verdict.error > tol:
+            verdict = _repaired(problem, verdict, u, tol, monitor)
+        if has_converged or verdict.error <= (best or start()).error:
             best = verdict
-        if found.error <= tol or monitor.stop:
+        if has_converged or monitor.stop:
             break
     return best or start()
 
 
+def _repaired(
+    problem: Quantile, verdict: Verdict, u: Array, tol: float, monitor: Monitor
+) -> Verdict:
+    """The verdict on a point that its method took for optimal, once its dual u is mended."""
+    verdict = min(verdict, _at_vertex(problem, verdict.point, tol), key=lambda v: v.error)
+    if verdict.error <= tol or monitor.stop:
+        return verdict
+    x = verdict.point.x
+    point = Candidate(x, -u, problem.backend.xp.zeros_like(x))
+    mended = mend(problem.as_program(), verdict._replace(point=point), tol, monitor).point
+    return problem.judge(Candidate(mended.x, dual=-mended.y))
+
+
 def _at_vertex(problem: Quantile, point: Candidate, tol: float) -> Verdict:
     """The verdict once each dual that is within tol of a slope, or of zero, is put there."""
-    xp, u = problem.backend.xp, point.dual
+    xp = problem.backend.xp
+    u = point.dual
     for value in (problem.low, 0.0, problem.high):
         u = xp.where(xp.abs(u - value) <= tol * (problem.high - problem.low), value, u)
     return problem.judge(point._replace(dual=u))
@@ -143,7 +182,10 @@ def _at_vertex(problem: Quantile, point: Candidate, tol: float) -> Verdict:
 
 def _through_rows(problem: Quantile, verdict: Verdict, tol: float) -> Verdict:
     """The fit through the n rows that it all but meets, if that is proved too."""
-    backend, xp, A, x = problem.backend, problem.backend.xp, problem.A, verdict.point.x
+    backend = problem.backend
+    xp = backend.xp
+    A = problem.A
+    x = verdict.point.x
     r = problem.d - A.forward(x)
     met = backend.nonzero(xp.abs(r) <= tol * A.row_terms(x))
     if met.shape != x.shape:
@@ -168,20 +210,27 @@ def _good_columns(problem: Quantile, monitor: Monitor) -> tuple[LinearMap, Produ
 def solve_with_constraints(
     program: Program, tol: float, monitor: Monitor, settings: Settings
 ) -> Verdict:
-    xp, P = program.backend.xp, program
+    xp = program.backend.xp
+    P = program
     low, high = P.multiplier_box
 
     def improve(x: Array, r: Array, count: int) -> Verdict:
-        rest, shown = P.shifted(x), monitor.through(lambda e: x + e)
+        rest = P.shifted(x)
+        shown = monitor.through(lambda e: x + e)
         b = xp.concat([r, cut(rest.b, P.fitted)[1]])
 
         def method(part: Program, _: Array) -> Verdict:
             return frisch_newton_constrained(part, tol / MARGIN, shown, settings)
 
         found = solve_constrained(replace(rest, b=b), method, tol / MARGIN, shown)
-        e, y = found.point.x, found.point.y
+        # A variable that the correction put on a bound goes exactly there.
+        e = found.point.x
         x = xp.where(e == rest.lb, P.lb, xp.where(e == rest.ub, P.ub, x + e))
-        y = y if found.finding else xp.where(b == rest.b, y, xp.where(b > 0, low, high))
+
+        # The multiplier of a row that was drawn in is the slope on its side of the fit.
+        y = found.point.y
+        if not found.finding:
+            y = xp.where(b == rest.b, y, xp.where(b > 0, low, high))
         verdict = restate(P, found._replace(point=Candidate(x, y)), tol)
         return verdict if verdict.settles(tol) or monitor.stop else mend(P, verdict, tol, monitor)
 
