@@ -28,7 +28,7 @@ def entropy(x: Array) -> tuple[Array, Array, Array]:
     from array_api_compat import array_namespace
 
     xp = array_namespace(x)
-    inside = xp.where(x > 0, x, 1.0)  # a variable may be fixed at 0, where x log x is 0
+    inside = xp.where(x > 0, x, 1.0)  # A variable may be fixed at 0, where x log x is 0.
     log = xp.log(inside)
     return xp.sum(x * log), 1 + log, 1 / inside
 

@@ -16,8 +16,8 @@ from gpuls.options import Options
 from gpuls.result import Status
 from gpuls.typing import Array
 
-BAR_DELAY = 1.0  # seconds; shorter work shows no bar
-LOOSER_TOL = 1e-4  # which is enough for most pictures, and which the bar suggests
+BAR_DELAY = 1.0  # Work of fewer seconds than this shows no bar.
+LOOSER_TOL = 1e-4  # The bar suggests this tolerance, which is enough for most pictures.
 
 
 @dataclass

@@ -21,6 +21,7 @@ from bench.accuracy import lasso_gap
 from bench.models import decays, fibres, random_qps
 from bench.race import Row, ours, timed
 from gpuls import generators
+from gpuls.backends.cpu.patience import compiling_at_once
 from gpuls.operators import DCT
 
 REPEATS = 200  # of a call that is too short to time alone
@@ -162,6 +163,10 @@ def fits(device):
 
 
 def each(solve):
+    """The time of one call in a long loop, which after some thousands has compiled its kernels."""
+    with compiling_at_once():
+        solve(0)
+        solve(1)
     return timed(lambda: [solve(i) for i in range(REPEATS)])[0] / REPEATS
 
 

@@ -115,7 +115,7 @@ def to_backend(backend: Backend, a: Any) -> Array:
 
 def as_matrix(name: str, a: Any) -> Any:
     """A dense array, or a sparse matrix with sorted, distinct entries. `a` is never changed."""
-    if hasattr(a, "sparse") and hasattr(a, "columns"):  # a pandas frame of sparse columns
+    if hasattr(a, "sparse") and hasattr(a, "columns"):  # This is a pandas frame of sparse columns.
         a = a.sparse.to_coo() if all(dtype.fill_value == 0 for dtype in a.dtypes) else a
     if not is_sparse(a):
         return as_numeric(name, a)

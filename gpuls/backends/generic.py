@@ -28,6 +28,11 @@ class Factor(Protocol):
     def solve(self, b: Array) -> Array: ...
 
 
+class DenseFactor(Factor, Protocol):
+    ok: Array
+    """A device scalar, true if the matrix is definite."""
+
+
 class SparseFactor(Factor, Protocol):
     """An LDL' factorization without pivoting, whose analysis serves every matrix of its pattern."""
 
@@ -49,7 +54,7 @@ class Cholesky:
         try:
             # The standard has no triangular solve.
             self._inverse = xp.linalg.inv(xp.linalg.cholesky(M))
-        except Exception:  # each namespace has an error class of its own
+        except Exception:  # Each namespace has an error class of its own.
             self._inverse = xp.full_like(M, math.nan)
         self.ok = xp.all(xp.isfinite(self._inverse))
 
@@ -156,14 +161,14 @@ class Backend(Arithmetic):
         """fftn, ifftn, rfftn or irfftn, of signals along a first axis, which it may overwrite."""
         return getattr(self.xp.fft, name)(signals, s=shape, axes=axes, norm=norm)
 
-    def cholesky(self, M: Array) -> Any:
+    def cholesky(self, M: Array) -> DenseFactor:
         return Cholesky(self, M)
 
     def are_definite(self, stack: Array) -> bool:
         xp = self.xp
         try:
             L = xp.linalg.cholesky(stack)
-        except Exception:  # each namespace has an error class of its own
+        except Exception:  # Each namespace has an error class of its own.
             return False
         # Some stop at a bad pivot and say nothing.
         diagonal = xp.linalg.diagonal(stack)

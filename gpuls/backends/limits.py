@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-UNKNOWN = 1 << 40
+UNKNOWN = 1 << 40  # This many bytes are assumed where no limit can be read.
 
 
 def host_memory(root: Path = Path("/")) -> int:
@@ -38,5 +38,5 @@ def _of_group(mount: Path, controllers: str, group: str) -> Iterator[int]:
     )
     own = Path(group.lstrip("/"))
     for folder in (own, *own.parents):
-        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+        with contextlib.suppress(OSError, ValueError):  # The file may be absent, or say "max".
             yield int((top / folder / name).read_text())

@@ -208,7 +208,7 @@ class Kernels(ScanningKernels):
         xp = self.xp
         l2 = penalty.l2
         over = xp.maximum(xp.abs(v) - lam, 0.0)
-        reach = xp.where(over > 0, over / l2, 0.0)  # infinite where there is no ridge
+        reach = xp.where(over > 0, over / l2, 0.0)  # This is infinite where there is no ridge.
         size = xp.abs(x)
         if backend.is_complex(x):
             conjugate = over * reach / 2

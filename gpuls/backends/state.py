@@ -16,8 +16,8 @@ MAX_ONSAGER = 1.05
 # Added to a Gram matrix, relative to its diagonal. A dependent column then gives a long step along
 # the null space, which the ratio test cuts: the exchange that a singular face needs.
 RIDGE = 2e-14
-REFRESH = 1e-4  # the gradient is recomputed when steps have shrunk by this factor
-ASTRAY = 30  # an objective this many times the lowest seen means divergence
+REFRESH = 1e-4  # The gradient is recomputed when the steps have shrunk by this factor.
+ASTRAY = 30  # An objective of this many times the lowest seen means divergence.
 
 
 def rows_of(xp: Any, a: Array, problems: Array) -> Array:

@@ -8,7 +8,8 @@ A table has the shape (1 or k, 1 or n), and `work` has 5 rows of 2 n + 2 numbers
 from __future__ import annotations
 
 import math
-from typing import Any
+
+from gpuls.typing import Array
 
 WORK_ROWS = 5
 
@@ -16,14 +17,14 @@ WORK_ROWS = 5
 def denoise_lines(
     start: int,
     stop: int,
-    centre: Any,
-    curvature: Any,
-    levels: Any,
-    lower: Any,
-    upper: Any,
-    x: Any,
-    u: Any,
-    work: Any,
+    centre: Array,
+    curvature: Array,
+    levels: Array,
+    lower: Array,
+    upper: Array,
+    x: Array,
+    u: Array,
+    work: Array,
 ) -> None:
     """Minimize sum(curvature (x - centre)^2) / 2 + sum(levels |x[j + 1] - x[j]|) in a box.
 
@@ -170,7 +171,7 @@ def denoise_lines(
 
 
 def pool_decays(
-    start: int, stop: int, pull: Any, curvature: Any, rates: Any, x: Any, work: Any
+    start: int, stop: int, pull: Array, curvature: Array, rates: Array, x: Array, work: Array
 ) -> None:
     """Minimize sum(curvature c^2) / 2 - pull'c  where  x[j] = c[j] - rate c[j - 1] >= 0.
 

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 from gpuls.backends.fusion import Vocabulary
 from gpuls.backends.records import flatten
 
-SCALAR, VECTOR, BATCH, EACH = range(4)  # the layouts of an array: (), (n,), (k, n) and (k, 1)
+# An array has one of these layouts: (), (n,), (k, n) or (k, 1).
+SCALAR, VECTOR, BATCH, EACH = range(4)
+
 REDUCTIONS = ("sum", "largest")
 
 
@@ -177,7 +179,7 @@ class Tracer(Vocabulary):
 
     def take(self, a: Any, index: Node) -> Any:
         def taken(a: Node) -> Node:
-            if not a.length:  # a row with one entry
+            if not a.length:  # The row has only one entry.
                 return Node("where", index < 1, a, 0.0)
             return Node("take", a, index, length=index.length)
 

@@ -98,7 +98,7 @@ class Constraints(NamedTuple):
         vectors = {name: v[i, :] for name, v in self._own_vectors().items()}
         return self._replace(A_eq=self.A_eq.member(i), A_ub=self.A_ub.member(i), **vectors)
 
-    def _own_vectors(self) -> dict[str, Any]:
+    def _own_vectors(self) -> dict[str, Array]:
         vectors = {"b_eq": self.b_eq, "b_ub": self.b_ub, "lb": self.lb, "ub": self.ub}
         return {name: v for name, v in vectors.items() if v.ndim == 2}
 

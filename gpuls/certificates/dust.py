@@ -13,8 +13,10 @@ from gpuls.certificates.program import Program
 from gpuls.maps.base import LinearMap
 from gpuls.typing import Array
 
-DUST = 1e-13  # of a row's terms with those sizes: a limit this small is zero
-MAX_LINKS = 30  # rows between a variable and the nearest that is not zero
+DUST = 1e-13  # A limit under this share of its row's terms, with those sizes, is zero.
+
+# At most this many rows may lie between a variable and the nearest one that is not zero.
+MAX_LINKS = 30
 
 
 def is_dust(C: LinearMap, b: Array, x: Array) -> Array:

@@ -32,8 +32,8 @@ LADDER = sorted(
     | {1 - 2.0**-k for k in range(5, 40)}
 )
 LADDER_FROM_ZERO = [8.0**k for k in range(-40, 41)]
-GROUPS = 16  # of variables that are moved together, at most
-NEARBY = 4  # a move is too long once f has changed by this many times the objective
+GROUPS = 16  # The variables are probed in at most this many groups.
+NEARBY = 4  # A move is too long once f has changed by this many times the objective.
 
 
 class Linearization(NamedTuple):

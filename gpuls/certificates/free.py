@@ -18,8 +18,8 @@ from gpuls.linalg.krylov import conjugate_gradient
 from gpuls.linalg.span import Span, span_of_columns
 from gpuls.typing import Array
 
-WIDENINGS = 4  # times that variables on their bounds may join the free ones
-CG_STEPS = 100  # where the free columns are too many to form
+WIDENINGS = 4  # Variables on their bounds may join the free ones this many times.
+CG_STEPS = 100  # CG takes this many steps where the free columns are too many to form.
 
 
 def are_hidden(problem: Statement) -> bool:

@@ -55,7 +55,7 @@ def judge_with(problem: Statement, point: Point, e: Array) -> Verdict:
 @fused
 def _gap_at_residual(xp: Vocabulary, gap: Array, e: Array, g: Array, slope_of_y: Array) -> Array:
     """The gap at y holds (1 - alpha)^2 |y|^2 / 2, where the true one has |r - alpha y|^2 / 2."""
-    moved = xp.abs(xp.dot(e, g - slope_of_y))  # |A e|^2
+    moved = xp.abs(xp.dot(e, g - slope_of_y))  # This is |A e|^2.
     return gap + moved / 2 + xp.sqrt(2 * gap * moved)
 
 

@@ -34,7 +34,7 @@ AT_THE_EDGE = 0.99  # A group of u that is this share of its level marks a jump.
 # even where it makes two thirds of the jumps, and hardly changes the figure for a photograph.
 OUTLYING = 8
 NEARLY_ZERO = 1e-16  # An objective under this share of |d|^2 may be zero but for rounding.
-RESOLVED = 1e10  # in eps: the least share of the penalty that a gap is measured against
+RESOLVED = 1e10  # A gap is measured against at least this many eps of the penalty.
 
 
 class Box(NamedTuple):

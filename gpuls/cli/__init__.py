@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = others.get(args.command, solve.run)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the report says as much
+            warnings.simplefilter("ignore", ConvergenceWarning)  # The report says as much.
             return OPTIMAL if command(args) else NOT_OPTIMAL
     except (ValueError, OSError, MemoryError, DeviceError) as error:
         print(f"gpuls: {str(error) or 'out of memory'}", file=sys.stderr)

@@ -52,6 +52,7 @@ def cases() -> Iterator[tuple[str, Solve]]:
     yield "l1_path", partial(gpuls.l1_path, A, D[:, 0], n_lams=10)
     yield "bp", partial(gpuls.solve_bp, A, D[:, 0], 0.05)
     yield "l1 groups", partial(gpuls.solve_l1, A, D[:, 0], np.max(lam), groups=np.arange(100) // 4)
+    yield "l1, small", partial(gpuls.solve_l1, A, D[:, 0], np.max(lam) / 2)
     picture = rng.random((16, 16))
     W = Wavelet((16, 16), "haar") if _has_wavelets() else DCT((16, 16))
     blur = Convolution((16, 16), np.ones((2, 2)) / 4)
@@ -60,6 +61,7 @@ def cases() -> Iterator[tuple[str, Solve]]:
     yield "tv, deblurring", partial(gpuls.solve_tv, blur, picture.ravel(), 0.3, (16, 16), tol=5e-7)
     yield "lad batch", partial(gpuls.solve_lad, A[:, :4], D[:, :4])
     simplex: dict[str, Any] = {"A_eq": np.ones((1, 12)), "b_eq": [1], "lb": 0}
+    yield "nnls, small", partial(gpuls.solve_nnls, A[:, :12], D[:, 0])
     yield "nnls stack", partial(gpuls.solve_nnls, rng.random((50, 32, 12)), np.abs(D.T))
     yield "lsq on the simplex", partial(gpuls.solve_lsq, A[:, :12], D, **simplex)
     yield "lsq by QR", partial(gpuls.solve_lsq, np.vander(np.linspace(0, 1, 32), 10), D)
@@ -67,8 +69,11 @@ def cases() -> Iterator[tuple[str, Solve]]:
     yield "lsq block3, sparse", partial(gpuls.solve_lsq, G, d, lb=lb, ub=ub)
     yield "lp, sparse", partial(gpuls.solve_lp, -np.ones(400), A_ub=G, b_ub=G @ x, lb=0)
     yield "qp, dense", partial(gpuls.solve_qp, A.T @ A, -A.T @ D[:, 0], lb=0.01, ub=1)
+    rows: dict[str, Any] = {"A_ub": A[:, 12:24], "b_ub": 0.1}
+    yield "qp, small", partial(gpuls.solve_qp, A[:, :12].T @ A[:, :12], D[:12, 0], **rows)
     yield "convex", partial(gpuls.solve_convex, gpuls.objectives.entropy, **simplex)
     A, d, _, _ = generators.tall(500, 8)
+    yield "lad", partial(gpuls.solve_lad, A, d)
     yield "lad affine-scaling", partial(gpuls.solve_lad, A, d, method="affine-scaling")
     yield "quantile ipm", partial(gpuls.solve_quantile, A, d, 0.8, method="ipm")
     t = np.linspace(0, 4, 50)

@@ -13,7 +13,7 @@ from gpuls.cli.data import Data
 from gpuls.cli.inputs import read_start
 from gpuls.io.files import InputError
 
-FREE = {"l2": 0.0, "lb": -np.inf, "ub": np.inf, "weights": 0.0}  # an intercept's terms
+FREE = {"l2": 0.0, "lb": -np.inf, "ub": np.inf, "weights": 0.0}  # These are an intercept's terms.
 
 
 def fit(args: Namespace, data: Data, options: dict[str, Any]) -> Result:

@@ -23,8 +23,8 @@ from gpuls.io.matrices import npy_header, require_entries
 from gpuls.result import PER_PROBLEM
 
 # A solve holds d, x and their multipliers in float64, so it needs several times d's size.
-LARGE_SHARE = 1 / 8  # of memory: a file over this is solved in chunks
-CHUNK_ENTRIES = 1 << 22  # of d or x; larger chunks are no faster
+LARGE_SHARE = 1 / 8  # A file over this share of the memory is solved in chunks.
+CHUNK_ENTRIES = 1 << 22  # A chunk has this many entries of d or x. Larger ones are no faster.
 
 
 def is_large(args: Namespace) -> bool:

@@ -23,7 +23,7 @@ from gpuls.io.mps import read_model
 from gpuls.io.output import summary, write_solution
 from gpuls.io.pictures.picture import Picture
 
-SHOWN = 20  # entries of x
+SHOWN = 20  # At most this many entries of x are printed.
 OPTIONS = ("device", "method", "tol", "max_iter", "time_limit", "verbose")
 ARRAYS = (".npy", ".csv", ".mat", ".cfl")
 VOLUMES = (".tif", ".tiff", ".nii")

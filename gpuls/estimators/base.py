@@ -18,7 +18,9 @@ import gpuls
 from gpuls import Result
 from gpuls.errors import warning_class
 
-FAR_FROM_ZERO = 0.9  # of a column's mean square: the share that its mean must account for
+# A column is far from zero if its mean accounts for this share of its mean square.
+FAR_FROM_ZERO = 0.9
+
 _INPUT = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
 
 

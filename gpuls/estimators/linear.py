@@ -24,7 +24,7 @@ from gpuls.estimators.base import (
     without_offsets,
 )
 
-DUST = 1e-9
+DUST = 1e-9  # A coefficient whose penalty is under this share of the loss's size is rounding.
 
 
 def enet_path(

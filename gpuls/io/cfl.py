@@ -10,7 +10,7 @@ import numpy as np
 from gpuls.io.files import InputError, check_size, replacing
 
 MARK = "# Dimensions"
-AXES = 16  # that BART has
+AXES = 16  # BART's arrays have this many axes.
 VALUES = np.dtype("<c8")
 
 

@@ -33,7 +33,7 @@ _MARKS = {
 }
 _WRAPPERS = (".gz", ".bz2", ".xz", ".zip")
 _BINARY = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nii", ".tif", ".tiff", ".cfl")
-TEXT_SHARE = 8  # reading text takes about this many times its size
+TEXT_SHARE = 8  # Reading text takes about this many times its size in memory.
 _NOT_READ = {
     ".xls": "Excel 97",
     ".xlsb": "binary Excel",
@@ -76,7 +76,7 @@ _PICTURES_NOT_READ = {
     ".pgm": ("Netpbm", _FOR_THE_EYE),
     ".ppm": ("Netpbm", _FOR_THE_EYE),
 }
-DICOM_MARK = slice(128, 132)  # which tells a scanner's file that has no suffix
+DICOM_MARK = slice(128, 132)  # These bytes tell a scanner's file that has no suffix.
 
 
 class InputError(ValueError):
@@ -186,7 +186,7 @@ def _only_member(path: Path) -> Iterator[IO[bytes]]:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is complete."""
-    if path.exists() and not path.is_file():  # a pipe or a device
+    if path.exists() and not path.is_file():  # It is a pipe or a device.
         with path.open("wb") as file:
             yield file
         return

@@ -13,7 +13,9 @@ import scipy.sparse
 from gpuls.io.files import InputError, check_size, need
 
 WHOLE_NUMBERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
-NUMBERS = ("", "double", "single", "logical", *WHOLE_NUMBERS)  # MATLAB's classes; "" is for none
+
+# These are MATLAB's numeric classes. The empty name stands for a dataset with no class.
+NUMBERS = ("", "double", "single", "logical", *WHOLE_NUMBERS)
 
 
 def _class_of(item: Any) -> str:
@@ -34,7 +36,7 @@ def read_hdf5(
             elif _class_of(item.parent) == "struct" and "." in (named or ""):
                 found[name.replace("/", ".")] = item
 
-        file.visititems(note)  # which follows no link to another file
+        file.visititems(note)  # This follows no link to another file.
         item = found[name := choose(list(found))]
         kind = _class_of(item)
         if kind == "struct":

@@ -8,7 +8,9 @@ from pathlib import Path
 from gpuls.io.files import InputError
 
 _SECTION = re.compile(rb"\s*OBJ(?:ECTIVE)?[ _]?SENSE?\b:?\s*(\S*)", re.IGNORECASE)
-_COMMENT = re.compile(rb"\*\s*(?:OBJ)?SENSE\s*:\s*(\w+)", re.IGNORECASE)  # as PuLP writes it
+
+# PuLP writes the sense in a comment of this form.
+_COMMENT = re.compile(rb"\*\s*(?:OBJ)?SENSE\s*:\s*(\w+)", re.IGNORECASE)
 
 
 def without_sense(path: Path, lines: list[bytes]) -> tuple[list[bytes], int]:

@@ -14,8 +14,8 @@ from gpuls.io.files import InputError, blaming, check_unpacked, need
 from gpuls.io.numerals import is_numeral
 
 KINDS = (".xlsx", ".xlsm", ".parquet", ".pq")
-FIRST_ROWS = 100  # a sheet with no number in these is a cover
-CELL_BYTES = 20  # of a number as text
+FIRST_ROWS = 100  # A sheet with no number in this many rows is a cover.
+CELL_BYTES = 20  # A number takes about this many bytes as text.
 
 
 def as_text(
@@ -39,13 +39,14 @@ def as_text(
 def _workbook(path: Path, file: Any, sheet: str | None, notes: list[str]) -> Any:
     with zipfile.ZipFile(file) as archive:
         check_unpacked(path, sum(member.file_size for member in archive.infolist()))
-    with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which are not used
+    with warnings.catch_warnings(action="ignore"):
+        # The library warns of styles and extensions, which are not used.
         book = need("openpyxl", "files").load_workbook(file, read_only=True, data_only=True)
     pages = {page.title: page for page in book.worksheets}
     if sheet is not None and sheet not in pages:
         raise InputError(f"{path}: has no sheet {sheet!r}, only {', '.join(map(repr, pages))}")
     for page in pages.values():
-        page.reset_dimensions()  # some writers declare them wrongly
+        page.reset_dimensions()  # Some writers declare them wrongly.
     visible = [page for page in pages.values() if page.sheet_state == "visible"]
     page = pages[sheet] if sheet else next(filter(_has_numbers, visible), visible[0])
     if sheet is None and len(pages) > 1:

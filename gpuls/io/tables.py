@@ -19,8 +19,8 @@ from gpuls.io import sheets
 from gpuls.io.files import InputError, kind_of, marked_encoding, need, unix_text, unpacked
 from gpuls.io.numerals import is_numeral, to_numbers
 
-SAMPLE = 200  # rows from which the layout is judged
-NO_DELIMITER = "\x1f"
+SAMPLE = 200  # The layout is judged from this many rows.
+NO_DELIMITER = "\x1f"  # No file holds this character, so each line is then one cell.
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "?", "-", "."}
 MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?"}
 
@@ -110,7 +110,7 @@ class Table:
         return rows
 
     def _find_delimiter(self) -> str:
-        declared = re.match(r'"?sep=(.)"?\n', self._text)  # Excel's hint
+        declared = re.match(r'"?sep=(.)"?\n', self._text)  # Excel may write this hint.
         if delimiter := self.dialect.delimiter or (declared and declared[1]):
             return delimiter
         for delimiter in "\t;|, ":

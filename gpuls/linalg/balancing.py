@@ -19,7 +19,7 @@ from gpuls.typing import Array
 # CG is exact on a small problem. On a large one what is left after this many steps varies slowly
 # across the matrix, and so does not show in the scaled entries.
 MAX_STEPS = 40
-RESIDUAL = 1e-7  # bits
+RESIDUAL = 1e-7  # The logarithms are solved for to this many bits.
 
 
 class Hint(NamedTuple):

@@ -10,8 +10,10 @@ from gpuls.maps.base import LinearMap
 from gpuls.maps.dense import Dense
 from gpuls.typing import Array, Product
 
-MAX_CELLS = 1 << 22  # of a sparse matrix that is made dense, counting its zeros
-CHEAP_CELLS = 1 << 16  # the same, where that is done as a matter of course
+# A sparse matrix may be made dense up to this many entries, counting its zeros.
+MAX_CELLS = 1 << 22
+
+CHEAP_CELLS = 1 << 16  # Up to this many, that is done as a matter of course.
 # From this amplification, a condition number of 1e5 for unit columns, A'A has too few digits left.
 ILL_CONDITIONED = 1e10
 # In eps: a singular value above this share of the largest is surely not the SVD's own error ...

@@ -10,7 +10,7 @@ from gpuls.typing import Array
 
 # Matrices printed to a few digits are indefinite by about this much, relative to their diagonal.
 SLACK = 1e-4
-ZERO_DIAGONAL = 1e-12  # of the largest: the slack that a zero on the diagonal gets
+ZERO_DIAGONAL = 1e-12  # A zero on the diagonal gets this share of the largest entry as its slack.
 MAX_FORMED = 500  # An operator is made dense up to this order,
 MAX_DENSE = 4000  # and a sparse matrix up to this one.
 LANCZOS_STEPS = 60

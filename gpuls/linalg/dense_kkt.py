@@ -7,7 +7,9 @@ from gpuls.linalg.kkt import Accuracy, Engine, Kkt
 from gpuls.maps.base import LinearMap
 from gpuls.typing import Array
 
-SHIFTS = (2, 1e2, 1e4, 1e7)  # in eps times the diagonal; each is tried until the matrix factors
+# Each of these many eps of the diagonal is added in turn, until the matrix factors.
+SHIFTS = (2, 1e2, 1e4, 1e7)
+
 # What a refined solve costs, in operations of a factorization.
 SOLVE_COST = 20  # It takes this many for each entry,
 CALL_COST = 2e6  # and this many for its Python.

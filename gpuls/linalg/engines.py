@@ -9,10 +9,10 @@ from gpuls.linalg.sparse_kkt import DEAR, SparseLdl, fill_cost
 from gpuls.maps.base import LinearMap
 from gpuls.progress import Monitor
 
-MAX_DENSE = 8000  # the order of the largest dense matrix that is factored for sparse input
-SPARSE_PENALTY = 20  # an operation of LDL' costs about this many of BLAS
-FREE_OF_CHARGE = 3e6  # operations; under this the calls cost more than the arithmetic
-LAST_RESORT = 100  # times DEAR: the fill that is accepted where CG cannot be relied on
+MAX_DENSE = 8000  # For sparse input, a dense matrix is factored up to this order.
+SPARSE_PENALTY = 20  # An operation of LDL' costs about this many of BLAS.
+FREE_OF_CHARGE = 3e6  # Under this many operations, the calls cost more than the arithmetic.
+LAST_RESORT = 100  # Where CG cannot be relied on, a factor may cost this many times DEAR.
 
 POWER_STEPS = 4
 INCOHERENT = 1.5  # An incoherent matrix has at most this many times a random one's curvature.

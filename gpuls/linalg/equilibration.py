@@ -6,10 +6,10 @@ from gpuls.backends.generic import Backend
 from gpuls.maps.base import LinearMap
 from gpuls.typing import Array
 
-PASSES = 6
+PASSES = 6  # Further passes change the norms by little.
 # The 4-norm stands in for Ruiz's maximum. It needs only products, which every matrix has.
 ORDER = 4
-NOISE = 1e-12  # times the largest of some values: one that is only their rounding
+NOISE = 1e-12  # A value under this share of the largest is only rounding.
 # Round numbers in the data put logarithms halfway between integers, where rounding errors would
 # decide. No round number puts them here.
 OFF_CENTRE = 0.0123

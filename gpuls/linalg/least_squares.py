@@ -49,7 +49,7 @@ class Faces:
         self._ldl = BlockLdl(self.backend)
         self._is_affordable: bool | None = None
         self._trusts_cg = True
-        self.max_steps = 10_000  # of CG without a factorization
+        self.max_steps = 10_000  # CG takes at most this many without a factorization.
 
     @functools.cached_property
     def gram(self) -> LinearMap | None:

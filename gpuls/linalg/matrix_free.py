@@ -11,14 +11,17 @@ from gpuls.maps.dense import Dense
 from gpuls.progress import Monitor
 from gpuls.typing import Array, Product
 
-FEW_ROWS = 100  # constraints; this few go into the preconditioner exactly
-MAX_FORMED = 2000  # the order of the largest normal matrix that is ever formed
-WORST_REDUCTION = 0.3  # of the residual, however loose the accuracy asked for
+FEW_ROWS = 100  # Up to this many constraints go into the preconditioner exactly.
+MAX_FORMED = 2000  # No normal matrix of a greater order is ever formed.
+
+# The residual must fall to this share, however loose the accuracy that is asked for.
+WORST_REDUCTION = 0.3
+
 PATIENCE = 10  # A solve may take this many steps for each that exact arithmetic would need,
 MAX_STEPS = 5000  # and this many in all.
 ROUGH_FROM = 1 << 22  # A matrix of this many entries is multiplied in float32,
 ROUGH_REDUCTION = 1e-4  # if the solve needs no greater reduction than this.
-DAMPING = 100  # in eps times the diagonal of a formed matrix
+DAMPING = 100  # A formed matrix gets this many eps of its diagonal added.
 
 
 class MatrixFree(Engine):

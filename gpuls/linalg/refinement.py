@@ -11,10 +11,10 @@ from gpuls.linalg.kkt import Accuracy, Blocks, Engine, Kkt, Products, image_of
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-FIRST = 1e-8  # rho and delta at the start, for a scaled problem
-FIRST_ITERATIVE = 1e-3  # CG needs far more
-LOWEST = 1e-15  # the floor of rho and delta in float64, below which they hold nothing stable
-HIGHEST = 1e-3  # their ceiling, above which the method would crawl
+FIRST = 1e-8  # rho and delta start at this value, for a scaled problem.
+FIRST_ITERATIVE = 1e-3  # CG needs far more.
+LOWEST = 1e-15  # In float64, smaller values of rho and delta hold nothing stable.
+HIGHEST = 1e-3  # Above this value, the method would crawl.
 DOUBLE_EPS = 2.0**-52
 
 # In the next constants, a residual is measured in units of what the solve is allowed.
@@ -24,13 +24,13 @@ LEAP = 100  # It moves by this factor instead after a breakdown, or where roundi
 HARMLESS = 0.01  # Rounding under this is harmless.
 SLIGHT = 0.1  # A bias under this is left alone.
 
-RECOVERY = 1e-12  # the least value that rho and delta leap from after a breakdown
-HIGHEST_FLOOR = 1e-10  # the most that breakdowns may raise their floor to
-MAX_RETRIES = 4  # factorizations after a breakdown
+RECOVERY = 1e-12  # After a breakdown, rho and delta grow from at least this value.
+HIGHEST_FLOOR = 1e-10  # Breakdowns may raise their floor to this value at most.
+MAX_RETRIES = 4  # A breakdown is followed by at most this many factorizations.
 
 PROGRESS = 0.9  # A step of refinement is kept if it leaves at most this share of the residual.
 WORTHWHILE = 1.5  # Another step follows only if the residual fell by this factor.
-MAX_STEPS = 6  # of refinement
+MAX_STEPS = 6  # Refinement takes at most this many steps.
 
 
 class Shifts(NamedTuple):

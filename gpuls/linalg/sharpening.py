@@ -17,13 +17,13 @@ from gpuls.maps.base import LinearMap, Selection
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-ROUNDS = 6
-COLLAPSED = 1e-4  # an entry left with this share of its distance from a wall belongs on it
-DAMPING = 1e-11  # for rows that depend on others
+ROUNDS = 6  # Each round solves for one correction.
+COLLAPSED = 1e-4  # An entry left with this share of its distance from a wall belongs on that wall.
+DAMPING = 1e-11  # This keeps the system solvable where rows depend on others.
 ROUGH = 1e-6  # A row that misses by this share of its terms consists of dust.
 LOCAL_ROUNDS = 3  # Such rows have this many rounds to themselves.
-MET = 2  # times eps times a row's terms
-GOAL = 1e-8  # of the violation: what a solve may leave
+MET = 2  # A row is met if it misses by this many eps of its terms.
+GOAL = 1e-8  # A solve may leave this share of the violation.
 
 
 class Interval(NamedTuple):

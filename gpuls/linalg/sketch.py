@@ -15,10 +15,10 @@ from gpuls.maps.base import LinearMap
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-SLOW = 100  # CG iterations, after which a sketch is worth its products
-PROBES = 24  # at a time
-MAX_RANK = 240
-MAX_ENTRIES = 1 << 26
+SLOW = 100  # After this many CG iterations, a sketch is worth its products.
+PROBES = 24  # This many probes are added at a time.
+MAX_RANK = 240  # A sketch has at most this rank.
+MAX_ENTRIES = 1 << 26  # Its two factors have at most this many entries, which take 512 MB.
 # These are shares of the squared norm of A that a sketch leaves out.
 ENOUGH = 1e-10  # It is complete at this one,
 FLAT = 0.05  # and given up if its first probes leave this one.

@@ -13,8 +13,8 @@ from gpuls.backends.state import rows_of, times
 from gpuls.maps.base import LinearMap
 from gpuls.typing import Array
 
-MAX_COLUMNS = 400
-MAX_ENTRIES = 30_000_000  # in the bases of a whole batch
+MAX_COLUMNS = 400  # A basis is formed for at most this many columns.
+MAX_ENTRIES = 30_000_000  # The bases of a whole batch have at most this many entries.
 
 
 class Span(NamedTuple):

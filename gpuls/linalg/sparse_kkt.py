@@ -8,11 +8,11 @@ from gpuls.maps.base import LinearMap, Selection
 from gpuls.maps.sparse import Sparse, as_sparse, from_entries
 from gpuls.typing import Array
 
-DENSE_COLUMN = 100  # entries; such a column is never eliminated early
-HARMLESS = 3000  # the order up to which even a full factor takes only seconds
+DENSE_COLUMN = 100  # A column with more entries than this is never eliminated early.
+HARMLESS = 3000  # Up to this order, even a full factor takes only seconds.
 VECTOR_COST = 20  # A solve costs this many operations for each unknown,
 CALL_COST = 1e5  # and this many for its Python.
-DEAR = 1e10  # operations for a factorization, from which CG is better wherever it is reliable
+DEAR = 1e10  # From this many operations for a factorization, CG is better wherever it is reliable.
 
 
 def _sparse_form(A: LinearMap) -> Sparse:

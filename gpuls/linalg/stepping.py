@@ -10,13 +10,13 @@ from gpuls.linalg.differences import Colouring
 from gpuls.maps.base import LinearMap
 from gpuls.typing import Array, Product
 
-ROUNDS = 8
-MOST = 1e4  # that a step changes in a round
+ROUNDS = 8  # The steps are adjusted at most this often.
+MOST = 1e4  # A round changes a step by at most this factor.
 # These are shares of the first difference.
 BENT = 2e-4  # The second difference may be this large. Central differences err by its square.
 NOISY = 1e-9  # The rounding may be this large.
-CLEAR = 100  # times the rounding: a second difference that is real
-LINEAR = 1e-6  # rows that keep to their Jacobian this well over a long step are taken to be linear
+CLEAR = 100  # A second difference of this many times the rounding is real.
+LINEAR = 1e-6  # Rows that keep to their Jacobian this well over a long step are taken to be linear.
 
 
 def representable(backend: Backend, x: Array, h: Array) -> Array:

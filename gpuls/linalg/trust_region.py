@@ -16,7 +16,7 @@ from gpuls.typing import Array, Product
 
 MAX_DENSE = 2000  # A sparse J with up to this many columns may have a dense normal matrix.
 MAX_PAIRS = 200  # J'J is kept sparse if it takes at most this many products for each entry of J.
-CG_GOAL = 1e-8
+CG_GOAL = 1e-8  # CG cuts the residual of the Newton step to this share.
 
 # The search for negative curvature.
 JOLT = 1e-6  # This share of its start is random, so that it cannot miss a direction by symmetry.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Self
 
 from gpuls.backends.generic import Backend
@@ -12,7 +12,9 @@ from gpuls.maps.structure import Basis, Decay, NormalForm
 from gpuls.progress import Tally
 from gpuls.typing import Array, Product, Value
 
-BLOCK = 1 << 22  # entries handled at once where a whole temporary would be too large
+# Where a whole temporary would be too large, this many entries are handled at once.
+BLOCK = 1 << 22
+
 Bands = Callable[[], tuple[Array, int]]
 
 
@@ -56,7 +58,7 @@ class LinearMap:
         self.rows_in_use: float = shape[0]
         """How many rows have a weight, on average over the problems."""
         self.tally = Tally()
-        self._cache: dict[Any, Any] = {}
+        self._cache: dict[Hashable, Any] = {}
 
     def _forward(self, x: Array) -> Array:
         raise NotImplementedError
@@ -103,7 +105,7 @@ class LinearMap:
         """This map, with its products counted in `tally`."""
         return altered(self, tally=tally)
 
-    def remember(self, key: Any, compute: Callable[[], Value]) -> Value:
+    def remember(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """A derived value, computed once for this map and all its counted twins."""
         if key not in self._cache:
             self._cache[key] = compute()
@@ -114,7 +116,7 @@ class LinearMap:
         """What this map and its counted twins have in common."""
         return id(self._cache)
 
-    def recall(self, key: Any) -> Any:
+    def recall(self, key: Hashable) -> Any:
         """A derived value if it has been computed, and else None."""
         return self._cache.get(key)
 

@@ -17,8 +17,8 @@ from gpuls.backends.state import Stencils
 from gpuls.maps.base import LinearMap
 from gpuls.typing import Array
 
-FINER = 2  # the grid's length over the signal's
-SHARPNESS = 2.30  # times the width, for that ratio
+FINER = 2  # The grid is this many times as long as the signal.
+SHARPNESS = 2.30  # For that ratio, the kernel's shape parameter is this many times its width.
 # The convolution is A' S A only to the transform's tol, which is close enough from this one down.
 CONVOLVES_FROM = 1e-5
 

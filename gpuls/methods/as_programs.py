@@ -16,7 +16,8 @@ from gpuls.methods.run import Run
 from gpuls.methods.transform.balance import Balance
 from gpuls.typing import Array
 
-JOINT_MARGIN = 100  # the sum of many gaps is held this far under tol, so that each is under it
+# The sum of many gaps is held this many times under tol, so that each one is under it.
+JOINT_MARGIN = 100
 
 
 def dual_pivoting(problem: Statement, start: Point, run: Run) -> Verdict | None:

@@ -14,8 +14,12 @@ from gpuls.backends.state import RIDGE, Gram, Penalty
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-FIRST_BLOCK = 32  # variables that enter at once; it doubles while they stay, and halves if not
-TRIALS = 8  # step lengths, halving from 1
+# At first this many variables enter at once. That doubles while they stay, and halves if not.
+FIRST_BLOCK = 32
+
+TRIALS = 8  # This many step lengths are tried, halving from 1.
+
+# The ridge on a face that will not factor grows up to this share of the diagonal.
 MOST_RIDGE = 1e-6
 
 

@@ -9,7 +9,7 @@ from gpuls.maps.dense import Dense, dense_map
 from gpuls.maps.sparse import Sparse
 from gpuls.typing import Array
 
-MIN_GROWTH = 40
+MIN_GROWTH = 40  # A round may add this many columns, however small the support is.
 
 
 class Columns:

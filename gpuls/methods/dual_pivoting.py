@@ -35,7 +35,7 @@ FIRST_REACH = 300.0
 REACH_GROWTH = 5.0
 LAST_REACH = 1e4
 
-ROUNDS = 12
+ROUNDS = 12  # The proximal solve is repeated at most this often.
 SETTLED = 1e-10  # A relative step this small ends the rounds.
 NOISE = 8  # A violation of this many eps is rounding.
 DUST = 200  # A variable of this many eps, beside the terms that made it, is zero.

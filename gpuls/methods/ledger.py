@@ -5,12 +5,11 @@ from __future__ import annotations
 import contextlib
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 from gpuls.backends.generic import Backend
 from gpuls.errors import BetterOnCpu
 from gpuls.progress import Monitor
-from gpuls.typing import Array
+from gpuls.typing import Array, Value
 
 
 class Ledger:
@@ -50,8 +49,8 @@ class Ledger:
             self.monitor = whole
 
     def one_by_one(
-        self, ids: Array, solve: Callable[[int], Any], until_interrupted: bool = False
-    ) -> list[Any]:
+        self, ids: Array, solve: Callable[[int], Value], until_interrupted: bool = False
+    ) -> list[Value]:
         """solve(i) for each problem in turn, each with the same allowance of iterations."""
         display = self.monitor.display
         display.most_alone -= ids.shape[0]

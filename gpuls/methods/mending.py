@@ -13,7 +13,10 @@ from gpuls.typing import Array
 
 # A dual this near an end of its interval, relative to the width, is taken to be on it.
 ON_THE_END = 1e-7
-GIVE = 1e-3  # of what the proof allows a limit or a cost: room for redundant rows that disagree
+
+# A limit or a cost may give by this share of what the proof allows, which makes room for redundant
+# rows that disagree.
+GIVE = 1e-3
 
 
 def mend(program: Program, verdict: Verdict, tol: float, monitor: Monitor) -> Verdict:

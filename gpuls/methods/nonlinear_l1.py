@@ -23,21 +23,27 @@ from gpuls.typing import Array
 
 LOW = 0.1  # The radius shrinks if the ratio (16) of the true fall to the predicted is under this,
 HIGH = 0.75  # and it grows if the ratio is over this.
-ROUND = math.log(10)  # columns within this factor of the rest are taken to be in the same units
-TAU = 0.3  # mu falls once the squared gradient is under this share of it
-MAX_CUT = 1e-2  # the most that mu falls in one update
-MAX_REFUSALS = 40  # steps in a row, by which the radius has shrunk to nothing
-GAP_SHARE = 0.1  # of tol: the gap that mu is to leave
-CRAWL = 100  # iterations between attempts to leave a long valley
+ROUND = math.log(10)  # Columns within a factor of 10 of the rest are taken to be in the same units.
+TAU = 0.3  # mu falls once the squared gradient is under this share of it.
+MAX_CUT = 1e-2  # One update cuts mu to no less than this share.
+MAX_REFUSALS = 40  # After this many refused steps in a row, the radius has shrunk to nothing.
+GAP_SHARE = 0.1  # mu is to leave a gap of this share of tol.
+CRAWL = 100  # This many iterations lie between attempts to leave a long valley.
 UNMET = 1e3  # A jump out of a minimum solves for the residuals that are over this many mu.
 GAIN = 0.01  # It must gain this share of the objective.
-FADED = 1e-2  # a step that shrinks a column of J to this share has run onto a plateau
-OUTLIER = 1e5  # times the usual residual; beyond this a row does not count towards mu
-ON_THE_END = 1e-11  # a multiplier this near 1 is 1; its rounding times a far outlier would be gap
-LEAST_SCALE = 1e-6  # of the objective: what mu is held to, where no residual depends on x
-DUST = 1e-4  # of the largest that a variable has been: it may then be on its way to zero
-RESTARTS = 8  # the most descents, each from the lowest point of the one before
-REJUDGE = 5  # iterations before a point that the judge refused is shown to it again
+FADED = 1e-2  # A step that shrinks a column of J to this share has run onto a plateau.
+OUTLIER = 1e5  # A row beyond this many times the usual residual does not count towards mu.
+
+# A multiplier this near 1 is taken as 1, since its rounding times a far outlier would count as gap.
+ON_THE_END = 1e-11
+
+LEAST_SCALE = 1e-6  # Where no residual depends on x, mu is held to this share of the objective.
+
+# A variable under this share of the largest that it has been may be on its way to zero.
+DUST = 1e-4
+
+RESTARTS = 8  # There are at most this many descents, each from the lowest point of the one before.
+REJUDGE = 5  # This many iterations pass before a point that the judge refused is shown to it again.
 
 
 class ResidualModel(Protocol):
@@ -120,7 +126,7 @@ class Barrier:
         root = xp.sqrt(mu * mu + old * old)
         new_root = xp.sqrt(mu * mu + f * f)
         dz = -change * (old + f) / (root + new_root)
-        share = dz / (mu + new_root)  # for a huge rise this rounds to -1, whose log1p is infinite
+        share = dz / (mu + new_root)  # For a huge rise this rounds to -1, whose log1p is infinite.
         logs = xp.where(share > -0.5, xp.log1p(share), xp.log((mu + root) / (mu + new_root)))
         return xp.sum(dz - mu * logs)
 

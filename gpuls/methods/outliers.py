@@ -5,8 +5,8 @@ from __future__ import annotations
 from gpuls.backends.generic import Backend
 from gpuls.typing import Array
 
-SAMPLE = 2000  # residuals that are sorted
-USUAL = 0.25  # their quantile that is surely not an outlier
+SAMPLE = 2000  # At most this many residuals are sorted.
+USUAL = 0.25  # This quantile of them is surely not an outlier.
 
 
 def usual_size(backend: Backend, r: Array, met: int = 0) -> float:

@@ -15,8 +15,8 @@ from gpuls.typing import Array
 # Where a problem gets one of many lanes, a few large ones would leave the rest idle.
 FEW = 4
 LARGE = 200
-ROUND = 128  # pivots between looks at the clock
-MAX_FACE = 512  # a lane rebuilds its factor in each round, at the cube of this
+ROUND = 128  # The clock is read after this many pivots.
+MAX_FACE = 512  # A lane rebuilds its factor in each round, at a cost of the cube of this.
 
 
 def pivot(

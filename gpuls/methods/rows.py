@@ -45,10 +45,10 @@ def _matched(backend: Backend, first: Any, second: Any) -> tuple[Any, Any]:
     return first, second
 
 
-def _kinds(verdict: Verdict) -> list[Any]:
+def _kinds(verdict: Verdict) -> list[bool | float | None]:
     """Which vectors it lacks, and the figures that all its problems share."""
     shared = [figure if isinstance(figure, float) else None for figure in verdict[1:]]
-    return [vector is None for vector in verdict.point] + shared
+    return [*(vector is None for vector in verdict.point), *shared]
 
 
 def only(backend: Backend, batch: Verdict) -> Verdict:

@@ -13,7 +13,7 @@ from gpuls.typing import Array, Product
 # Pickles of format 1 look for Foreign and Matrix in this module.
 __all__ = ["Foreign", "Matrix", "check_adjoint", "from_functions", "require_adjoint"]
 
-ADJOINT_TOL = 1e-5  # lets float32 code pass
+ADJOINT_TOL = 1e-5  # This lets float32 code pass.
 
 
 def from_functions(

@@ -36,7 +36,7 @@ class Operator:
     [1.0, 2.0, 3.0, 4.0]
     """
 
-    __array_ufunc__ = None  # so that NumPy leaves `matrix @ operator` to us
+    __array_ufunc__ = None  # NumPy then leaves `matrix @ operator` to this class.
     _parts: tuple[Operator, ...] = ()
     _is_unitary = False
     _output: tuple[int, ...] = ()

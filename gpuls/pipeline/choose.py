@@ -115,10 +115,10 @@ def named(name: str) -> Condition:
 
 # Conditions for the lasso
 
-CALL_COST = 1e5  # multiplications that take as long as the Python around one product
+CALL_COST = 1e5  # This many multiplications take as long as the Python around one product.
 SMALL_GRAM = 3e7  # A Gram matrix of at most this many operations is all but free,
 SMALL_ORDER = 300  # if it also has at most this many columns.
-PRODUCTS_SAVED = 400  # what pivoting saves for each problem of a batch, beside FISTA
+PRODUCTS_SAVED = 400  # Beside FISTA, pivoting saves this many for each problem of a batch.
 
 # The most columns for pivots on a Gram matrix, which costs their square in memory.
 MAX_TALL = 500  # for one tall problem
@@ -126,22 +126,22 @@ MAX_SHARED = 4096  # for a batch that shares the matrix
 MAX_STACKED = 256  # for a batch in which each problem has its own
 MAX_WEIGHTED = 1024  # for a batch in which each problem weights the rows of one matrix
 
-FORMED_ENTRIES = 1 << 24  # the most entries of an operator's matrix, which then takes 128 MB
-FORMED_COLUMNS = 100  # the most products that forming it may cost each problem
+FORMED_ENTRIES = 1 << 24  # An operator's matrix of this many entries takes 128 MB.
+FORMED_COLUMNS = 100  # Forming it may cost each problem this many products.
 
 # Message passing needs columns that act as random ones would.
-AMP_CURVATURE = 1.5  # the most curvature, over the largest that random columns would have
-ALIKE = 3  # the most that a squared column norm may exceed the mean
+AMP_CURVATURE = 1.5  # The curvature may be this many times the largest that random columns have.
+ALIKE = 3  # A squared column norm may be this many times the mean.
 
 # A batch on a short operator ends by pivots on its Gram matrix, within these limits.
 FINISHED_ROWS = 400  # The support is at most this large.
 FINISHED_COLUMNS = 2048
 GRAM_SHARE = 10  # The most products that the Gram matrix may cost each problem.
 
-NEWTON_ROWS = 400  # the most real rows for a second-order finish, which costs their cube
-NEWTON_ENTRIES = 1_000_000  # the most entries of A for it
-PATH_SUPPORT = 150  # the largest possible support for which a whole path runs as one batch
-PATH_CELLS = 4_000_000  # the most entries of that batch's x
+NEWTON_ROWS = 400  # A second-order finish costs the cube of the real rows, so they are limited.
+NEWTON_ENTRIES = 1_000_000  # So are the entries of A.
+PATH_SUPPORT = 150  # A whole path runs as one batch if no support can be larger than this.
+PATH_CELLS = 4_000_000  # That batch's x has at most this many entries.
 
 
 def gram_matrix_pays(A: LinearMap, batch_size: int) -> bool:
@@ -335,10 +335,10 @@ def path_shares_a_set(options: Options, problem: Statement, count: int) -> bool:
 # Conditions for programs, and for fits under constraints
 
 # Pivoting on the dual inverts the Hessian, and holds a square matrix of all the constraints.
-DUAL_COLUMNS = 200  # the most variables
-DUAL_ORDER = 600  # the most constraints, with the bounds
-SHARED_DUAL_ORDER = 2000  # the same, for a batch of fits that share that matrix
-DUAL_CELLS = 1_000_000  # the most entries in the rows of both the fit and the constraints
+DUAL_COLUMNS = 200  # It takes at most this many variables.
+DUAL_ORDER = 600  # It takes at most this many constraints, counting the bounds.
+SHARED_DUAL_ORDER = 2000  # A batch of fits that shares that matrix may have this many.
+DUAL_CELLS = 1_000_000  # The rows of the fit and of the constraints have at most this many entries.
 
 
 def pivots_on_dual(
@@ -388,7 +388,7 @@ PIVOTS_DENSE = 2048  # for a batch on a dense matrix
 PIVOTS_SPARSE = 512  # for a batch on a sparse one
 PIVOTS_TALL = 128  # for one tall problem
 PIVOTS_WIDE = 1024  # for one wide problem
-FEW_PROBLEMS = 3  # up to this many, the factorizations of a sparse matrix beat shared products
+FEW_PROBLEMS = 3  # Up to this many, the factorizations of a sparse matrix beat shared products.
 
 
 def takes_any_minimizer(case: Case) -> bool:
@@ -448,7 +448,7 @@ WITHOUT_PENALTY = [
 
 # Conditions for a penalty on W x
 
-JOINT_ENTRIES = 5_000_000  # the most in the matrices of a batch that is one program
+JOINT_ENTRIES = 5_000_000  # A batch is one program if its matrices have at most this many entries.
 
 
 def is_program(problem: Statement) -> bool:
@@ -526,7 +526,7 @@ WITH_TRANSFORM = [
 
 # l1 fits without constraints
 
-SMALL_FIT = 3e6  # operations for a QR; below this affine scaling's light iterations win
+SMALL_FIT = 3e6  # Below this many operations for a QR, affine scaling's light iterations win.
 FEW_ENTRIES = 40_000  # Up to this many, pivots on all the rows take less time than subsampling.
 # Affine scaling's theory does not cover degenerate problems, and on a few it stalls.
 AFFINE_ITERATIONS = {"auto": 40, "affine-scaling": 300}

@@ -16,7 +16,7 @@ from gpuls.methods.run import Proposal, Run
 from gpuls.pipeline import choose
 from gpuls.typing import Array
 
-NO_WORSE = 1e-12  # of the objective; rounding alone may raise it this much
+NO_WORSE = 1e-12  # Rounding alone may raise the objective by this share.
 
 
 def judged(problem: Statement, proposal: Proposal, run: Run) -> tuple[Point, Verdict]:

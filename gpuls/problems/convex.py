@@ -16,7 +16,7 @@ from gpuls.pipeline.run.chunks import solve_in_chunks
 from gpuls.problems.keywords import WithConstraints, public
 from gpuls.result import Result
 
-FAR_OUT = 1e12  # times the start, or 1: an x that has run this far may never stop
+FAR_OUT = 1e12  # An x that has run this many times as far as the start, or as 1, may never stop.
 
 
 @public(WithConstraints, choose.PROGRAM)

@@ -20,7 +20,7 @@ from gpuls.pipeline.run.noise_level import solve_to_noise_level
 from gpuls.problems.keywords import WithBounds, public
 from gpuls.result import Result
 
-TOL = 1e-4  # first-order methods are slow past this, and no eye sees the difference
+TOL = 1e-4  # First-order methods are slow past this, and no eye sees the difference.
 
 
 @public(WithBounds, choose.ANALYSIS)

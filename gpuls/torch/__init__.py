@@ -40,7 +40,7 @@ class _Implicit(torch.autograd.Function):
 def _layer(solve: Callable[..., gpuls.Result], *args: Any, **keywords: Any) -> Any:
     given = dict(inspect.signature(solve).bind(*args, **keywords).arguments)
     tensors = [a for a in given.values() if torch.is_tensor(a)]
-    result = solve(**given)  # which warns if it is not optimal
+    result = solve(**given)  # This warns if it is not optimal.
     x = torch.as_tensor(result.x, device=tensors[0].device if tensors else None)
     if not (torch.is_grad_enabled() and any(a.requires_grad for a in tensors)):
         return x

@@ -15,14 +15,17 @@ from gpuls.torch.conditions import Conditions
 from gpuls.torch.products import dense
 
 EPS = 2.0**-52
-MAX_CELLS = 1 << 25  # in the dense systems of a batch; beyond this, or for an operator, CG is used
+
+# CG is used for an operator, or if the dense systems of a batch would have more entries than this.
+MAX_CELLS = 1 << 25
+
 # Problems with about as many binding rows are solved together. There are at most GROUPS groups, of
 # at least SMALL_GROUP problems.
 GROUPS = 6
 SMALL_GROUP = 100
-SOLVED = 1e-7  # the most that rounding may move a solution that is trusted
-NULL = 100 * EPS  # of the largest singular value: a smaller one is zero
-CLEAR_GAP = 1e4  # the least one that is kept must be this many times as large
+SOLVED = 1e-7  # A solution is trusted if rounding can move it by no more than this.
+NULL = 100 * EPS  # A singular value under this share of the largest is zero.
+CLEAR_GAP = 1e4  # The least one that is kept must be this many times as large.
 CG_TOL = 1e-12
 
 Product = Callable[[Tensor], Tensor]

@@ -15,11 +15,11 @@ from gpuls.operators.base import is_operator
 from gpuls.operators.stacks import is_operator_list
 from gpuls.torch.products import Matrix, dense, shape_of, times
 
-ACTIVE = 1e-7  # of a row's terms: a slack that is zero
+ACTIVE = 1e-7  # A slack under this share of its row's terms is zero.
 # A slack is also zero if it is under this share of what releasing its multiplier would move.
 PRESSED = 1e-4
-FORMED_ENTRIES = 1 << 22  # an operator up to this size is solved with as its matrix
-PROBES = 8  # for the diagonal of a larger one's Hessian
+FORMED_ENTRIES = 1 << 22  # An operator of up to this many entries is solved with as its matrix.
+PROBES = 8  # The diagonal of a larger one's Hessian is estimated from this many probes.
 
 
 class Conditions:

@@ -23,7 +23,7 @@ from gpuls.backends.tracing import EACH, kind_of
 from gpuls.typing import Array, Value
 
 SMALL_ORDER = 200
-THREADED_FFT = 1 << 15  # entries; below this, waking a thread costs more than it saves
+THREADED_FFT = 1 << 15  # Below this many entries, waking a thread costs more than it saves.
 
 
 class LapackCholesky:
@@ -43,7 +43,8 @@ class LapackCholesky:
             return b
         if b.ndim == 1:
             return dtrsv(self._U, dtrsv(self._U, b, trans=1), overwrite_x=True)
-        if len(self._U) <= SMALL_ORDER:  # waking SciPy's threads would cost far more than this
+        if len(self._U) <= SMALL_ORDER:
+            # Waking SciPy's threads would cost far more than this solve.
             return np.linalg.solve(self._U, np.linalg.solve(self._U.T, b.T)).T
         return dpotrs(self._U, b.T)[0].T
 

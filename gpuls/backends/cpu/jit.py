@@ -81,7 +81,7 @@ def _sources_digest(is_generated: bool) -> str:
 def jit(function: Callable[..., Any], **changes: Any) -> Any:
     """Compile a loop that Python calls."""
     loop = numba.njit(**_OPTIONS | changes)(function)
-    with contextlib.suppress(RuntimeError):  # nowhere to write the cache
+    with contextlib.suppress(RuntimeError):  # There may be nowhere to write the cache.
         loop._cache = _QuickCache(function)
     return loop
 

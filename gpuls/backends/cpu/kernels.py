@@ -29,8 +29,11 @@ from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Stenci
 from gpuls.progress import watching
 from gpuls.typing import Array
 
-THREADED = 1 << 17  # entries; below this, waking a thread costs more than it saves
-TIMED_ENTRIES = 1 << 22  # of Gram matrices, whose pivots take about a tenth of a second
+THREADED = 1 << 17  # Below this many entries, waking a thread costs more than it saves.
+
+# Pivots on Gram matrices of this many entries take about a tenth of a second.
+TIMED_ENTRIES = 1 << 22
+
 SMALL_INVERSE = 64  # Up to this order, a loop inverts a matrix sooner than LAPACK has begun.
 
 Loop = Callable[..., None]

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 4
+WIDTH = 4  # A vector of AVX2 holds this many doubles.
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 

@@ -14,12 +14,12 @@ from gpuls.typing import Array
 # From this many operations, and as many for each entry of L, panels beat qdldl's single columns.
 HEAVY = 2e6
 HEAVY_PER_ENTRY = 35
-DEAR = 3e7  # from this many, they repay their set-up in the first factorization
-PANEL_SPEED = 4  # times that of single columns
+DEAR = 3e7  # From this many operations, panels repay their set-up in the first factorization.
+PANEL_SPEED = 4  # Panels factor this many times faster than single columns do.
 # From this order the fill is looked into before qdldl is let loose, but for thin bands.
 SUSPECT = 2000
 SUSPECT_PER_ROW = 5  # A thin band has fewer entries than this in a row.
-BEARABLE = 1e9  # operations that may go uninterrupted
+BEARABLE = 1e9  # This many operations may go uninterrupted.
 
 
 class CpuLdl:
@@ -76,7 +76,7 @@ class CpuLdl:
     def _analyse(self) -> None:
         try:
             self._solver = qdldl.Solver(self._matrix, upper=True)
-        except (RuntimeError, ValueError):  # a zero pivot
+        except (RuntimeError, ValueError):  # qdldl met a zero pivot.
             return
         L, _, order = self._solver.factors()
         if self._is_heavy(np.diff(L.indptr)):

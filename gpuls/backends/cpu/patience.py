@@ -14,8 +14,10 @@ from gpuls.backends.cpu.jit import is_cached
 
 # Work is counted in entries, and NumPy's overhead makes each call worth this many more.
 CALL_ENTRIES = 1000
-PATIENCE = 5_000_000  # the work that takes about as long as compiling
-LARGE = 1 << 15  # entries, from which the temporaries of a definition cost too much memory
+PATIENCE = 5_000_000  # This much work takes about as long as compiling does.
+
+# From this many entries, the temporaries of a portable definition cost too much memory.
+LARGE = 1 << 15
 
 
 class Patience:

@@ -18,7 +18,7 @@ from typing import Any
 
 from gpuls.typing import Value
 
-LARGE = 1 << 20  # entries from which a pass over a matrix is worth a second thread
+LARGE = 1 << 20  # From this many entries, a pass over a matrix is worth a second thread.
 
 _local = threading.local()
 _blas_lock = threading.Lock()

@@ -38,7 +38,7 @@ PINNED = 1 << 22
 # of this size takes tens of milliseconds on the bus, beside which its own launches cost little.
 OVERLAPPED = 1 << 28
 SMALL_BATCH = 64  # Up to this many signals, an FFT is padded to the next power of two.
-GATHERED = 8  # scalars that scalars.cu takes at once
+GATHERED = 8  # The kernel in scalars.cu takes this many scalars at once.
 
 
 @fusion.fused
@@ -80,8 +80,9 @@ class CusolverCholesky:
 class CudaBackend(Backend):
     kind = "cuda"
     compiled = True
-    block_entries = 1 << 25  # each block costs launches, and no cache rewards a small one
-    lane_work = 2e8  # tens of milliseconds for a block, far from a display's watchdog
+    block_entries = 1 << 25  # Each block costs launches, and no cache rewards a small one.
+    # This takes a thread block tens of milliseconds, which is far from a display's watchdog.
+    lane_work = 2e8
 
     def __init__(self, index: int) -> None:
         super().__init__(array_api_compat.cupy, cupy.cuda.Device(index), f"cuda:{index}")

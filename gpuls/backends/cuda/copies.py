@@ -10,7 +10,7 @@ from gpuls.backends.cuda.launch import module
 from gpuls.typing import Array
 
 ARRAYS = 16  # The most that copies.cu takes at once.
-WORD = 4  # bytes
+WORD = 4  # The kernel copies words of this many bytes.
 
 
 def copy_all(sources: Sequence[Array], targets: Sequence[Array]) -> None:

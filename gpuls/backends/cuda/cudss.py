@@ -66,12 +66,12 @@ class CudssFactor:
         self._free = weakref.finalize(self, self._solver.free)
         # A quasi-definite matrix needs no pivoting, and its inertia can then be trusted.
         self._solver.plan_config.pivot_type = PivotType.PIVOT_NONE
-        cupy.get_default_memory_pool().free_all_blocks()  # cuDSS allocates outside the pool
+        cupy.get_default_memory_pool().free_all_blocks()  # cuDSS allocates outside the pool.
         self._solver.plan()
 
     def refactor(self, data: Array) -> None:
         self._matrix.data[...] = self._scaled(data)
-        if self._info.info != 0:  # a failure may outlive the next factorization
+        if self._info.info != 0:  # A failure may outlive the next factorization.
             self._free()
             self._analyse()
         self._info = self._solver.factorize()
@@ -101,6 +101,6 @@ def works(backend: Backend) -> bool:
 
     try:
         return passes(-1.0) and passes(1.0)
-    except Exception as error:  # a half-installed library may raise anything
+    except Exception as error:  # A half-installed library may raise anything.
         LOGGER.info("cuDSS is not used: %s", error)
         return False

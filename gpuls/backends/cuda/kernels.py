@@ -14,7 +14,7 @@ from gpuls.backends.portable import Kernels
 from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Stencils, Sums, Watch
 from gpuls.typing import Array
 
-WARP = 32  # threads in a block, where each runs a long loop of its own
+WARP = 32  # A block has this many threads where each runs a long loop of its own.
 
 
 def _table(v: Array) -> list[Any]:

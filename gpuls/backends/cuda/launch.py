@@ -13,9 +13,9 @@ from gpuls.backends import state
 from gpuls.typing import Array
 
 MAX_THREADS = 256
-MAX_BLOCKS = 1024  # that share rows; enough to fill any current GPU
-MAX_FIGURES = 16  # that one reduction sums: 32 KB of shared memory
-PER_THREAD = 4  # entries, at least, before a row is split among blocks
+MAX_BLOCKS = 1024  # This many blocks share the rows, which is enough to fill any current GPU.
+MAX_FIGURES = 16  # One reduction sums at most this many figures, which take 32 KB of shared memory.
+PER_THREAD = 4  # A row is split among blocks only if each thread still gets this many entries.
 KEPT_GRIDS = 4096  # A solve uses a few dozen, and a long session must not collect them all.
 OPTIONS = ("--std=c++17",)
 

@@ -23,7 +23,8 @@ def is_header(path: Path) -> bool:
 
 
 def read(path: Path, plain: Path) -> Picture:
-    with warnings.catch_warnings(action="ignore"):  # of capitals in the header's names
+    with warnings.catch_warnings(action="ignore"):
+        # The library warns of capitals in the header's names.
         cube = need("spectral.io.envi", "files").open(str(plain.resolve()))
     with cube.fid:
         check_size(path, math.prod(cube.shape), f"shape {cube.shape}")

@@ -13,8 +13,8 @@ from gpuls.io.files import InputError, check_size, need
 from gpuls.io.pictures.picture import Picture, as_levels, storage_of
 
 KINDS = (".nii",)
-IN_SPACE = 3
-LONGEST_AXIS = 32767  # of NIfTI-1
+IN_SPACE = 3  # NIfTI's first three axes are in space.
+LONGEST_AXIS = 32767  # NIfTI-1 holds no longer axis.
 
 
 class Details(NamedTuple):

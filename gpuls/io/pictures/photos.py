@@ -11,8 +11,8 @@ from gpuls.io.files import InputError, check_size, kind_of, need
 from gpuls.io.pictures.picture import LOSSLESS, Picture, as_levels, white_of
 
 KINDS = (".png", ".jpg", ".jpeg")
-ORIENTATION = 274  # the tag's number, in TIFF and in Exif
-DEPTH_AT = 24  # the byte of a PNG file that gives the bits of a sample
+ORIENTATION = 274  # This is the tag's number, in TIFF and in Exif.
+DEPTH_AT = 24  # This byte of a PNG file gives the bits of a sample.
 JPEG_QUALITY = 95
 
 

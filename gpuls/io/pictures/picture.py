@@ -11,7 +11,10 @@ import numpy as np
 from gpuls.io.files import InputError
 
 LOSSLESS = ".tif, .nii or .npy"
-MOST_CLIPPED = 0.5  # the share of the values past which a picture is refused, not only warned of
+
+# If more than this share of the values would be clipped, the picture is refused, and not only
+# warned of.
+MOST_CLIPPED = 0.5
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,14 @@ KINDS = (".tif", ".tiff")
 # With these photometric codes, the samples are the values themselves.
 MIN_IS_BLACK = 1
 RGB = 2
-ALPHAS = (1, 2)  # the codes of an extra sample that is alpha, premultiplied or not
+ALPHAS = (1, 2)  # An extra sample with one of these codes is alpha, premultiplied or not.
 PLANAR = 2
 NODATA = 42113
 # The scale, tie points, transform, keys and their parameters, and the colour profile.
 KEPT_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 34675)
-CHANNEL_AXES = "CS"  # in tifffile's letters: a microscope's channels, and a pixel's samples
+
+# These are tifffile's letters for a microscope's channels and a pixel's samples.
+CHANNEL_AXES = "CS"
 
 
 class Details(NamedTuple):

@@ -119,7 +119,8 @@ class SplitDct(Dct):
             run(grid[:, start:stop], 0)
 
         def rows(start: int, stop: int) -> None:
-            count = max(LONG // self._width, 8)  # rows at a time, while they are in cache
+            # This many rows go at a time, while they are in cache.
+            count = max(LONG // self._width, 8)
             for i in range(start, stop, count):
                 end = min(i + count, stop)
                 if not inverse:

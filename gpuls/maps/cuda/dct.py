@@ -21,7 +21,8 @@ from gpuls.backends.generic import Backend
 from gpuls.maps.transforms import Dct, PortableDct, twiddles
 from gpuls.typing import Array
 
-PLAN = 2e8  # entries transformed in the few milliseconds that a plan is thought to take
+# This many entries are transformed in the few milliseconds that a plan is thought to take.
+PLAN = 2e8
 
 
 class CudaDct(Dct):

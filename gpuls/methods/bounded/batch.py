@@ -16,9 +16,9 @@ from gpuls.typing import Array
 # A slope under this many eps |d| counts as zero.
 FIRST_NOISE = 8  # This holds on the Gram matrix,
 LAST_NOISE = 4  # and this when refining against A.
-FEW_COLUMNS = 48  # up to this, the unbounded minimizer is a better start than zero
-EXACT = 1e-9  # the relative error in x that a batch may keep from its Gram matrix
-ROUNDED = 1e-13  # and that one problem may keep
+FEW_COLUMNS = 48  # Up to this many, the unbounded minimizer is a better start than zero.
+EXACT = 1e-9  # A batch may keep this relative error in x from its Gram matrix.
+ROUNDED = 1e-13  # A lone problem may keep this one.
 
 
 def pivot_all(problem: Bounded, x: Array | None, ids: Array, ledger: Ledger) -> BoundedPoint:

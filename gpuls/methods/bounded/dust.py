@@ -7,7 +7,7 @@ from gpuls.certificates.verdict import Verdict
 from gpuls.methods import rows
 from gpuls.typing import Array
 
-DUST = 1e3  # in eps |d|: a residual, or a variable's effect, that may be only rounding
+DUST = 1e3  # A residual, or a variable's effect, under this many eps |d| may be only rounding.
 
 
 def without_dust(

@@ -18,12 +18,12 @@ from gpuls.methods.ledger import partition, reassemble
 from gpuls.methods.run import Run
 from gpuls.typing import Array
 
-ROUNDS = 40
-GRADIENT_STEPS = 25
-CG_STEPS = 60
-FACE_SHARE = 1e-3  # of the slopes, what CG may leave on a face that may not be the last
-NOISE_SHARE = 0.1  # and of the noise, what it may leave on any
-HALVINGS = 3
+ROUNDS = 40  # A round takes gradient steps, and then one step on the face.
+GRADIENT_STEPS = 25  # This many gradient steps choose the next face.
+CG_STEPS = 60  # The step on that face takes at most this many of CG.
+FACE_SHARE = 1e-3  # On a face that may not be the last, CG may leave this share of the slopes.
+NOISE_SHARE = 0.1  # On any face, it may leave this share of their noise.
+HALVINGS = 3  # This many lengths of it are tried, each a quarter of the last.
 # Problems whose slopes do not fall to the share PROGRESS in PATIENCE rounds are better solved by
 # factorizations.
 PROGRESS = 0.1

@@ -12,10 +12,12 @@ from gpuls.methods.bounded.working_set import MAX_SET, working_set
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-GRADIENT_STEPS = 40
-FIRST_BLOCKS = 12  # iterations on an operator, before other methods are tried
-SETTLES_WITHIN = 60  # iterations of "auto" before it tries the interior-point method
-COHERENT = 4  # times the largest curvature that random columns would have
+GRADIENT_STEPS = 40  # This many projected-gradient steps go before the first factorization.
+FIRST_BLOCKS = 12  # An operator gets this many iterations before other methods are tried.
+SETTLES_WITHIN = 60  # After this many iterations, "auto" tries the interior-point method.
+
+# Columns are coherent if they have this many times the largest curvature of random ones.
+COHERENT = 4
 
 
 class Search:

@@ -15,10 +15,10 @@ from gpuls.methods.columns import MIN_GROWTH, Columns
 from gpuls.methods.pivoting import pivot
 from gpuls.progress import Monitor
 
-MAX_ROUNDS = 200
+MAX_ROUNDS = 200  # The set is renewed at most this often.
 CROWDED = 0.9  # A set is pruned at this share of MAX_SET.
 ROOM = 1.4  # A set needs to be this many times as large as the support.
-MAX_SET = 3000  # columns; beyond this, single pivots cost more than whole factorizations
+MAX_SET = 3000  # Beyond this many columns, single pivots cost more than whole factorizations.
 
 
 def working_set(

@@ -14,17 +14,20 @@ from gpuls.methods.ipm.polish import polish
 from gpuls.methods.ipm.scaling import Units
 from gpuls.typing import Array
 
-EXTRA = 4  # iterations past the tolerance, in the hope of a polish that works
+EXTRA = 4  # This many iterations go past the tolerance, in the hope of a polish that works.
 # Users check feasibility in their own units, and a few more steps gain many digits of it. So at a
 # tight tolerance, a point that passes with less than this margin gets up to SPARE more iterations.
 MARGIN = 100
 SPARE = 6
 TIGHT = 1e-6
-GAIN = 3  # that such an iteration must bring
-DUST = 1e-13  # in scaled units: what a solve leaves where the answer has a zero
-FLAT_DUST = 1e-4  # the same where the curvature vanishes at the answer, as that of x^4 does
-MENDS = 4  # at most; each costs about as much as a few iterations
-MENDABLE = 100  # times tol: the gap from which a point is wrong, rather than rough
+GAIN = 3  # Such an iteration must cut the primal residual by this factor.
+DUST = 1e-13  # A solve leaves this much, in scaled units, where the answer has a zero.
+
+# It leaves this much where the curvature vanishes at the answer, as that of x^4 does.
+FLAT_DUST = 1e-4
+
+MENDS = 4  # A point is mended at most this often, since each time costs a few iterations.
+MENDABLE = 100  # With a gap of this many times tol, a point is wrong rather than rough.
 
 
 class Referee(NamedTuple):

@@ -24,10 +24,15 @@ from gpuls.methods.ipm.steps import STEP_RULES
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-MAX_ITERATIONS = 300
-PATIENCE = 15  # iterations in which nothing falls below PROGRESS times its record
-PROGRESS = 0.9  # growth counts too: multipliers may have to grow for long before anything falls
-MET = 1e-12  # a relative residual whose further fall is no progress
+MAX_ITERATIONS = 300  # One run along the central path takes at most this many.
+
+# A run ends after this many iterations in which nothing falls below PROGRESS times its record.
+PATIENCE = 15
+
+# Growth counts as progress too, since multipliers may have to grow for long before anything falls.
+PROGRESS = 0.9
+
+MET = 1e-12  # A relative residual that falls below this makes no further progress.
 # The share of the gap that a Newton solve's residual may be worth, if direct and if iterative.
 FORCING = {True: 1e-3, False: 0.3}
 # Residuals need not be solved for beyond this share of what the gap suggests that they could be.

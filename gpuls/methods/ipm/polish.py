@@ -17,10 +17,18 @@ SOFT = 1e-12  # and this one leaves it alone.
 INACTIVE_SHARE = 1e-4
 INACTIVE_MOST = 1e-6
 ROUNDS = 3
-CLEAR_TREND = 3  # a slack and its multiplier that part by less than this are judged by their ratio
-NOISE = 1e-13  # in scaled units: a negative slack or multiplier that is only rounding
-FEW_WRONG = 10  # a guess with more mistakes than this, and than one in this many, is given up
-REDUCTION = {True: 1e-6, False: 1e-3}  # of the residual in each solve, if direct and if iterative
+
+# A slack and its multiplier that part by less than this factor are judged by their ratio.
+CLEAR_TREND = 3
+
+# A slack or multiplier that is negative by this much, in scaled units, is only rounding.
+NOISE = 1e-13
+
+# A guess is given up if it has more mistakes than this number, plus one in this many.
+FEW_WRONG = 10
+
+# Each solve cuts the residual to this share, by whether the solver is direct.
+REDUCTION = {True: 1e-6, False: 1e-3}
 
 
 def polish(

@@ -14,11 +14,11 @@ from gpuls.methods.ipm.newton import Newton
 from gpuls.methods.ipm.steps import TO_BOUNDARY, Step, StepRule, longest_step, products_after
 from gpuls.typing import Array
 
-ARMIJO = 0.01  # the share of the predicted fall that a step must achieve
+ARMIJO = 0.01  # A step must achieve this share of the predicted fall.
 MERIT_NOISE = 100  # A rise of this many eps is taken for rounding.
 KEEPS_UP = 0.01  # mu must keep this share of what the dual residual adds to the gap.
-CAUTIOUS_SIGMA = 0.1  # for the plain Newton step that replaces a refused one
-RULE_TRIALS = 2  # lengths that the rule's own direction gets before it is refused
+CAUTIOUS_SIGMA = 0.1  # The plain Newton step that replaces a refused one uses this centring.
+RULE_TRIALS = 2  # The rule's own direction gets this many lengths before it is refused.
 # The shares of a step that the search tries. They shrink faster than by halving, because a singular
 # Newton system, kept solvable only by its regularization, gives a direction that is far too long.
 TRIAL_SHARES = [0.5 ** (i + i * i // 40) for i in range(60)]

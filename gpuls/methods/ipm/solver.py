@@ -28,13 +28,13 @@ from gpuls.typing import Array
 # These two are objectives, in scaled units.
 NEGLIGIBLE = 1e-8  # One below this is shown as zero.
 SMALL = 1e-2  # One below this is too small a measure for the gap that calls the certificate.
-HUGE = 1e7  # an iterate this large, in scaled units, is tested as a ray
+HUGE = 1e7  # An iterate this large, in scaled units, is tested as a ray.
 # An iterate this large needs other units: for a quadratic objective, and for a general one, which
 # may pass through many orders of magnitude on its way.
 OUTGROWN = {True: 1e12, False: 1e5}
 RESCALINGS = {True: 3, False: 16}
-NEAR = 1e-5  # a run that stalls with this error needs other units sooner than a diagnosis
-NEW_UNITS = 8  # the least change of a unit that is worth another run
+NEAR = 1e-5  # A run that stalls with this error needs other units sooner than a diagnosis.
+NEW_UNITS = 8  # Another run is worthwhile only if some unit changes by this factor.
 
 
 class Run(NamedTuple):

@@ -9,10 +9,10 @@ from gpuls.methods.ipm.newton import Newton
 from gpuls.methods.ipm.scaling import first_guess
 from gpuls.typing import Array
 
-DIRECT_ACCURACY = 1e-6  # of the start's solves, which need not be exact
-ITERATIVE_ACCURACY = 1e-2
+DIRECT_ACCURACY = 1e-6  # The start's solves need be no more exact than this.
+ITERATIVE_ACCURACY = 1e-2  # Iterative solves may be rougher still.
 OVERSHOOT = 1.5  # Mehrotra shifts s and z by this multiple of their most negative entry.
-LEAST_SHIFT = 0.1  # the floor of his second shift, which would be zero if s'z were
+LEAST_SHIFT = 0.1  # This is the floor of his second shift, which would be zero if s'z were.
 FAR = 1e3  # A slack this many times the size of the start is no guide to mu.
 LEAST_SLACK = 1e-2  # A nearer bound gets no larger multiplier.
 

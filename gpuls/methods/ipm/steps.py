@@ -12,7 +12,7 @@ from gpuls.methods.ipm.form import Form, PrimalDual, Residuals
 from gpuls.methods.ipm.newton import Newton
 from gpuls.typing import Array
 
-TO_BOUNDARY = 0.995  # the share of the way to a bound that a step may go
+TO_BOUNDARY = 0.995  # A step may go this share of the way to a bound.
 
 # Mehrotra's rule
 ROUGH_PREDICTOR = (
@@ -30,12 +30,12 @@ WORTHWHILE = 1.01  # It is kept if the product of the two lengths grows by this 
 NEARLY_FULL = 0.9  # From this product on, no more correctors are tried.
 
 # The long-step rule
-LEAST_FALL = 0.1  # of mu in a full step; Dehghani and Orban's 1 - beta
+LEAST_FALL = 0.1  # A full step cuts mu by at least this share. It is Dehghani and Orban's 1 - beta.
 LEAST_SIGMA = 0.05
 MOST_SIGMA = 0.5
-NEIGHBOURHOOD = 1e3  # the most that a product s z may stray from mu, either way
-ALMOST_TO_BOUNDARY = 0.9999  # the first length tried
-BACKTRACK = 0.85  # the ratio of each further one to the last
+NEIGHBOURHOOD = 1e3  # A product s z may stray from mu by at most this factor, either way.
+ALMOST_TO_BOUNDARY = 0.9999  # This share of the way to a bound is tried first.
+BACKTRACK = 0.85  # Each further length is this share of the last.
 TRIALS = 40
 
 

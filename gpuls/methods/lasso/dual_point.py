@@ -13,10 +13,10 @@ from gpuls.certificates.statement import Point, Statement
 from gpuls.methods.lasso.first_order import take_steps
 from gpuls.typing import Array
 
-ITERATIONS = 20
+ITERATIONS = 20  # The correction takes this many of FISTA's steps.
 GAIN = 4.0  # A correction is expected to cut the gap by this factor.
 TRUST = 0.7  # Once that has been measured, this share of it is trusted.
-LOOSE = 1e-5  # under this tol, the gain saves few iterations, and x alone is the handier proof
+LOOSE = 1e-5  # Under this tol, the gain saves few iterations, and x alone is the handier proof.
 
 
 def suits(problem: Statement, tol: float) -> bool:

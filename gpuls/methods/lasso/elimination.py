@@ -19,7 +19,7 @@ from gpuls.typing import Array
 
 # For a matrix, other methods do well until unit columns must be mixed with factors this large.
 WELL_CONDITIONED = 30.0
-MARGIN = 0.9  # of tol, since the lasso that is left has its own rounding
+MARGIN = 0.9  # The lasso that is left gets this share of tol, since it has its own rounding.
 
 
 def without_free_variables(problem: Statement, start: Point, run: Run) -> Array | None:

@@ -20,11 +20,13 @@ from gpuls.methods.pivoting import pivot_batch
 from gpuls.methods.run import Run
 from gpuls.typing import Array
 
-MAX_PIVOTS = 400  # in a batch; whole-batch products are faster for larger supports
-BRIEF = 100  # iterations, before a second-order method
+# A batch gets this many pivots. For larger supports, products on the whole batch are faster.
+MAX_PIVOTS = 400
+
+BRIEF = 100  # This many iterations go before a second-order method.
 ROUGH_STEPS = 36  # After these, few pivots are left. More cost more than they spare.
-FIRST_TURN = 400  # iterations, before an exact method may be thought cheaper
-LONG = 100_000  # iterations: the limit where a method is to run until it stalls
+FIRST_TURN = 400  # This many go before an exact method may be thought cheaper.
+LONG = 100_000  # This is the limit where a method is to run until it stalls.
 
 
 def _first_order(

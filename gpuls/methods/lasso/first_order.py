@@ -31,17 +31,22 @@ from gpuls.methods.ledger import Ledger, partition, reassemble
 from gpuls.methods.loops import loop_for
 from gpuls.typing import Array
 
-LOOK_EVERY = 5  # iterations; a look costs a pass over x and a synchronization
+# The gap is read this often, since a look costs a pass over x and a synchronization.
+LOOK_EVERY = 5
+
 # The first threshold lets about this share of p variables in; fewer make the iteration ring.
 FIRST_SUPPORT = 0.92
-MAX_FIRST_BETA = 0.95  # at 1 the recurrences have no fixed point to enter at
-FIRST_L = 2.0  # FISTA's first guess at the curvature, in units of the squared column norms
-METRIC_AGE = 20  # iterations between changes of the metric
-SLOW = 60  # iterations, after which a better dual point may be worth its cost
+MAX_FIRST_BETA = 0.95  # At 1, the recurrences have no fixed point to enter at.
+FIRST_L = 2.0  # This is FISTA's first guess at the curvature, in units of the squared column norms.
+METRIC_AGE = 20  # This many iterations lie between two changes of the metric.
+SLOW = 60  # After this many iterations, a better dual point may be worth its cost.
 SETTLED = 0.03  # Under this gap the support has settled, and message passing has to pay its way:
 PAYS = 3.0  # it must cut the gap by this factor
 WINDOW = 8  # in this many looks.
-MARGIN = 0.9  # of tol, since the gradient that is kept by subtraction is a little off
+
+# The method aims at this share of tol, since the gradient that it keeps by subtraction is a little
+# off.
+MARGIN = 0.9
 
 
 def support_sizes(backend: Backend, x: Array) -> Array:
@@ -83,7 +88,7 @@ class MessagePassing:
     name = "amp"
 
     @staticmethod
-    def start(problem: Statement, point: Point, common: dict[str, Any]) -> AmpIterate:
+    def start(problem: Statement, point: Point, common: dict[str, Array]) -> AmpIterate:
         backend = problem.backend
         penalty = problem.penalty
         p = float(problem.A.rows_in_use)
@@ -173,7 +178,7 @@ class Fista:
     name = "fista"
 
     @staticmethod
-    def start(problem: Statement, point: Point, common: dict[str, Any]) -> FistaIterate:
+    def start(problem: Statement, point: Point, common: dict[str, Array]) -> FistaIterate:
         xp = problem.backend.xp
         return FistaIterate(
             **common,

@@ -20,7 +20,9 @@ FIRST_SET = 40
 GROWTH = 1.5
 ROUNDS = 40
 ITERATIONS = 1000  # FISTA takes at most this many on one set.
-INNER_SHARE = 0.02  # of the whole gap, to which a set is solved while groups are still missing
+
+# While groups are still missing, a set is solved to this share of the whole gap.
+INNER_SHARE = 0.02
 
 
 class GroupFista(Fista):

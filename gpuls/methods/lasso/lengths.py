@@ -12,8 +12,9 @@ eta >= 0 by pivoting, which leaves exact zeros. A complex variable is a group of
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from gpuls.backends.generic import Factor
 from gpuls.backends.state import Gram, Penalty
 from gpuls.certificates import gap
 from gpuls.certificates.statement import Point, Statement
@@ -23,7 +24,7 @@ from gpuls.methods.pivoting import pivot
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-STEPS = 100
+STEPS = 100  # Newton's method takes at most this many steps.
 HALVINGS = 30  # The line search halves a step at most this often.
 ARMIJO = 1e-4  # A step must gain this share of what its slope promises.
 PATIENCE = 8  # The method ends after this many steps that lower neither objective nor gap.
@@ -33,7 +34,7 @@ SETTLED = 1e-8  # A fall of this share of f is too small to measure, so the slop
 
 class Trial(NamedTuple):
     eta: Array
-    factor: Any
+    factor: Factor
     v: Array
     """B'y."""
     theta: Array

@@ -23,8 +23,8 @@ from gpuls.linalg.krylov import conjugate_gradient
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-ROUNDS = 40
-CG_STEPS = 500
+ROUNDS = 40  # At most this many lassos are solved.
+CG_STEPS = 500  # A solve on the support takes at most this many steps.
 
 # These two are shares of the largest lam, from which on x is zero.
 FIRST_LAM = 1e-3  # The first lam is at least this, and is this where sigma = 0.

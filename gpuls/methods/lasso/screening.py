@@ -17,15 +17,21 @@ from gpuls.methods.lasso.first_order import Fista, Iteration, MessagePassing, de
 from gpuls.methods.ledger import Ledger
 from gpuls.typing import Array
 
-SURVEY = 15  # iterations on the whole matrix
-FIRST_GAP = 0.2  # at which the columns are chosen again
-MARGIN = {True: 1.6, False: 1.15}  # columns kept over the support, at first and later
-SAMPLE = 64  # columns tested for coherence
-ITERATIONS = {True: 60, False: 500}  # on the chosen columns, at first and later
-LARGE = 1 << 22  # entries; a smaller matrix is in cache anyway
-INCOHERENT = (
-    4  # over sqrt(p): the largest cosine that one of SAMPLE random columns has with the rest
-)
+SURVEY = 15  # This many iterations run on the whole matrix.
+FIRST_GAP = 0.2  # At this gap, the columns are chosen again.
+
+# This many times the support is kept, by whether it is the first choice.
+MARGIN = {True: 1.6, False: 1.15}
+
+SAMPLE = 64  # This many columns are tested for coherence.
+
+# This many iterations run on the chosen columns, by whether it is the first choice.
+ITERATIONS = {True: 60, False: 500}
+
+LARGE = 1 << 22  # A matrix with fewer entries is in cache anyway.
+
+# The largest cosine that one of SAMPLE random columns has with the rest is this over sqrt(p).
+INCOHERENT = 4
 
 
 def suits(problem: Statement, point: Point) -> bool:

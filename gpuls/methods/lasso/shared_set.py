@@ -7,8 +7,8 @@ from gpuls.methods.ledger import Ledger
 from gpuls.methods.pivoting import pivot_batch
 from gpuls.typing import Array
 
-STRIDE = 8  # every so many lams go first, and find nearly all the columns for the rest
-ROUNDS = 12
+STRIDE = 8  # One lam in this many goes first. Those find nearly all the columns for the rest.
+ROUNDS = 12  # The set grows at most this often.
 GROWTH = 100  # A round adds at most this many columns.
 
 

@@ -22,19 +22,22 @@ from gpuls.methods.pivoting import pivot
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-STAGE = 0.3  # each stage's lam, over the largest slope outside the set
-MAX_SIZE = 6000  # of a Gram matrix: 288 MB
-SINGLE_FROM = 1e8  # operations for a Gram matrix, from which float32 is tried
-MAX_ROUNDS = 300
-PROGRESS = 1e-6  # a round is idle if the objective falls by less, and the error does not halve
-IDLE_SWEEPS = 2  # idle rounds before sweeps give way to pivots
-IDLE_ROUNDS = 5  # idle rounds before the method gives up
-NEAR_MISSES = 1.5  # the columns that are admitted for each violator
-EXTRA_COLUMNS = 10  # and those that are admitted besides
+STAGE = 0.3  # Each stage's lam is this share of the largest slope outside the set.
+MAX_SIZE = 6000  # A Gram matrix of this order takes 288 MB.
+SINGLE_FROM = 1e8  # From this many operations for a Gram matrix, float32 is tried.
+MAX_ROUNDS = 300  # The set is renewed at most this often.
+
+# A round is idle if the objective falls by less than this share, and the error does not halve.
+PROGRESS = 1e-6
+
+IDLE_SWEEPS = 2  # After this many idle rounds, sweeps give way to pivots.
+IDLE_ROUNDS = 5  # After this many, the method gives up.
+NEAR_MISSES = 1.5  # This many columns are admitted for each violator.
+EXTRA_COLUMNS = 10  # This many are admitted besides.
 INNER_SHARE = 0.03  # A subproblem is solved to this share of the steepest slope outside it,
 FINAL_SHARE = 0.1  # or to this share of the slope that tol allows, if that is larger.
-MIN_SWEEPS = 20  # the sweeps that a subproblem gets, however small it is
-MAX_SWEEPS = 300  # the most on sparse columns
+MIN_SWEEPS = 20  # A subproblem gets this many sweeps, however small it is.
+MAX_SWEEPS = 300  # On sparse columns it gets no more than this.
 
 
 class WorkingSet:

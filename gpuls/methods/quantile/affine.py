@@ -39,8 +39,8 @@ OFF_ZERO = 1e3  # A tie is moved this far off zero.
 LEAST_WEIGHT = 1e-6  # No residual counts as smaller than this in D^2.
 
 MAX_DENSE = 5000  # Without an LDL', a sparse A of up to this many columns is factored densely.
-DAMPING = 1e-12
-PRIMAL_GOAL = 1e-9
+DAMPING = 1e-12  # This keeps the augmented system solvable where A lacks rank.
+PRIMAL_GOAL = 1e-9  # That system's primal residual is cut to this share.
 DUAL_GOAL = 1e-12  # The multipliers are the proof, so they are solved for more finely.
 
 # Takes D^2 and g, and gives dx and the multipliers lam = g - A dx / D^2.

@@ -27,8 +27,10 @@ from gpuls.methods.quantile.estimate import estimate
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-HEAVY = 1e5  # times the usual weight
-ON_BOUND = 1e-6  # of the size that the data gives x: this near a bound that pushes it, x is on it
+HEAVY = 1e5  # A row is heavy if it has this many times the usual weight.
+
+# x is on a bound that pushes it if it is within this share of the size that the data gives it.
+ON_BOUND = 1e-6
 
 
 def _dual(rows: list[LinearMap], d: Array, low: Array, high: Array) -> Program:

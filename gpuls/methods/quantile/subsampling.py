@@ -24,9 +24,9 @@ from gpuls.methods.quantile.estimate import estimate
 from gpuls.progress import Monitor
 from gpuls.typing import Array
 
-ROUNDS = 8
-ROUGH = 0.02  # the tolerance for the subsample, whose own error is larger
-NEWTON_STEPS = 8
+ROUNDS = 8  # The band is widened at most this often.
+ROUGH = 0.02  # The subsample is solved only to this tolerance, since its own error is larger.
+NEWTON_STEPS = 8  # At most this many steps on the smoothed loss go before the first band.
 STEP_LENGTHS = (1.0, 0.3, 0.03)
 # The Hessian of the smoothed loss gets these shares of its diagonal and of an average row's.
 RIDGE = 1e-8
@@ -34,7 +34,9 @@ PRIOR = 1e-3
 # These two are mean changes of the residuals, in widths of the rounded kink.
 SETTLING = 0.3  # A smaller one lets the kink narrow,
 SETTLED = 0.1  # and a smaller one than this ends the steps.
-GROWTH = {True: 1.3, False: 3}  # of the band, if few rows had the wrong sign and if many
+
+# The band grows by this factor, by whether few rows had the wrong sign.
+GROWTH = {True: 1.3, False: 3}
 
 
 def band_size(p: int, n: int) -> int:

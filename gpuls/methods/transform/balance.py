@@ -17,8 +17,8 @@ from gpuls.methods.transform.preconditioners import Penalties, preconditioner_fo
 from gpuls.progress import Monitor
 from gpuls.typing import Array, Product
 
-NULL = 1e-13  # of the largest eigenvalue of W'W: a smaller one is zero
-ROUNDED = 8  # times eps times the size of its terms: a z that is balanced
+NULL = 1e-13  # An eigenvalue of W'W under this share of the largest is zero.
+ROUNDED = 8  # z is balanced if it is within this many eps of its terms.
 CG_STEPS = 400
 # A change of y costs only its square, so u is given this small share of the work.
 SHARE_OF_U = 1e-3

@@ -20,9 +20,9 @@ from gpuls.methods.transform.proving import Splitting, until_proved
 from gpuls.methods.transform.x_step import Iterative, Spectral, diagonal_forms
 
 # The iterations that each method gets before the next one in the table takes over.
-BRIEF = 1000  # ADMM, where a program can finish the work
-DENOISING = 400  # the primal-dual method, after which the solves of ADMM repay their cost
-LINEARIZED = 3000  # ADMM with a majorizer, which by then has failed to resolve some of A
+BRIEF = 1000  # ADMM gets this many where a program can finish the work.
+DENOISING = 400  # After this many of the primal-dual method, the solves of ADMM repay their cost.
+LINEARIZED = 3000  # After this many, ADMM with a majorizer has failed to resolve some of A.
 
 LARGE = 1 << 22  # From this many samples, the memory that ADMM would take matters more than speed.
 

@@ -15,7 +15,7 @@ from gpuls.progress import Monitor
 from gpuls.typing import Array
 
 CG_STEPS = 50
-SLACK = 0.9  # of its level: where no group of u is longer than this, the answer may be flat
+SLACK = 0.9  # If no group of u is longer than this share of its level, the answer may be flat.
 
 
 def flat_fit(problem: Statement) -> Array:

@@ -25,7 +25,10 @@ from gpuls.methods.transform.x_step import Tuning, XStep, inverse_gains
 from gpuls.typing import Array
 
 FIRST_MU = 0.1
-MU_BIAS = 1.5  # mu over the ratio of the changes in A b and, in the norm of P, in x
+
+# mu is this many times the ratio of the change in A b to that in x, in the norm of P.
+MU_BIAS = 1.5
+
 LEAST_MU = 1e-4
 # If a change of x shows P to be too small after all, P grows by what is missing and by this factor,
 GROWTH = 1.1

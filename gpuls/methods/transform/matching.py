@@ -22,7 +22,7 @@ from gpuls.methods.transform.balance import Balance
 from gpuls.methods.transform.flat import flat_fit
 from gpuls.typing import Array
 
-ROUNDS = 60
+ROUNDS = 60  # At most this many penalised problems are solved.
 
 # These are slopes of log |r| against log lam.
 FIRST_SLOPE = 0.35  # This is assumed until there are two answers to measure it from.
@@ -34,8 +34,8 @@ MAX_FACTOR = 30  # A round changes lam by at most this factor.
 FIRST_INNER = 3e-3  # This is the first tolerance.
 MISS_SHARE = 0.02  # Later ones are this share of the relative miss in |r|,
 FINAL_SHARE = 0.7  # but no finer than this share of what tol allows.
-EXACT_LAM = 3e-3  # where sigma = 0, lam is that for this share of the data as noise
-OUT_OF_REACH = 1e-3  # of the first lam; from here down, sigma may be less than any x can reach
+EXACT_LAM = 3e-3  # Where sigma = 0, lam is chosen as if this share of the data were noise.
+OUT_OF_REACH = 1e-3  # Below this share of the first lam, sigma may be less than any x can reach.
 
 Descend = Callable[[Statement, Point, Run], tuple[Point, Verdict]]
 Separate = Callable[[int, Verdict], Verdict | None]

@@ -14,8 +14,8 @@ from gpuls.typing import Array, Product
 
 DENSE_ORDER = 400  # M is inverted up to this order,
 DENSE_ENTRIES = 20_000_000  # if the inverses of a batch have at most this many entries.
-DENSE_RIDGE = 1e-13  # of the diagonal, for an M that is singular
-SHIFT_INVARIANT = 1e-6  # an A'A that a circulant matrix matches this closely is one
+DENSE_RIDGE = 1e-13  # This share of the diagonal is added, for an M that is singular.
+SHIFT_INVARIANT = 1e-6  # An A'A that a circulant matrix matches this closely is taken to be one.
 
 
 class Penalties(NamedTuple):

@@ -35,7 +35,9 @@ class Reach(NamedTuple):
     span: float
 
 
-TINY = 1e-13  # of the size of x: a limit this near the origin may be the rounding of zero
+# A limit within this share of the size of x from the origin may be the rounding of zero.
+TINY = 1e-13
+
 LIMITS = Reach(jump=1e3, span=1e6)
 PRICES = Reach(jump=1e6, span=1e9)
 

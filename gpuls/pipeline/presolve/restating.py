@@ -11,7 +11,8 @@ from gpuls.maps.base import LinearMap
 from gpuls.maps.dense import formed
 from gpuls.maps.diagonal import Identity
 
-SMALL_TRANSFORM = 300_000  # entries of a transform that is cheap to form and to factor with
+# A transform of up to this many entries is cheap to form and to factor with.
+SMALL_TRANSFORM = 300_000
 
 
 def simplified(problem: Statement, method: str) -> Statement:
@@ -55,7 +56,7 @@ def _with_small_maps_formed(problem: Statement) -> Statement:
     are_small = is_small(problem.A) and is_small(transform.W)
     if not (is_program and are_small) or problem.A.stacked:
         return problem
-    if transform.W.normal_form() is not None:  # which splitting solves with exactly
+    if transform.W.normal_form() is not None:  # Splitting solves exactly with such a W.
         return problem
     return replace(
         problem, A=written(problem.A), transform=replace(transform, W=written(transform.W))

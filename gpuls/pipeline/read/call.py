@@ -30,7 +30,7 @@ from gpuls.typing import Array
 # What an iteration launches. A first-order method often replays a graph instead.
 FIRST_ORDER_LAUNCHES = 6
 NEWTON_LAUNCHES = 80
-NEWTON_PRODUCTS = 5  # with A and its transpose, in an iteration
+NEWTON_PRODUCTS = 5  # An iteration takes about this many products with A and its transpose.
 # A matrix takes this many bytes for each entry, with the copies that a solve makes.
 DENSE_BYTES = 12
 SPARSE_BYTES = 80

@@ -27,7 +27,7 @@ from gpuls.pipeline.read.samples import as_samples
 from gpuls.progress import Tally
 from gpuls.typing import Array
 
-STACKED_GRAM = 512  # the most columns for which a method forms each sparse member's Gram matrix
+STACKED_GRAM = 512  # Up to this many columns, a method forms each sparse member's Gram matrix.
 
 
 class Fit(Batch):

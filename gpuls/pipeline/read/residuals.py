@@ -18,13 +18,19 @@ from gpuls.pipeline.read.call import Call
 from gpuls.pipeline.read.functions import Caller
 from gpuls.typing import Array
 
-MAX_CURVATURE_CALLS = 1000  # beyond this many at each point, the second-order term is left out
-JACOBIAN_CALLS = 5  # what a call of jac is taken to cost, in calls of fun
-LEAST_SIZE = 0.1  # of the start, or of 1: the size first tried for a variable that is near zero
-LEAST_STRETCH = 1e-30  # at a flat point of a square, steps would shrink for ever
-OUTLIER = (
-    1e5  # times the usual residual and its terms; such a row's differences need steps of their own
-)
+# Beyond this many calls at each point, the second-order term is left out.
+MAX_CURVATURE_CALLS = 1000
+
+JACOBIAN_CALLS = 5  # A call of jac is taken to cost this many calls of fun.
+
+# A variable near zero is first taken to have this share of the start's size, or of 1.
+LEAST_SIZE = 0.1
+
+# Without this floor, steps would shrink for ever at a flat point of a square.
+LEAST_STRETCH = 1e-30
+
+# A row beyond this many times the usual residual and its terms needs difference steps of its own.
+OUTLIER = 1e5
 
 
 class ResidualFunctions:

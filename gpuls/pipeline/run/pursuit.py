@@ -23,13 +23,20 @@ from gpuls.pipeline.presolve.constrained import by_interior_point
 from gpuls.pipeline.run import driver
 from gpuls.typing import Array
 
-UNLIKE_ROWS = 1e3  # squared norms this far apart are in other units, and are evened out
-DUST = 100  # times tol: an entry this far under the largest, by its effect on A x, may be a zero
-ROUNDED = 8  # in eps: a residual this small beside its datum is zero
-FIT_TOL = 1e-12  # for the least-squares fit whose residual may prove d out of reach
+# Rows whose squared norms are this far apart are in other units, and are evened out.
+UNLIKE_ROWS = 1e3
+
+# An entry may be a zero if its effect on A x is under this many times tol of the largest.
+DUST = 100
+
+ROUNDED = 8  # A residual under this many eps of its datum is zero.
+
+# The least-squares fit whose residual may prove d out of reach gets this tolerance.
+FIT_TOL = 1e-12
 
 
-NEARLY_EXACT = 1e-4  # of |d|: for a smaller sigma, the lasso's residual has too few digits left
+# For a sigma under this share of |d|, the lasso's residual has too few digits left.
+NEARLY_EXACT = 1e-4
 
 
 def pursuit_of(lasso: Statement) -> Pursuit:

@@ -28,7 +28,7 @@ from gpuls.pipeline.presolve.constrained import restate, solve_constrained
 from gpuls.progress import Monitor
 from gpuls.typing import Array, Product
 
-ROUNDS = 5
+ROUNDS = 5  # A fit is corrected at most this often.
 
 # An outlier is drawn in to this many times the usual residual.
 FIRST_REACH = 1e5  # This holds until there is a fit to trust,
