@@ -120,7 +120,8 @@ def test_either_librarys_filter_catches_the_warning(data, category):
 def test_cupy_arrays_stay_on_their_device(data, name, cuda):
     import cupy
 
-    X, y, _ = data
+    # An odd number of samples has one median, where an even number has a whole interval of them.
+    X, y, _ = (part[:59] for part in data)
     y = np.column_stack([y, -y]) if "Multi" in name else y
     model = quick(name).fit(cupy.asarray(X), cupy.asarray(y))
     predicted = model.predict(cupy.asarray(X))
