@@ -303,10 +303,8 @@ class Kernels(ScanningKernels):
         """
         return pivots.pivot(self.backend, penalty, gram, x, g, noise, limit, row)
 
-    def l1_vertex(
-        self, columns: Array, d: Array, low: Array, high: Array, limit: int
-    ) -> simplex.Vertex:
-        return simplex.l1_vertex(self.backend, columns, d, low, high, limit)
+    def l1_vertices(self, fits: simplex.Fits, limit: int) -> simplex.Vertices:
+        return simplex.l1_vertices(self.backend, fits, limit)
 
     def orthonormalize(self, columns: Array, are_exact: bool) -> tuple[Array, Array]:
         return orthogonal.orthonormalize(self.backend, columns, are_exact)

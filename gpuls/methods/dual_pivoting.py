@@ -15,17 +15,13 @@ from typing import NamedTuple
 
 from gpuls.backends.generic import Backend
 from gpuls.backends.state import Gram, Penalty, times
+from gpuls.certificates.batch_of_fits import judge_fits
 from gpuls.certificates.program import Program
 from gpuls.certificates.verdict import Candidate, Verdict
+from gpuls.linalg.inverses import DEFINITE, inverses
 from gpuls.methods.ledger import Ledger
 from gpuls.methods.pivoting import pivot_batch
 from gpuls.typing import Array
-
-# This share of the diagonal is added, so that a singular matrix has an inverse to be judged by.
-SHIFT = 1e-13
-
-# A Hessian is definite if, for unit columns, its inverse amplifies by no more than this.
-DEFINITE = 1e7
 
 # The proximal term beside a singular Hessian, relative to its diagonal.
 RIDGE = 1e-5
@@ -57,14 +53,7 @@ def solve_on_dual(program: Program, ids: Array, tol: float, ledger: Ledger) -> V
     for point in itertools.islice(method.candidates(), LOOKS):
         if monitor.stop:
             point = Candidate(*(xp.where(xp.isfinite(v), v, 0.0) for v in point[:2]))
-        verdict = program.judge(point)
-        if program.loss is not None:
-            is_sound = method.dual.is_sound
-            verdict = verdict._replace(
-                point=verdict.point._replace(dual=-verdict.point.y[:, : program.fitted]),
-                error=xp.where(is_sound, verdict.error, math.inf),
-                dual_residual=xp.where(is_sound, verdict.dual_residual, math.inf),
-            )
+        verdict = program.judge(point) if program.loss is None else judge_fits(program, point)
         objective, error = backend.read(xp.max(verdict.objective), xp.max(verdict.error))
         if monitor.report("dual-pivoting", verdict.point.x, objective, error) or error <= tol:
             break
@@ -80,18 +69,6 @@ class Dual(NamedTuple):
     B: Array
     G: Array
     is_definite: bool
-    is_sound: Array
-    """Whether a check loss's columns are independent enough for a program's proof."""
-
-
-def _inverse(backend: Backend, H: Array) -> tuple[Array, Array]:
-    """The inverse, and how much it amplifies."""
-    xp = backend.xp
-    diagonal = xp.linalg.diagonal(H)
-    shifted = backend.add_diagonal(H, xp.where(diagonal > 0, SHIFT * diagonal, 1.0))
-    inverse = backend.kernels.invert(shifted)
-    growth = xp.where(diagonal > 0, xp.abs(xp.linalg.diagonal(inverse)) * diagonal, math.inf)
-    return inverse, backend.largest(growth)
 
 
 def _with_proximal_term(backend: Backend, H: Array | None, B: Array) -> Array:
@@ -170,21 +147,18 @@ class DualPivoting:
         B = self._stacked_rows()
         squares = self._squares()
         H = None
-        is_sound = backend.full(1, True, xp.bool)
         is_definite = False
         if squares is not None:
-            inverse, growth = _inverse(backend, squares)
-            if self.program.loss:
-                # A check loss has no Hessian, and its Gram matrix serves as the proximal term.
-                is_sound = growth < DEFINITE
-            else:
+            inverse, growth = inverses(backend, squares)
+            # A check loss has no Hessian, and its Gram matrix serves as the proximal term.
+            if not self.program.loss:
                 H = squares
                 is_definite = bool(backend.read(xp.all(growth < DEFINITE))[0])
         if not (is_definite or self.program.loss):
-            inverse, _ = _inverse(backend, _with_proximal_term(backend, H, B))
+            inverse, _ = inverses(backend, _with_proximal_term(backend, H, B))
         self.ledger.monitor.tally.factorizations += 1
         G = (B @ inverse) @ backend.contiguous(B.mT)
-        return Dual(H, inverse, B, G, is_definite, is_sound)
+        return Dual(H, inverse, B, G, is_definite)
 
     def _stacked_rows(self) -> Array:
         """B: the constraints, and then a signed unit row for each of `variables`."""
@@ -247,7 +221,7 @@ class DualPivoting:
         """
         backend = self.backend
         xp = backend.xp
-        H, inverse, B, G, is_definite, _ = self.dual
+        H, inverse, B, G, is_definite = self.dual
         k = self.ids.shape[0]
         x, u, reach = self._start()
         gram = Gram(backend.copy(xp.linalg.diagonal(G)), G)
@@ -292,7 +266,7 @@ class DualPivoting:
         backend = self.backend
         xp = self.backend.xp
         P = self.program
-        H, inverse, B, G, _, _ = self.dual
+        H, inverse, B, G, _ = self.dual
         x = xp.zeros_like(self.c)
         u = xp.zeros_like(self.b)
         if H is not None:

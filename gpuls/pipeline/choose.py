@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from gpuls.backends.generic import Backend
 from gpuls.certificates import free
 from gpuls.certificates.as_program import limits_of, vector_of
 from gpuls.certificates.constraints import Constraints
@@ -538,13 +539,22 @@ def has_few_columns(A: LinearMap) -> bool:
     return n <= SMALL_ORDER and p * n * n <= SMALL_GRAM
 
 
+def pivots_batch_of_fits(backend: Backend, shape: tuple[int, int], options: Options) -> bool:
+    """Whether fits without constraints go through the simplex kernel together."""
+    has_defaults = options.method == "auto" and ipm_settings(options) == Settings()
+    is_small = math.prod(shape) <= FEW_ENTRIES
+    return has_defaults and is_small and simplex.suits(backend, shape, options)
+
+
 def quantile_methods(
     method: str, problem: Quantile, is_warm: bool, monitor: Monitor, settings: Settings
 ) -> Iterator[Callable[[float], Verdict | None]]:
     """Each takes a tolerance, and solves for a correction to a rough fit."""
     p, n = problem.A.shape
     is_small = problem.A.is_dense and p * n * n <= SMALL_FIT and settings == Settings()
-    may_pivot = method == "auto" and settings == Settings() and simplex.suits(problem, monitor)
+    has_defaults = method == "auto" and settings == Settings()
+    is_suited = simplex.suits(problem.backend, (p, n), monitor.display.options)
+    may_pivot = has_defaults and problem.A.is_dense and is_suited
     if method == "auto" and is_tall(problem) and not (may_pivot and p * n <= FEW_ENTRIES):
         start = problem.backend.zeros(n) if is_warm else None
         yield lambda tol: solve_tall(problem, start, tol, monitor, settings)

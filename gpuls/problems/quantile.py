@@ -12,7 +12,7 @@ from gpuls.pipeline import choose
 from gpuls.pipeline.read.batch import Chunk
 from gpuls.pipeline.read.fit import Fit
 from gpuls.pipeline.run.chunks import solve_in_chunks
-from gpuls.pipeline.run.programs import solve_programs
+from gpuls.pipeline.run.programs import solve_free_fits, solve_programs
 from gpuls.pipeline.run.quantile import solve_free, solve_with_constraints
 from gpuls.problems.keywords import WithConstraints, public
 from gpuls.result import Result
@@ -88,6 +88,7 @@ def _solve(
             check_choice("method with constraints", options.method, choose.PROGRAM)
         fit.bind(lambda A: options.method == "auto" and choose.has_few_columns(A))
         start = fit.start()
+        by_simplex = is_free and choose.pivots_batch_of_fits(call.backend, (fit.p, fit.n), options)
 
         def solve(chunk: Chunk) -> Verdict:
             A = fit.matrix(chunk)
@@ -111,9 +112,13 @@ def _solve(
                     solve_with_constraints(program, call.tol, monitor, settings)
                 )
 
+            if by_simplex and A.explicit and chunk.count > 1:
+                return solve_free_fits(call, chunk, limits, one, A=A, d=d, loss=losses)
             return solve_programs(call, chunk, limits, one, A=A, d=d, loss=losses)
 
-        is_small = fit.p < choose.DUAL_ORDER
-        own_dual = fit.p**2 * (is_small and (fit.stack_bytes > 0 or constraints.vary))
-        bytes_each = 100 * (fit.p + fit.n) + fit.stack_bytes + 2 * own_dual
+        # A problem's matrix counts twice, for its transpose. Its dual's has an order of p.
+        bytes_each = 100 * (fit.p + fit.n) + 2 * fit.stack_bytes
+        is_small = by_simplex or fit.p < choose.DUAL_ORDER
+        if is_small and not by_simplex and (fit.stack_bytes > 0 or constraints.vary):
+            bytes_each += 2 * fit.p**2
         return solve_in_chunks(fit, fit.title(name), solve, constraints, bytes_each, is_small)

@@ -32,6 +32,32 @@ def normal(start: int, stop: int, A: Array, x: Array, out: Array, zero: float) -
 
 
 @jit
+def narrow_forward(A: Array, x: Array, out: Array, of_sizes: bool) -> None:
+    """out = A x, or else |A| x."""
+    for i in range(A.shape[0]):
+        total = 0.0
+        for j in range(x.size):
+            total += (abs(A[i, j]) if of_sizes else A[i, j]) * x[j]
+        out[i] = total
+
+
+@jit
+def narrow_adjoint(A: Array, y: Array, out: Array, of_sizes: bool) -> None:
+    """out += A'y, or else |A|'y, from four rows at a time."""
+    whole = y.size - y.size % 4
+    for i in range(0, whole, 4):
+        for j in range(out.size):
+            total = 0.0
+            for row in range(4):
+                entry = A[np.uint64(i + row), j]
+                total += (abs(entry) if of_sizes else entry) * y[np.uint64(i + row)]
+            out[j] += total
+    for i in range(whole, y.size):
+        for j in range(out.size):
+            out[j] += (abs(A[i, j]) if of_sizes else A[i, j]) * y[i]
+
+
+@jit
 def sparse_times(x: Array, columns: Array, out: Array) -> None:
     """Add A x to `out` for each row of x, whose entries are mostly zero. `columns` is A'."""
     for i in range(x.shape[0]):

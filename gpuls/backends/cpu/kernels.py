@@ -24,7 +24,7 @@ from gpuls.backends.cpu.lanes import WIDTH
 from gpuls.backends.cpu.patience import Patience
 from gpuls.backends.cpu.threads import split
 from gpuls.backends.portable import Kernels
-from gpuls.backends.simplex import Vertex
+from gpuls.backends.simplex import Fits, Vertices
 from gpuls.backends.state import AmpIterate, FistaIterate, Gram, Penalty, Stencils, Sums
 from gpuls.progress import watching
 from gpuls.typing import Array
@@ -47,7 +47,8 @@ PLAIN_GAP = Patience(gap_loops.plain_sums)
 BASES = Patience(dense_loops.orthonormalize, weight=10)
 INVERSES = Patience(dense_loops.invert)
 # The portable simplex sorts all the rows at each pivot.
-SIMPLEX = Patience(simplex_loops.pivot_to_vertex, weight=20)
+SIMPLEX = Patience(simplex_loops.l1_vertices, weight=20)
+LEAST_FIT = 200  # However small a fit is, it costs the portable simplex as much as these entries.
 
 
 def _blocks(loop: Loop, shape: tuple[int, int], outputs: int, *args: Array) -> list[Array]:
@@ -257,18 +258,15 @@ class CpuKernels(Kernels):
         split(solve, k, k * n >= 2048)
         return x, pivots
 
-    def l1_vertex(self, columns: Array, d: Array, low: Array, high: Array, limit: int) -> Vertex:
-        if SIMPLEX.lasts_for(columns.size):
-            return super().l1_vertex(columns, d, low, high, limit)
-        n, p = columns.shape
-        fit = simplex_loops.Fit(
-            *(np.require(a, requirements=["C", "W"]) for a in (columns, low, high))
-        )
-        u = np.where(d > 0, high, low)
-        now = simplex_loops.Tableau(np.full(n, -1), np.eye(n), np.array(d), u, columns @ u)
-        room = simplex_loops.Crossings(np.empty(p), np.empty(p + 1), np.empty(p + 1, np.int64))
-        pivots = simplex_loops.pivot_to_vertex(fit, now, room, (high - low).max(), limit)
-        return Vertex(now.basis, now.u, pivots)
+    def l1_vertices(self, fits: Fits, limit: int) -> Vertices:
+        k = fits.d.shape[0]
+        _, n, p = fits.columns.shape
+        if SIMPLEX.lasts_for(k * max(n * p, LEAST_FIT)):
+            return super().l1_vertices(fits, limit)
+        fits = Fits(*(np.require(a, requirements=["C", "W"]) for a in fits))
+        found = Vertices(np.zeros((k, n)), np.empty((k, p)), np.empty(k))
+        simplex_loops.l1_vertices(fits, limit, found, *simplex_loops.workspace(n, p))
+        return found
 
     def combine(self, factors: Array, blocks: Array) -> Array:
         # A block at a time stays in cache, where the whole product would not.

@@ -15,6 +15,9 @@ from gpuls.typing import Array
 BLAS_GAIN = 12
 SAMPLED_ROWS = 8
 
+# On a tall matrix with at most this many columns, BLAS takes up to 3 times as long as reading it.
+NARROW = 24
+
 
 def _is_sparse(x: Array) -> bool:
     """Judged by a few rows of a batch."""
@@ -32,7 +35,50 @@ class CpuDense(Dense):
         split(lambda i, j: np.copyto(target[i:j], source[i:j], "same_kind"), len(source), True)
         return out
 
+    def _is_narrow_product(self, vector: Array) -> bool:
+        A = self.matrix
+        is_narrow = A.size >= 2 * LARGE and A.ndim == 2 and A.shape[1] <= NARROW
+        is_plain = A.flags.c_contiguous and A.dtype == vector.dtype == np.float64
+        return is_narrow and is_plain and vector.ndim == 1
+
+    def _narrow_forward(self, x: Array, of_sizes: bool) -> Array:
+        from gpuls.backends.cpu.dense_loops import narrow_forward
+
+        x = np.ascontiguousarray(x)
+        out = np.empty(self.shape[0])
+        split(lambda i, j: narrow_forward(self.matrix[i:j], x, out[i:j], of_sizes), out.size, True)
+        return out
+
+    def _narrow_adjoint(self, y: Array, of_sizes: bool) -> Array:
+        from gpuls.backends.cpu.dense_loops import narrow_adjoint
+
+        y = np.ascontiguousarray(y)
+
+        def rows(start: int, stop: int) -> Array:
+            out = np.zeros(self.shape[1])
+            narrow_adjoint(self.matrix[start:stop], y[start:stop], out, of_sizes)
+            return out
+
+        return np.add.reduce(split(rows, y.size, True))
+
+    def row_terms(self, x: Array) -> Array:
+        if self.origin is None and self._is_narrow_product(x):
+            return self._narrow_forward(np.abs(x), of_sizes=True)
+        return super().row_terms(x)
+
+    def column_terms(self, y: Array) -> Array:
+        if self._is_narrow_product(y):
+            return self._narrow_adjoint(np.abs(y), of_sizes=True)
+        return super().column_terms(y)
+
+    def _adjoint(self, y: Array) -> Array:
+        if self._is_narrow_product(y):
+            return self._narrow_adjoint(y, of_sizes=False)
+        return super()._adjoint(y)
+
     def _forward(self, x: Array) -> Array:
+        if self._is_narrow_product(x):
+            return self._narrow_forward(x, of_sizes=False)
         is_large = x.ndim == 2 and x.size * self.shape[0] >= 8 * LARGE and not self.stacked
         if not (is_large and x.dtype == np.float64 and len(x) >= self.shape[0] and _is_sparse(x)):
             return super()._forward(x)

@@ -12,6 +12,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from gpuls.backends.fusion import Vocabulary, fused
+from gpuls.backends.generic import Backend
+from gpuls.certificates.loss import CheckLoss
 from gpuls.certificates.quantile import Quantile
 from gpuls.certificates.verdict import Verdict
 from gpuls.maps.base import Selection
@@ -35,6 +38,8 @@ PRIOR = 1e-3
 SETTLING = 0.3  # A smaller one lets the kink narrow,
 SETTLED = 0.1  # and a smaller one than this ends the steps.
 
+SAMPLED_NEAR = 50  # A sample with this many of the nearest rows finds their reach within 30%.
+
 # The band grows by this factor, by whether few rows had the wrong sign.
 GROWTH = {True: 1.3, False: 3}
 
@@ -50,7 +55,8 @@ def is_tall(problem: Quantile) -> bool:
 
 def _solve_part(problem: Quantile, tol: float, monitor: Monitor, settings: Settings) -> Verdict:
     has_defaults = replace(settings, polish=True) == Settings()
-    may_pivot = has_defaults and simplex.suits(problem, monitor)
+    is_suited = simplex.suits(problem.backend, problem.A.shape, monitor.display.options)
+    may_pivot = has_defaults and problem.A.is_dense and is_suited
     if may_pivot and (found := simplex.simplex(problem, tol, monitor)):
         return found
     return frisch_newton(problem, tol, monitor, settings)
@@ -65,32 +71,71 @@ def _smoothed_newton(
     A = problem.A
     r = problem.d - A.forward(x)
     width = problem.high - problem.low
-    middle = (problem.high + problem.low) / 2
+    prior = PRIOR * A.column_squares() / A.shape[0] * xp.mean(width)
     loss = problem.loss(r)
     count = min(8 * size, A.shape[0] // 4)
     for _ in range(NEWTON_STEPS):
-        band = backend.top(-xp.abs(r), count)
+        band = _nearest(backend, r, count)
         h = backend.largest(xp.abs(xp.take(r, band)))
         if monitor.interrupted or not backend.read(h)[0] > 0:
             break
+
         H = A.take_rows(band).gram(xp.take(width, band) / (2 * h))
-        prior = PRIOR * A.column_squares() / A.shape[0] * xp.mean(width) / h
-        factor = backend.cholesky(backend.add_diagonal(H, RIDGE * xp.linalg.diagonal(H) + prior))
-        slopes = middle + width / 2 * xp.maximum(xp.minimum(r / h, 1.0), -1.0)
-        dx = factor.solve(A.adjoint(slopes))
+        ridge = RIDGE * xp.linalg.diagonal(H) + prior / h
+        factor = backend.cholesky(backend.add_diagonal(H, ridge))
+        dx = factor.solve(A.adjoint(_smoothed_slopes(backend, problem.check_loss, r, h)))
         dr = A.forward(dx)
+
         for alpha in STEP_LENGTHS:
-            trial = problem.loss(r - alpha * dr)
-            if backend.read(trial < loss)[0]:
+            moved, trial, mean_change = _after_step(backend, problem.check_loss, r, dr, alpha)
+            is_lower, shift = backend.read(trial < loss, mean_change / h)
+            if is_lower:
                 x = x + alpha * dx
-                r = r - alpha * dr
+                r = moved
                 loss = trial
                 break
-        [shift] = backend.read(xp.mean(xp.abs(dr)) / h)
+
         if count <= size // 2 and shift < SETTLED:
             break
         count = max(count // 3, size // 2) if shift < SETTLING else count
     return x, r
+
+
+@fused
+def _smoothed_slopes(xp: Vocabulary, loss: CheckLoss, r: Array, h: Array) -> Array:
+    """The slopes of the loss, with its kink rounded between -h and h."""
+    middle = (loss.high + loss.low) / 2
+    return middle + (loss.high - loss.low) / 2 * xp.clip(r / h, -1.0, 1.0)
+
+
+@fused
+def _after_step(
+    xp: Vocabulary, loss: CheckLoss, r: Array, dr: Array, alpha: float
+) -> tuple[Array, Array, Array]:
+    """The residuals, their loss, and the mean change that a whole step makes in them."""
+    r = r - alpha * dr
+    return r, xp.dot(xp.where(r > 0, loss.high, loss.low), r), xp.mean(xp.abs(dr))
+
+
+def _nearest(backend: Backend, r: Array, count: int) -> Array:
+    """The `count` rows that lie nearest the fit."""
+    xp = backend.xp
+    stride = count // SAMPLED_NEAR
+    if stride > 1:
+        # A sample shows about how far they reach, so that only a few more than those are searched.
+        sample = xp.abs(r[::stride])
+        reach = backend.largest(xp.take(sample, backend.top(-sample, 2 * SAMPLED_NEAR)))
+        near = backend.nonzero((r <= reach) & (r >= -reach))
+        if near.shape[0] >= count:
+            return xp.take(near, backend.top(-xp.abs(xp.take(r, near)), count))
+    return backend.top(-xp.abs(r), count)
+
+
+@fused
+def _sides(xp: Vocabulary, r: Array, width: Array, in_band: Array) -> tuple[Array, Array]:
+    """The weights of the rows above the band, and of those below it."""
+    outside = xp.where(in_band > 0, 0.0, width)
+    return xp.where(r > 0, outside, 0.0), xp.where(r > 0, 0.0, outside)
 
 
 def solve_tall(
@@ -111,15 +156,14 @@ def solve_tall(
         sample = problem.take_rows(stride * backend.arange(size) + offsets)
         x = _solve_part(sample, ROUGH, monitor, replace(settings, polish=False)).point.x
     x, r = _smoothed_newton(problem, x, size, monitor)
-    doubt = -xp.abs(r)
     in_band = backend.zeros(p)
     best = None
     for _ in range(ROUNDS):
         # The rows nearest the fit form the band. Those on each side of it are summed into one row.
-        nearest = Selection(backend, backend.top(doubt, size), p)
+        nearest = Selection(backend, _nearest(backend, r, size), p)
         in_band = in_band + nearest.adjoint(backend.full(size, 1.0))
         band = Selection(backend, backend.nonzero(in_band > 0), p)
-        shares = xp.stack([xp.where((in_band == 0) & side, width, 0.0) for side in (r > 0, r <= 0)])
+        shares = xp.stack(_sides(backend, r, width, in_band))
         total = xp.sum(width)
         part = problem.take_rows(band.index)
         ones = backend.full(2, 1.0)

@@ -9,6 +9,7 @@ from gpuls.certificates.constraints import Constraints
 from gpuls.certificates.verdict import Verdict
 from gpuls.methods import rows
 from gpuls.methods.dual_pivoting import solve_on_dual
+from gpuls.methods.quantile.simplex import simplex_batch
 from gpuls.pipeline import choose
 from gpuls.pipeline.read.batch import Chunk
 from gpuls.pipeline.read.call import Call
@@ -28,6 +29,16 @@ def solve_programs(
     if verdict is None:
         return rows.one_by_one(ledger, ids, one)
     return rows.retry(ledger, constraints.trim(verdict), ~(verdict.error <= call.tol), one)
+
+
+def solve_free_fits(
+    call: Call, chunk: Chunk, constraints: Constraints, one: Callable[[int], Verdict], **terms: Any
+) -> Verdict:
+    """`solve_programs` for l1 fits that the simplex kernel takes."""
+    ids = call.backend.arange(chunk.count)
+    program = constraints.pose(chunk.monitor.tally, chunk.count, **terms)
+    verdict = simplex_batch(program, ids, call.tol, chunk.ledger)
+    return rows.retry(chunk.ledger, constraints.trim(verdict), ~(verdict.error <= call.tol), one)
 
 
 def dual_bytes(constraints: Constraints, fitted: int = 0) -> int:
