@@ -46,6 +46,20 @@ def signal_of(xp: Vocabulary, back: Divergence | Array) -> Array:
     return back
 
 
+class Sibling(NamedTuple):
+    """Where each entry's counterpart lies, some channels on and wrapping round after the last.
+
+    Two fixed offsets let a kernel read whole vectors, where a list of places would not.
+    """
+
+    offset: int
+    wrapped_offset: int
+    wraps: Array
+
+    def of(self, xp: Vocabulary, v: Array) -> Array:
+        return xp.where(self.wraps, xp.shifted(v, self.wrapped_offset), xp.shifted(v, self.offset))
+
+
 class Ball(NamedTuple):
     """The fields in which no group is longer than its level, which is lam times its weight."""
 
@@ -53,8 +67,8 @@ class Ball(NamedTuple):
     weights: Field
     """For each entry of each part."""
     joins_parts: bool
-    siblings: Sequence[Array]
-    """For each other channel, the place of every entry's counterpart there."""
+    siblings: Sequence[Sibling]
+    """One for each other channel."""
     groups: Groups | None
 
     def lengths(self, xp: Vocabulary, u: Field) -> list[Array]:
@@ -64,7 +78,7 @@ class Ball(NamedTuple):
             squares = [sum(squares[1:], squares[0])]
         if self.groups is not None:
             squares = [self.groups.spread(self.groups.sums(squares[0]))]
-        return [xp.sqrt(sum((xp.take(v, other) for other in self.siblings), v)) for v in squares]
+        return [xp.sqrt(sum((other.of(xp, v) for other in self.siblings), v)) for v in squares]
 
     def levels(self) -> list[Array]:
         """In the order of `lengths`."""
@@ -105,7 +119,7 @@ class Transform:
     groups: Groups | None = None
     isotropic: bool = False
     """Whether the differences at a point, along all the axes of a gradient, are one group."""
-    siblings: Sequence[Array] = ()
+    siblings: Sequence[Sibling] = ()
     """As in `Ball`, for a gradient whose channels share their groups."""
 
     @property

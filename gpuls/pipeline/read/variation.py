@@ -11,7 +11,7 @@ import numpy as np
 from gpuls.backends import arrays
 from gpuls.backends.generic import Backend
 from gpuls.backends.placement import home_of
-from gpuls.certificates.transform import Transform
+from gpuls.certificates.transform import Sibling, Transform
 from gpuls.maps.gradient import GradientMap
 from gpuls.maps.groups import Groups
 from gpuls.operators.imaging import checked_axes, checked_spacing
@@ -49,9 +49,7 @@ class Variation:
         if self.channels == 1:
             return Transform(W, isotropic=self.isotropic)
         if self.channels <= FEW_CHANNELS:
-            places = np.arange(W.shape[1]).reshape(self.shape)
-            others = (np.roll(places, turn, self.channel_axis) for turn in range(1, self.channels))
-            siblings = [backend.as_index(backend.upload(other.ravel())) for other in others]
+            siblings = [self._sibling(backend, turn) for turn in range(1, self.channels)]
             return Transform(W, isotropic=self.isotropic, siblings=siblings)
         count = math.prod(self.points)
         point = np.expand_dims(np.arange(count).reshape(self.points), self.channel_axis or 0)
@@ -61,6 +59,15 @@ class Variation:
         )
         return Transform(
             W, Groups(backend, backend.as_index(backend.upload(labels)), int(labels.max()) + 1)
+        )
+
+    def _sibling(self, backend: Backend, turn: int) -> Sibling:
+        assert self.channel_axis is not None
+        stride = math.prod(self.shape[self.channel_axis + 1 :])
+        wraps = np.zeros(self.shape, bool)
+        np.moveaxis(wraps, self.channel_axis, 0)[-turn:] = True
+        return Sibling(
+            turn * stride, (turn - self.channels) * stride, backend.upload(wraps.ravel())
         )
 
     def weights(self, weights: Any, is_stack: bool) -> Any:
