@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from gpuls.backends.state import Gram, Penalty
 from gpuls.certificates.bounded import Bounded, BoundedPoint
 from gpuls.linalg.basis import amplification
 from gpuls.linalg.least_squares import Faces
-from gpuls.methods.ledger import Ledger
+from gpuls.methods import rows
+from gpuls.methods.ledger import Ledger, partition
 from gpuls.methods.pivoting import pivot_batch
 from gpuls.progress import Monitor
 from gpuls.typing import Array
@@ -60,20 +62,50 @@ def pivot_all(problem: Bounded, x: Array | None, ids: Array, ledger: Ledger) -> 
         gram = Gram.of(xp, gram.whole() + weight[:, None, None] * (row * row[:, None]))
     monitor.report("pivoting", x, backend.read(xp.max(size))[0] ** 2 / 2, 1.0)
 
-    def run(x: Array, g: Array, noise: float) -> BoundedPoint:
-        x = pivot_batch(
-            penalty, gram, x, g, noise * backend.eps * size, ids, ledger, 10 * n + 20, row
-        )
-        return P.point(x if row is None else _on_simplex(P, x))
-
     if monitor.stop:
         return P.point(x)
-    point = run(x, g, FIRST_NOISE)
-    # In an exact fit, that error in x is all that its zeros hold.
-    in_doubt = (backend.largest(point.slopes) > 0) | (backend.norm(point.r) <= EXACT * size)
-    if monitor.stop or (is_sound and not backend.read(xp.any(in_doubt))[0]):
+    batch = _Batch(P, penalty, gram, ids)
+    point = batch.pivoted(x, g, FIRST_NOISE, ledger)
+    if monitor.stop:
         return point
-    return run(point.x, point.g, LAST_NOISE)
+    if not is_sound:
+        return batch.pivoted(point.x, point.g, LAST_NOISE, ledger)
+
+    # In an exact fit, the Gram matrix's error in x is all that its zeros hold.
+    in_doubt = (backend.largest(point.slopes) > 0) | (backend.norm(point.r) <= EXACT * size)
+    [count] = backend.read(xp.count_nonzero(in_doubt))
+    if count == 0:
+        return point
+    if count > k / 2:
+        return batch.pivoted(point.x, point.g, LAST_NOISE, ledger)
+    doubted, _ = partition(backend, in_doubt, int(count))
+    x, g = rows.take(backend, (point.x, point.g), doubted)
+    refined = batch.take(doubted).pivoted(x, g, LAST_NOISE, ledger)
+    return rows.put(backend, point, doubted, refined)
+
+
+class _Batch(NamedTuple):
+    problem: Bounded
+    penalty: Penalty
+    gram: Gram
+    ids: Array
+
+    def take(self, problems: Array) -> _Batch:
+        xp = self.problem.backend.xp
+        return _Batch(
+            self.problem.take(problems),
+            self.penalty.take(xp, problems),
+            self.gram.take(xp, problems),
+            xp.take(self.ids, problems),
+        )
+
+    def pivoted(self, x: Array, g: Array, noise: float, ledger: Ledger) -> BoundedPoint:
+        """The point that pivots reach from x, where the slopes are g."""
+        P = self.problem
+        least_slope = noise * P.backend.eps * P.size
+        limit = 10 * P.A.shape[1] + 20
+        x = pivot_batch(self.penalty, self.gram, x, g, least_slope, self.ids, ledger, limit, P.row)
+        return P.point(x if P.row is None else _on_simplex(P, x))
 
 
 def _on_simplex(problem: Bounded, x: Array) -> Array:
