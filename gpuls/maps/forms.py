@@ -7,7 +7,7 @@ import importlib
 from typing import Any
 
 FORMS = {
-    ("cpu", "dense"): "CpuDense",
+    ("cpu", "dense"): "make_dense",
     ("cpu", "sparse"): "from_arrays",
     ("cpu", "dct"): "make_dct",
     ("cuda", "sparse"): "CudaSparse",

@@ -11,6 +11,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from bench.accuracy import lasso_gap
 from gpuls import solve_l1
 from gpuls.backends.arithmetic import to_numpy
+from gpuls.backends.placement import CPU
+from gpuls.maps.cpu.dct import make_dct
 from gpuls.operators import (
     DCT,
     FFT,
@@ -58,6 +60,16 @@ def test_long_dct(backend, rng, shape):
     full[np.setdiff1d(np.arange(x.size), rows)] = 0
     back = scipy.fft.idctn(full.reshape(shape), norm="ortho").ravel()
     assert np.abs(to_numpy(A.T @ backend.array(full[rows])) - back).max() < 1e-12
+
+
+@pytest.mark.parametrize("n", [2**16, 2**18, 96 * 1025])
+def test_the_two_products_of_a_long_dct_in_one_pass(rng, n):
+    x = rng.standard_normal(n)
+    is_kept = rng.random(n) < 0.25
+    A = make_dct(CPU, (n,), rng.permutation(np.flatnonzero(is_kept)))
+    expected = scipy.fft.idct(is_kept * scipy.fft.dct(x, norm="ortho"), norm="ortho")
+    assert np.abs(A.normal(x) - expected).max() < 1e-12
+    assert np.abs(A.normal(x.astype(np.float32)) - expected).max() < 1e-5
 
 
 @pytest.mark.parametrize("mode", ["same", "full"])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuls.backends.cpu.threads import LARGE, split
+from gpuls.backends.generic import Backend
 from gpuls.maps.dense import Dense
 from gpuls.typing import Array
 
@@ -17,6 +18,12 @@ SAMPLED_ROWS = 8
 
 # On a tall matrix with at most this many columns, BLAS takes up to 3 times as long as reading it.
 NARROW = 24
+
+
+def make_dense(backend: Backend, matrix: Array) -> Dense:
+    is_narrow = matrix.size >= 2 * LARGE and matrix.ndim == 2 and matrix.shape[1] <= NARROW
+    is_plain = is_narrow and matrix.flags.c_contiguous and matrix.dtype == np.float64
+    return (NarrowDense if is_plain else CpuDense)(backend, matrix)
 
 
 def _is_sparse(x: Array) -> bool:
@@ -35,50 +42,7 @@ class CpuDense(Dense):
         split(lambda i, j: np.copyto(target[i:j], source[i:j], "same_kind"), len(source), True)
         return out
 
-    def _is_narrow_product(self, vector: Array) -> bool:
-        A = self.matrix
-        is_narrow = A.size >= 2 * LARGE and A.ndim == 2 and A.shape[1] <= NARROW
-        is_plain = A.flags.c_contiguous and A.dtype == vector.dtype == np.float64
-        return is_narrow and is_plain and vector.ndim == 1
-
-    def _narrow_forward(self, x: Array, of_sizes: bool) -> Array:
-        from gpuls.backends.cpu.dense_loops import narrow_forward
-
-        x = np.ascontiguousarray(x)
-        out = np.empty(self.shape[0])
-        split(lambda i, j: narrow_forward(self.matrix[i:j], x, out[i:j], of_sizes), out.size, True)
-        return out
-
-    def _narrow_adjoint(self, y: Array, of_sizes: bool) -> Array:
-        from gpuls.backends.cpu.dense_loops import narrow_adjoint
-
-        y = np.ascontiguousarray(y)
-
-        def rows(start: int, stop: int) -> Array:
-            out = np.zeros(self.shape[1])
-            narrow_adjoint(self.matrix[start:stop], y[start:stop], out, of_sizes)
-            return out
-
-        return np.add.reduce(split(rows, y.size, True))
-
-    def row_terms(self, x: Array) -> Array:
-        if self.origin is None and self._is_narrow_product(x):
-            return self._narrow_forward(np.abs(x), of_sizes=True)
-        return super().row_terms(x)
-
-    def column_terms(self, y: Array) -> Array:
-        if self._is_narrow_product(y):
-            return self._narrow_adjoint(np.abs(y), of_sizes=True)
-        return super().column_terms(y)
-
-    def _adjoint(self, y: Array) -> Array:
-        if self._is_narrow_product(y):
-            return self._narrow_adjoint(y, of_sizes=False)
-        return super()._adjoint(y)
-
     def _forward(self, x: Array) -> Array:
-        if self._is_narrow_product(x):
-            return self._narrow_forward(x, of_sizes=False)
         is_large = x.ndim == 2 and x.size * self.shape[0] >= 8 * LARGE and not self.stacked
         if not (is_large and x.dtype == np.float64 and len(x) >= self.shape[0] and _is_sparse(x)):
             return super()._forward(x)
@@ -106,3 +70,47 @@ class CpuDense(Dense):
             return out
 
         return np.add.reduce(split(rows, A.shape[0], True)).reshape(x.shape)
+
+
+class NarrowDense(CpuDense):
+    """A tall float64 matrix with few columns. Its products with one real vector are loops."""
+
+    def _forward(self, x: Array) -> Array:
+        return self._times(x, of_sizes=False) if _is_one_vector(x) else super()._forward(x)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._sum_of_rows(y, of_sizes=False) if _is_one_vector(y) else super()._adjoint(y)
+
+    def row_terms(self, x: Array) -> Array:
+        if self.origin is None and _is_one_vector(x):
+            return self._times(np.abs(x), of_sizes=True)
+        return super().row_terms(x)
+
+    def column_terms(self, y: Array) -> Array:
+        if _is_one_vector(y):
+            return self._sum_of_rows(np.abs(y), of_sizes=True)
+        return super().column_terms(y)
+
+    def _times(self, x: Array, of_sizes: bool) -> Array:
+        from gpuls.backends.cpu.dense_loops import narrow_forward
+
+        x = np.ascontiguousarray(x)
+        out = np.empty(self.shape[0])
+        split(lambda i, j: narrow_forward(self.matrix[i:j], x, out[i:j], of_sizes), out.size, True)
+        return out
+
+    def _sum_of_rows(self, y: Array, of_sizes: bool) -> Array:
+        from gpuls.backends.cpu.dense_loops import narrow_adjoint
+
+        y = np.ascontiguousarray(y)
+
+        def rows(start: int, stop: int) -> Array:
+            out = np.zeros(self.shape[1])
+            narrow_adjoint(self.matrix[start:stop], y[start:stop], out, of_sizes)
+            return out
+
+        return np.add.reduce(split(rows, y.size, True))
+
+
+def _is_one_vector(v: Array) -> bool:
+    return v.ndim == 1 and v.dtype == np.float64
