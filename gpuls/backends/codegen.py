@@ -33,6 +33,8 @@ class Syntax(NamedTuple):
     lazy: str
     """Of a condition and two values, of which only one is evaluated."""
     subscript: str
+    running_maximum: str = "larger"
+    """The function that takes one more entry into a maximum, which started at zero."""
 
 
 class Output(NamedTuple):
@@ -93,7 +95,7 @@ class Writer:
     def _work(self, number: int, sums: list[Node]) -> Iterator[tuple[Any, Node, Callable]]:
         for node in sums:
             s = self.name_of(node)
-            merge = "accumulate" if node.op == "sum" else "larger"
+            merge = "accumulate" if node.op == "sum" else self.syntax.running_maximum
             yield node.args[0].length, node.args[0], f"{s} = {merge}({s}, {{}})".format
         for name, parts, length, _ in self.vectors:
             if max(part.stage for part in parts) == number:

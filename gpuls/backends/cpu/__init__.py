@@ -23,7 +23,8 @@ from gpuls.backends.tracing import EACH, kind_of
 from gpuls.typing import Array, Value
 
 SMALL_ORDER = 200
-THREADED_FFT = 1 << 15  # Below this many entries, waking a thread costs more than it saves.
+KEPT_BYTES = 31 << 20  # glibc adapts to no block of 32 MiB or more.
+THREADED_FFT = 1 << 17  # Below this many entries, waking a thread costs more than it saves.
 
 
 class LapackCholesky:
@@ -59,6 +60,9 @@ class CpuBackend(Backend):
 
     def __init__(self) -> None:
         super().__init__(lean, "cpu", "cpu")
+        # glibc gives freed memory back to the system, so each iteration would fault its vectors in
+        # again, for a fifth of its time. Once it has seen a large block freed, it keeps that much.
+        np.empty(KEPT_BYTES, np.uint8)
 
     @functools.cached_property
     def kernels(self) -> Kernels:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuls.backends.cpu.jit import helper, jit
+from gpuls.backends.cpu.jit import helper, jit, unaliased
 from gpuls.backends.orthogonal import NULL
 from gpuls.typing import Array
 
@@ -41,7 +41,7 @@ def narrow_forward(A: Array, x: Array, out: Array, of_sizes: bool) -> None:
         out[i] = total
 
 
-@jit
+@unaliased
 def narrow_adjoint(A: Array, y: Array, out: Array, of_sizes: bool) -> None:
     """out += A'y, or else |A|'y, from four rows at a time."""
     whole = y.size - y.size % 4
@@ -57,7 +57,7 @@ def narrow_adjoint(A: Array, y: Array, out: Array, of_sizes: bool) -> None:
             out[j] += (abs(A[i, j]) if of_sizes else A[i, j]) * y[i]
 
 
-@jit
+@unaliased
 def sparse_times(x: Array, columns: Array, out: Array) -> None:
     """Add A x to `out` for each row of x, whose entries are mostly zero. `columns` is A'."""
     for i in range(x.shape[0]):
@@ -68,23 +68,23 @@ def sparse_times(x: Array, columns: Array, out: Array) -> None:
                     out[i, row] += value * columns[j, row]
 
 
-@jit
+@unaliased
 def invert(matrices: Array, row: Array) -> None:
     """Invert each definite matrix in place, by Gauss and Jordan's method. It needs no pivoting."""
     n = row.size
     for M in matrices:
         for k in range(n):
             inverse = 1 / M[k, k]
-            M[k, k] = 1.0
             for j in range(n):
                 row[j] = inverse * M[k, j]
             for i in range(n):
                 factor = M[i, k]
-                M[i, k] = 0.0
                 for j in range(n):
                     M[i, j] -= factor * row[j]
+                M[i, k] = -factor * inverse
             for j in range(n):
                 M[k, j] = row[j]
+            M[k, k] = inverse
 
 
 @helper

@@ -17,14 +17,19 @@ from numba import types
 from numba.extending import intrinsic
 
 from gpuls.backends.codegen import Syntax, Writer
-from gpuls.backends.cpu.jit import jit
+from gpuls.backends.cpu.jit import unaliased
 from gpuls.backends.cpu.patience import Patience
 from gpuls.backends.fusion import Portable
 from gpuls.backends.records import flatten
 from gpuls.backends.tracing import BATCH, SCALAR, VECTOR, Trace
 from gpuls.typing import Array
 
-SYNTAX = Syntax(define="{} = {}", lazy="({1} if {0} else {2})", subscript="unsigned({})")
+SYNTAX = Syntax(
+    define="{} = {}",
+    lazy="({1} if {0} else {2})",
+    subscript="unsigned({})",
+    running_maximum="larger_bits",
+)
 REAL = types.float64
 
 
@@ -52,6 +57,32 @@ def accumulate(_: Any, total: Any, term: Any) -> Any:
 
 
 @intrinsic
+def larger_bits(_: Any, top: Any, term: Any) -> Any:
+    """A running maximum, kept as the bits of a double that is not negative.
+
+    Such doubles are ordered as their bits are, with NaN on top. A maximum of integers vectorizes,
+    and one of doubles that keeps NaN does not.
+    """
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        top, term = args
+        is_nan = builder.fcmp_unordered("uno", term, term)
+        term = builder.select(is_nan, context.get_constant(REAL, math.nan), term)
+        bits = builder.bitcast(term, top.type)
+        return builder.select(builder.icmp_signed(">", bits, top), bits, top)
+
+    return types.int64(types.int64, REAL), generate
+
+
+@intrinsic
+def from_bits(_: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(REAL))
+
+    return REAL(types.int64), generate
+
+
+@intrinsic
 def within(_: Any, index: Any, size: Any) -> Any:
     signature = types.boolean(types.int64, types.int64)
     return signature, lambda _, builder, __, args: builder.icmp_unsigned("<", *args)
@@ -63,6 +94,8 @@ NAMES = {
     "smaller": _extreme("<"),
     "within": within,
     "accumulate": accumulate,
+    "larger_bits": larger_bits,
+    "from_bits": from_bits,
     "sqrt": math.sqrt,
     "fabs": abs,
     "INF": math.inf,
@@ -91,9 +124,13 @@ def _loop(writer: Writer) -> tuple[list[str], list[str]]:
         body.append(f"{name} = {name.upper()}" + "[i]" * bool(trace.batches))
     for number in range(writer.stages):
         stage = writer.stage(number)
-        body += [*stage.before, *(f"{writer.name_of(node)} = 0.0" for node in stage.sums)]
+        totals = [writer.name_of(node) for node in stage.sums if node.op == "sum"]
+        maxima = [writer.name_of(node) for node in stage.sums if node.op != "sum"]
+        body += stage.before
+        body += [f"{name} = 0.0" for name in totals] + [f"{name} = 0" for name in maxima]
         for length, lines in stage.loops.items():
             body += [f"for j in range({length}):", *(f"    {line}" for line in lines)]
+        body += [f"{name} = from_bits({name})" for name in maxima]
     return given, body + writer.ending()
 
 
@@ -116,7 +153,9 @@ def _compiled(portable: Portable, function: Callable[..., Any], kinds: tuple[Any
     name = f"{trace.name}_{hashlib.sha256(f'{text}{kinds}'.encode()).hexdigest()[:16]}"
     names: dict[str, Any] = dict(NAMES)
     exec(compile(f"def {name}{text}", __file__, "exec"), names)
-    return Kernel(portable, function, writer, jit(names[name], fastmath=False), given)
+    # Each output is a new array.
+    loop = unaliased(names[name], fastmath=False)
+    return Kernel(portable, function, writer, loop, given)
 
 
 class Kernel:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 
 _OPTIONS = {
@@ -23,6 +24,14 @@ _OPTIONS = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
+
+
+class _WithoutAliases(Compiler):
+    """Numba sets this flag for its own parallel loops."""
+
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
 
 
 class _QuickCache(FunctionCache):
@@ -93,6 +102,15 @@ def is_cached(loop: Any) -> bool:
 def ordered(function: Callable[..., Any]) -> Any:
     """`jit` for a loop that is faster in scalar code: it mostly skips, or it gathers."""
     return jit(function, fastmath={"contract", "nsz"})
+
+
+def unaliased(function: Callable[..., Any], **changes: Any) -> Any:
+    """`jit` for a loop that writes only to arrays which overlap no other argument.
+
+    LLVM otherwise tests each pair of arrays as an inner loop starts, and with more than a few pairs
+    it does not vectorize at all.
+    """
+    return jit(function, pipeline_class=_WithoutAliases, **changes)
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpuls.backends.cpu.jit import helper, jit
+from gpuls.backends.cpu.jit import helper, unaliased
 from gpuls.backends.cpu.lanes import WIDTH, any_above, if_above, load, spread, store
 from gpuls.backends.state import RIDGE
 from gpuls.typing import Array
@@ -340,7 +340,7 @@ def gram_row(G: Array, j: int, A: Array, weight: Array, samples: Array, count: i
             G[j, e] += p * A[a, e] + q * A[b, e] + r * A[c, e] + s * A[d, e]
 
 
-@jit
+@unaliased
 def pivot(
     start: int,
     stop: int,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuls.backends.cpu.jit import helper, jit
+from gpuls.backends.cpu.jit import helper, unaliased
 from gpuls.backends.simplex import CORRECTIONS, MULTIPLIER_NOISE, PARALLEL, Fits, Vertices
 from gpuls.typing import Array
 
@@ -251,7 +251,7 @@ def pivot_to_vertex(fit: Fit, now: Tableau, room: Crossings, widest: float, limi
     return limit
 
 
-@jit
+@unaliased
 def l1_vertices(fits: Fits, limit: int, found: Vertices, now: Tableau, room: Crossings) -> None:
     for k in range(fits.d.shape[0]):
         columns = fits.columns[k % fits.columns.shape[0]]

@@ -25,6 +25,11 @@ print(jit(ridge)())
 """
 
 
+@fused
+def largest(xp, v):
+    return xp.largest(v)
+
+
 def output_of(script, folder, **environment):
     command = [sys.executable, "-B", "-c", script]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")} | environment
@@ -75,7 +80,7 @@ def test_small_work_is_compiled_only_once_that_would_pay(monkeypatch, rng):
         compiled.append(numba.njit(function))
         return compiled[-1]
 
-    monkeypatch.setattr(loops, "jit", jit)
+    monkeypatch.setattr(loops, "unaliased", jit)
     monkeypatch.setattr(patience, "PATIENCE", 5 * patience.CALL_ENTRIES)
     twice = fused(lambda xp, v, each: (2 * v + each, xp.sum(each)))
     twice.__wrapped__.__name__ = "twice"
@@ -85,6 +90,15 @@ def test_small_work_is_compiled_only_once_that_would_pay(monkeypatch, rng):
         assert (doubled.shape, total.shape) == ((3, 4), (3, 1))
         assert np.allclose(doubled, 2 * v + each)
         assert bool(compiled[0].signatures) == (count >= 4)
+
+
+@pytest.mark.parametrize("odd_one", [7.5, np.inf, -np.inf, np.nan, -np.nan, -0.0, 5e-324])
+@pytest.mark.parametrize("place", [0, 50, 100])
+def test_a_compiled_maximum_agrees_with_numpy_and_keeps_nan(impatient, rng, odd_one, place):
+    v = rng.standard_normal((2, 101)) - [[0], [10]]
+    v[:, place] = odd_one
+    expected = np.maximum(v.max(axis=1, keepdims=True), 0)
+    np.testing.assert_array_equal(largest(CPU, v), expected)
 
 
 def test_small_first_calls_compile_nothing(tmp_path):
