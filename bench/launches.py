@@ -8,7 +8,7 @@ import sys
 import time
 
 from tests import rig
-from tests.rig import driver, fft, kernels, machine, streams
+from tests.rig import driver, machine, streams
 
 MOST = 2  # times the host's time for CuPy's own a + a
 CALLS = 2000
@@ -20,7 +20,11 @@ def stub_the_gpu():
     streams.watch_the_pool = lambda: None
     streams.FUNCTIONS["graphLaunch"] = lambda *_: None
     rig.install()
+
+    # These import CuPy, which must come after the rig.
     import cupy
+
+    from tests.rig import fft, kernels
 
     cupy.RawModule = kernels.CheckedModule.real
     fft.Plan.fft = lambda *_: None
