@@ -78,20 +78,20 @@ def variants(device):
     """The time of an iteration, on a volume of three channels or slices."""
     d = pictures.noisy(np.stack([pictures.camera(256)] * 3), 0.1)
 
-    def iteration(**options):
+    def iteration(d, **options):
         solve = partial(
             gpuls.solve_tv, None, d, 0.1, d.shape, tol=1e-12, max_iter=100, device=device
         )
         return timed(partial(solve, **options))[0] / 100
 
-    plain = iteration()
-    for name, options in {
-        "axes": {"axes": (1, 2)},
-        "spacing": {"spacing": (3, 1, 1)},
-        "weights": {"weights": 0.5 + d.clip(0, 1)},
-        "channel_axis": {"channel_axis": 0},
+    for name, (data, options) in {
+        "axes": (d, {"axes": (1, 2)}),
+        "spacing": (d, {"spacing": (3, 1, 1)}),
+        "weights": (d, {"weights": 0.5 + d.clip(0, 1)}),
+        "channel_axis=0": (d, {"channel_axis": 0}),
+        "channel_axis=-1": (np.moveaxis(d, 0, -1).copy(), {"channel_axis": -1}),
     }.items():
-        cost = iteration(**options) / plain
+        cost = iteration(data, **options) / iteration(data)
         yield Row(
             f"TV with {name}",
             note=f"{cost:.2f} times plain TV an iteration (at most 1.5)",

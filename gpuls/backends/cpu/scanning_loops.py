@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from numba import int32, uint32, uint64
 
-from gpuls.backends.cpu.jit import jit, ordered
+from gpuls.backends.cpu.jit import ordered, unaliased
 from gpuls.typing import Array
 
 
-@jit
+@unaliased
 def project(
     start: int, stop: int, rows: Array, columns: Array, directions: Array, views: Array
 ) -> None:
@@ -47,7 +47,7 @@ def project(
             view[t] *= abs(stride)
 
 
-@jit
+@unaliased
 def back_project(start: int, stop: int, views: Array, directions: Array, pictures: Array) -> None:
     """The views have two zeros before them and two after."""
     side = pictures.shape[1]

@@ -9,6 +9,7 @@ where tau falls and sigma rises as the misfit's curvature allows. Each line is o
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.loops import Step
@@ -91,21 +92,26 @@ class PrimalDual:
     def _iterate(self, now: Variables) -> None:
         backend = self.proof.problem.backend
         gradient = self.proof.transform.gradient
-        now.u = _ascend(
-            backend,
-            now.u,
-            Differences(now.ahead, gradient.grid),
-            now.tau,
-            self.curvature,
-            gradient.norm_squared,
-            self.proof.ball,
-            self.single,
-        )
+        now.u = self._ascended(now)
+
         # A volume's memory peaks here, so the old overshoot goes before the new one is made.
         now.ahead = None
         now.x, now.ahead, now.tau = _descend(
             backend, now.x, now.u, gradient.grid, self.terms, now.tau, self.curvature, self.single
         )
+
+    def _ascended(self, now: Variables) -> list[Array]:
+        backend = self.proof.problem.backend
+        gradient = self.proof.transform.gradient
+        ball = self.proof.ball
+        image = Differences(now.ahead, gradient.grid)
+        ascend = partial(
+            _ascend, backend, now.u, image, now.tau, self.curvature, gradient.norm_squared
+        )
+        if not ball.siblings:
+            return ascend(ball, self.single)
+        # One kernel would work out each ascent again for every channel that reads it.
+        return _project(backend, ascend(None, self.single), ball, self.single)
 
     def look(self, is_last: bool) -> tuple[Verdict, Duals]:
         duals = Duals(self.now.u)
@@ -120,12 +126,17 @@ def _ascend(
     tau: Array,
     curvature: Array,
     norm_squared: float,
-    ball: Ball,
+    ball: Ball | None,
     single: bool,
 ) -> list[Array]:
     sigma = curvature / (norm_squared * tau)
     moved = [part + sigma * slope for part, slope in zip(u, field_of(xp, image), strict=True)]
-    return [stored(xp, part, single) for part in ball.nearest(xp, moved)]
+    return _project(xp, moved, ball, single)
+
+
+@fused
+def _project(xp: Vocabulary, u: Field, ball: Ball | None, single: bool) -> list[Array]:
+    return [stored(xp, part, single) for part in (u if ball is None else ball.nearest(xp, u))]
 
 
 @fused

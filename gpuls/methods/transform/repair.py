@@ -83,8 +83,10 @@ class Repair(Generic[Memory]):
         else:
             y = problem.backend.xp.zeros_like(problem.d)
         held = None if rounds.held is None else rounds.held.inside[0]
+        duals = duals._replace(u=rounds.u.inside, y=y)
+        del rounds  # A volume's memory peaks in the balance, which needs no more of them.
         self._balance = self._balance or Balance(self.proof, self.monitor)
-        return self._balance.closed(x, duals._replace(u=rounds.u.inside, y=y), held)
+        return self._balance.closed(x, duals, held)
 
     def _first_round(
         self, x: Array, duals: Duals, held: Array | None, iterate: Array, memory: Memory, rho: Array
