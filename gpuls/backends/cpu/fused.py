@@ -158,6 +158,11 @@ def _compiled(portable: Portable, function: Callable[..., Any], kinds: tuple[Any
     return Kernel(portable, function, writer, loop, given)
 
 
+def _real_entries(a: Any) -> int:
+    """A complex entry takes the work and the memory of two."""
+    return a.size * (2 if a.dtype.kind == "c" else 1) if isinstance(a, np.ndarray) else 0
+
+
 class Kernel:
     """`run` takes the function's arguments."""
 
@@ -187,7 +192,7 @@ class Kernel:
         self.run = self._patiently
 
     def _patiently(self, *args: Any) -> Any:
-        if self._patience.lasts_for(max(getattr(a, "size", 0) for a in args)):
+        if self._patience.lasts_for(max(map(_real_entries, args))):
             return self._by_definition(*args)
         self.run = self._by_loop
         return self.run(*args)
