@@ -53,7 +53,7 @@ def _add_data(command: ArgumentParser) -> None:
 def _add_samples(command: ArgumentParser) -> None:
     group = command.add_argument_group("samples", "With any of these, NaN in d is missing.")
     group.add_argument(
-        "--sample-weight", type=Path, metavar="FILE", help="a factor of each squared residual"
+        "--sample-weight", type=Path, metavar="FILE", help="a factor of each sample's misfit"
     )
     group.add_argument("--mask", type=Path, metavar="FILE", help="zero where d is missing")
     group.add_argument("--nodata", type=float, metavar="VALUE", help="the mark of a missing value")
@@ -128,8 +128,7 @@ def parser() -> ArgumentParser:
     for name, text in FITS.items():
         _add_data(command := add(name, text))
         _add_terms(name, command)
-        if name != "lad":
-            _add_samples(command)
+        _add_samples(command)
         _add_solving(command)
     command = add("tv", "denoise: minimize |x - d|^2 / 2 + lam TV(x)")
     _add_picture(command)

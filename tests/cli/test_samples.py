@@ -26,6 +26,16 @@ def test_weights_and_masks_multiply(gpuls, data, rng):
     assert np.count_nonzero(np.load("x.npy")) == 1
 
 
+def test_a_robust_fit_takes_weights_and_missing_samples(gpuls):
+    np.save("A.npy", np.ones((6, 1)))
+    np.save("d.npy", [1.0, 2, 3, 4, np.nan, -999])
+    np.save("w.npy", [1.0, 1, 1, 5, 9, 9])
+    gpuls("lad A.npy d.npy --sample-weight w.npy --nodata -999 -o x.npy")
+    assert np.load("x.npy") == pytest.approx([4])  # This is the weighted median.
+    gpuls("lad A.npy d.npy --nodata -999 --tau 0.3 -o x.npy")
+    assert np.load("x.npy") == pytest.approx([2])
+
+
 def test_a_structs_fields_can_be_named(gpuls, data):
     A, d = data
     scipy.io.savemat("old.mat", {"data": {"A": A, "run": {"d": d}}})
