@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from gpuls.backends.cpu import THREADED_FFT
 from gpuls.backends.cpu.threads import split, thread_count
 from gpuls.backends.generic import Backend
 from gpuls.maps.transforms import Dct, twiddles
@@ -33,7 +34,7 @@ def make_dct(backend: Backend, shape: tuple[int, ...], rows: np.ndarray | None) 
 class ScipyDct(Dct):
     def _transform(self, x: Array, kind: int, overwrites: bool = False) -> Array:
         signals = x.reshape(-1, *self.signal)
-        workers = thread_count() if x.size >= LONG else 1
+        workers = thread_count() if x.size >= THREADED_FFT else 1
         axes = range(1, signals.ndim)
         how = {"axes": axes, "norm": "ortho", "workers": workers, "overwrite_x": overwrites}
         return scipy.fft.dctn(signals, kind, **how).reshape(x.shape)
