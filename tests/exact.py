@@ -1,11 +1,14 @@
 """The guarantees of docs/verdicts.md, checked in rational arithmetic with no code of gpuls."""
 
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-TOL, CANCELLING, EPS = Fraction(1, 10**8), Fraction(1, 10**4), Fraction(1, 2**52)
+TOL = Fraction(1, 10**8)
+CANCELLING = Fraction(1, 10**4)  # A sum that cancels is measured against this share of its terms.
+EPS = Fraction(1, 2**52)
 # The product computes its sums in floating point, which may hide as much again as it allows.
 ROUNDING = 8 * EPS
 
@@ -16,60 +19,90 @@ def exact(a):
     return np.array([Fraction(v) if np.isfinite(v) else v for v in a.flat], object).reshape(a.shape)
 
 
-def _rows(result, k):
-    C, b = np.vstack([exact(k["A_eq"]), exact(k["A_ub"])]), exact(np.r_[k["b_eq"], k["b_ub"]])
+class Rows(NamedTuple):
+    """The equalities and then the inequalities, with their multipliers."""
+
+    C: np.ndarray
+    b: np.ndarray
+    y: np.ndarray
+    is_equality: np.ndarray
+
+
+def _rows(result, limits):
     assert np.all(result.y_ub >= 0)
-    return C, b, exact(np.r_[result.y_eq, result.y_ub]), np.arange(b.size) < len(k["b_eq"])
+    b = exact(np.r_[limits["b_eq"], limits["b_ub"]])
+    return Rows(
+        C=np.vstack([exact(limits["A_eq"]), exact(limits["A_ub"])]),
+        b=b,
+        y=exact(np.r_[result.y_eq, result.y_ub]),
+        is_equality=np.arange(b.size) < len(limits["b_eq"]),
+    )
 
 
-def assert_feasible(result, k):
-    (C, b, _, is_equality), x = _rows(result, k), exact(result.x)
-    assert np.all((k["lb"] <= result.x) & (result.x <= k["ub"]))
-    excess, terms = C @ x - b, abs(C) @ abs(x)
+def assert_feasible(result, limits):
+    C, b, _, is_equality = _rows(result, limits)
+    x = exact(result.x)
+    assert np.all((limits["lb"] <= result.x) & (result.x <= limits["ub"]))
+
+    excess = C @ x - b
+    terms = abs(C) @ abs(x)
     miss = np.where(is_equality, abs(excess), excess)
     assert np.all(miss <= TOL * (abs(b) + CANCELLING * terms) + ROUNDING * terms)
 
 
-def assert_optimal(result, Q, c, k):
-    assert_feasible(result, k)
-    C, b, y, _ = _rows(result, k)
+def assert_optimal(result, Q, c, limits):
+    assert_feasible(result, limits)
+    C, b, y, _ = _rows(result, limits)
     Q = exact(Q)
     c = exact(c)
     x = exact(result.x)
     z = exact(result.z)
+
+    # The Lagrangian is stationary.
+    slope = c + Q @ x + C.T @ y - z
     terms = abs(C).T @ abs(y) + abs(Q) @ abs(x)
     own = abs(c) + exact(np.sqrt((np.diag(Q) * (x @ Q @ x)).astype(float)))
-    assert np.all(
-        abs(c + Q @ x + C.T @ y - z) <= TOL * (own + CANCELLING * terms) + ROUNDING * terms
+    assert np.all(abs(slope) <= TOL * (own + CANCELLING * terms) + ROUNDING * terms)
+
+    # The multipliers are complementary to the slacks of the rows and of the bounds.
+    wall = exact(
+        np.where(result.z > 0, limits["lb"], np.where(result.z < 0, limits["ub"], result.x))
     )
-    wall = exact(np.where(result.z > 0, k["lb"], np.where(result.z < 0, k["ub"], result.x)))
-    gap = abs(y) @ np.maximum(abs(C @ x - b) - ROUNDING * (abs(C) @ abs(x)), 0) + z @ (x - wall)
+    slack = np.maximum(abs(C @ x - b) - ROUNDING * (abs(C) @ abs(x)), 0)
+    gap = abs(y) @ slack + z @ (x - wall)
     size = x @ Q @ x + min(abs(c) @ abs(x), abs(y) @ abs(b) + abs(z) @ abs(x))
     assert gap <= TOL * max(abs(c @ x + x @ Q @ x / 2), CANCELLING * size)
 
 
-def assert_infeasible(result, k):
-    C, b, y, _ = _rows(result, k)
+def assert_infeasible(result, limits):
+    """Even at the best corner of the box, the rows combined by y are violated."""
+    C, b, y, _ = _rows(result, limits)
     g = np.where(abs(C.T @ y) <= ROUNDING * (abs(C).T @ abs(y)), 0, C.T @ y)
-    corner = np.where(g > 0, k["lb"], np.where(g < 0, k["ub"], 0))
+    corner = np.where(g > 0, limits["lb"], np.where(g < 0, limits["ub"], 0))
     assert np.isfinite(corner).all()
     assert g @ exact(corner) > y @ b
 
 
-def assert_unbounded(result, Q, c, k):
-    assert_feasible(result, k)
-    (C, _, _, is_equality), Q, ray = _rows(result, k), exact(Q), exact(result.ray)
+def assert_unbounded(result, Q, c, limits):
+    """From a feasible x, the ray meets no constraint and no curvature, and the cost falls."""
+    assert_feasible(result, limits)
+    C, _, _, is_equality = _rows(result, limits)
+    Q = exact(Q)
+    ray = exact(result.ray)
     assert np.all(np.where(is_equality, abs(C @ ray), C @ ray) <= ROUNDING * (abs(C) @ abs(ray)))
     assert np.all(abs(Q @ ray) <= ROUNDING * (abs(Q) @ abs(ray)))
-    assert np.isinf(np.where(ray > 0, k["ub"], k["lb"])[ray != 0]).all()
+    assert np.isinf(np.where(ray > 0, limits["ub"], limits["lb"])[ray != 0]).all()
     assert exact(c) @ ray < 0
 
 
-def assert_verdict(result, Q, c, k):
+def assert_verdict(result, Q, c, limits):
     if result.status == "infeasible":
-        assert_infeasible(result, k)
+        assert_infeasible(result, limits)
+    elif result.status == "unbounded":
+        assert_unbounded(result, Q, c, limits)
     else:
-        {"optimal": assert_optimal, "unbounded": assert_unbounded}[result.status](result, Q, c, k)
+        assert result.status == "optimal"
+        assert_optimal(result, Q, c, limits)
 
 
 def squares(A, x, d):

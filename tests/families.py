@@ -21,7 +21,8 @@ def matrix(rng):
         case 1:
             A[:, rng.integers(n)] = A[:, 0]
         case 2:
-            A[rng.integers(p)], A[:, rng.integers(n)] = 0, 0
+            A[rng.integers(p)] = 0
+            A[:, rng.integers(n)] = 0
         case 3:
             A *= 10 ** rng.uniform(-2, 2, n)
     return A
@@ -46,7 +47,8 @@ def lasso_bound(A, d, result):
 
 
 def pursuit_bound(A, d, result):
-    sigma, y = _radius(A, d), result.dual
+    sigma = _radius(A, d)
+    y = result.dual
     assert np.linalg.norm(A @ result.x - d) <= sigma * (1 + 2e-8)
     return (d @ y - sigma * np.linalg.norm(y)) / (np.abs(A.T @ y).max() or 1)
 
@@ -104,10 +106,23 @@ def _least_constrained(A, d):
     return scipy.optimize.lsq_linear(B, np.r_[d, 3e5], bounds, "bvls", tol=1e-15, max_iter=999).cost
 
 
+def _costs(A):
+    return np.resize([1.0, -2, 0.5], A.shape[1])
+
+
 def _lp(run, A, d, a, b, **options):
-    c = np.resize([1.0, -2, 0.5], A.shape[1])
-    solver = lambda A, d, c, **k: gpuls.solve_lp(c, A_ub=A, b_ub=d, **k)  # noqa: E731
-    return run(solver, A, np.abs(d), c, lb=-0.5 * b / a, ub=b / a, **options)
+    def solver(A, d, c, **options):
+        return gpuls.solve_lp(c, A_ub=A, b_ub=d, **options)
+
+    return run(solver, A, np.abs(d), _costs(A), lb=-0.5 * b / a, ub=b / a, **options)
+
+
+def _l1(run, A, d, a, b, **options):
+    return run(gpuls.solve_l1, A, d, 0.1 * a * b, **options)
+
+
+def _constrained(run, A, d, a, b, **options):
+    return run(gpuls.solve_lsq, A, d, **_rows(A, b / a), **options)
 
 
 def _qp(run, A, d, a, b, **options):
@@ -151,57 +166,41 @@ def _plain(solver, *args):
     return lambda run, A, d, a, b, **options: run(solver, A, d, *args, **options)
 
 
+BOX = {"lb": -0.5, "ub": 1}
 _ALL = [
-    Family(
-        "l1",
-        lambda run, A, d, a, b, **k: run(gpuls.solve_l1, A, d, 0.1 * a * b, **k),
-        _lasso,
-        None,
-        bound=lasso_bound,
-    ),
-    Family("path", _path, _lasso, None, bound=lasso_bound),
-    Family("bp", _bp, lambda A, d, x: np.abs(x).sum(), None, bound=pursuit_bound),
-    Family("nnls", _plain(gpuls.solve_nnls), squares, nnls_value, lb=0),
+    Family("l1", _l1, value=_lasso, least=None, bound=lasso_bound),
+    Family("path", _path, value=_lasso, least=None, bound=lasso_bound),
+    Family("bp", _bp, value=lambda A, d, x: np.abs(x).sum(), least=None, bound=pursuit_bound),
+    Family("nnls", _plain(gpuls.solve_nnls), value=squares, least=nnls_value, lb=0),
     Family(
         "lsq",
         _plain(gpuls.solve_lsq),
-        squares,
-        lambda A, d: squares(A, d, np.linalg.lstsq(A, d)[0]),
+        value=squares,
+        least=lambda A, d: squares(A, d, np.linalg.lstsq(A, d)[0]),
     ),
-    Family(
-        "constrained",
-        lambda run, A, d, a, b, **k: run(gpuls.solve_lsq, A, d, **_rows(A, b / a), **k),
-        squares,
-        _least_constrained,
-        -0.5,
-        1,
-    ),
+    Family("constrained", _constrained, value=squares, least=_least_constrained, **BOX),
     Family(
         "lp",
         _lp,
-        lambda A, d, x: np.resize([1.0, -2, 0.5], x.size) @ x,
-        lambda A, d: (
-            highs(np.resize([1.0, -2, 0.5], A.shape[1]), -0.5, 1, A_ub=A, b_ub=np.abs(d)).fun
-        ),
-        -0.5,
-        1,
+        value=lambda A, d, x: _costs(A) @ x,
+        least=lambda A, d: highs(_costs(A), A_ub=A, b_ub=np.abs(d), **BOX).fun,
+        **BOX,
     ),
     Family(
         "qp",
         _qp,
-        lambda A, d, x: squares(A, d, x) - d @ d / 2,
-        lambda A, d: least_boxed_squares(A, d) - d @ d / 2,
-        -0.5,
-        1,
+        value=lambda A, d, x: squares(A, d, x) - d @ d / 2,
+        least=lambda A, d: least_boxed_squares(A, d) - d @ d / 2,
+        **BOX,
     ),
-    Family("convex", _convex, squares, least_boxed_squares, -0.5, 1, is_linear=False),
-    Family("lad", _plain(gpuls.solve_lad), _lad, _least_lad),
+    Family("convex", _convex, value=squares, least=least_boxed_squares, is_linear=False, **BOX),
+    Family("lad", _plain(gpuls.solve_lad), value=_lad, least=_least_lad),
     Family(
         "quantile",
         _plain(gpuls.solve_quantile, 0.2),
-        lambda A, d, x: check_loss(A, d, x, 0.2),
-        lambda A, d: least_check_loss(A, d, 0.2),
+        value=lambda A, d, x: check_loss(A, d, x, 0.2),
+        least=lambda A, d: least_check_loss(A, d, 0.2),
     ),
-    Family("nonlinear", _nonlinear, _lad, _least_lad, is_linear=False),
+    Family("nonlinear", _nonlinear, value=_lad, least=_least_lad, is_linear=False),
 ]
 FAMILIES = {family.name: family for family in _ALL}

@@ -29,7 +29,8 @@ def lasso_objective(A, d, lam, x, weights=1.0, l2=0.0):
 
 def lasso_slopes(A, d, lam, x, weights=1.0, l2=0.0, lb=-np.inf, ub=np.inf):
     """The steepest feasible descent along any one coordinate. It is zero only at a minimizer."""
-    g, level = A.T @ (A @ x - d) + l2 * x, lam * weights
+    g = A.T @ (A @ x - d) + l2 * x
+    level = lam * weights
     up = np.where(x < ub, -g - np.where(x >= 0, level, -level), 0)
     down = np.where(x > lb, g - np.where(x <= 0, level, -level), 0)
     return np.maximum(up, down).max(initial=0)
@@ -38,9 +39,9 @@ def lasso_slopes(A, d, lam, x, weights=1.0, l2=0.0, lb=-np.inf, ub=np.inf):
 def enumerate_active_sets(A, d, lb, ub):
     """The least objective over every way of putting variables on their bounds."""
     best = np.inf
-    for choice in itertools.product(
-        *[(np.nan, low, high) for low, high in zip(lb, ub, strict=True)]
-    ):
+    # A NaN marks a variable that is left free.
+    places = [(np.nan, low, high) for low, high in zip(lb, ub, strict=True)]
+    for choice in itertools.product(*places):
         x = np.array(choice)
         if np.isinf(x).any():
             continue
@@ -62,24 +63,30 @@ def check_loss(A, d, x, tau, weights=1.0):
 
 
 def least_check_loss(A, d, tau, weights=1.0, lb=-np.inf, ub=np.inf, **constraints):
-    """By HiGHS on the linear program."""
-    (p, n), eye = A.shape, scipy.sparse.eye_array(len(d))
-    w, rows = np.zeros(p) + weights, scipy.sparse.hstack([scipy.sparse.csr_array(A), eye, -eye])
-    wide = {
-        k: np.pad(v, ((0, 0), (0, 2 * p))) if k[0] == "A" else v for k, v in constraints.items()
-    }
-    wide["A_eq"] = scipy.sparse.vstack([rows, wide.get("A_eq", np.zeros((0, n + 2 * p)))])
-    wide["b_eq"] = np.concatenate([d, wide.get("b_eq", [])])
-    lb, ub = np.r_[np.zeros(n) + lb, 0 * w, 0 * w], np.r_[np.zeros(n) + ub, w + np.inf, w + np.inf]
-    return highs(np.r_[np.zeros(n), tau * w, (1 - tau) * w], lb, ub, **wide).fun
+    """By HiGHS. The variables are x, and the parts of the residual above zero and below it."""
+    p, n = A.shape
+    weights = np.zeros(p) + weights
+    cost = np.r_[np.zeros(n), tau * weights, (1 - tau) * weights]
+    lb = np.r_[np.zeros(n) + lb, np.zeros(2 * p)]
+    ub = np.r_[np.zeros(n) + ub, np.full(2 * p, np.inf)]
+
+    for name in {"A_eq", "A_ub"} & constraints.keys():
+        constraints[name] = np.pad(constraints[name], ((0, 0), (0, 2 * p)))
+    eye = scipy.sparse.eye_array(p)
+    fit = scipy.sparse.hstack([scipy.sparse.csr_array(A), eye, -eye])
+    A_eq = scipy.sparse.vstack([fit, constraints.pop("A_eq", np.zeros((0, n + 2 * p)))])
+    b_eq = np.concatenate([d, constraints.pop("b_eq", [])])
+    return highs(cost, lb, ub, A_eq=A_eq, b_eq=b_eq, **constraints).fun
 
 
 def assert_kkt(result, gradient, tol=1e-6, **constraints):
     """The documented signs and conditions, which prove a convex problem solved."""
-    x, n = result.x, result.x.size
+    x = result.x
+    n = x.size
     A_eq, A_ub = (constraints.get(key, np.zeros((0, n))) for key in ("A_eq", "A_ub"))
     b_eq, b_ub = (np.asarray(constraints.get(key, [])) for key in ("b_eq", "b_ub"))
-    lb, ub = constraints.get("lb", -np.inf), constraints.get("ub", np.inf)
+    lb = constraints.get("lb", -np.inf)
+    ub = constraints.get("ub", np.inf)
     assert result.status == "optimal"
     scale = 1 + np.abs(gradient).max()
     stationarity = gradient + A_eq.T @ result.y_eq + A_ub.T @ result.y_ub - result.z
@@ -95,8 +102,10 @@ def assert_kkt(result, gradient, tol=1e-6, **constraints):
 
 def polytope(rng, n, equalities=3, inequalities=5):
     """Constraints of every kind around a feasible point: free, fixed, one- and two-sided."""
-    x, kinds = rng.standard_normal(n), np.arange(n) % 5
-    A_eq, A_ub = rng.standard_normal((equalities, n)), rng.standard_normal((inequalities, n))
+    x = rng.standard_normal(n)
+    kinds = np.arange(n) % 5
+    A_eq = rng.standard_normal((equalities, n))
+    A_ub = rng.standard_normal((inequalities, n))
     return {
         "A_eq": A_eq,
         "b_eq": A_eq @ x,

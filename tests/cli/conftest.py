@@ -10,7 +10,8 @@ def gpuls(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 
     def run(line, code=0):
-        found, (out, err) = main(line.split()), capsys.readouterr()
+        found = main(line.split())
+        out, err = capsys.readouterr()
         assert found == code, err
         return out + err
 
@@ -19,6 +20,7 @@ def gpuls(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def data(gpuls, rng):
-    A, d = rng.standard_normal((12, 4)), rng.standard_normal(12)
+    A = rng.standard_normal((12, 4))
+    d = rng.standard_normal(12)
     np.savez("data.npz", A=A, d=d)
     return A, d

@@ -6,12 +6,17 @@ import itertools
 def between_reports(counts, solver, *args, **options):
     """The result, and for each report after the first: the iterations and counts since the last."""
     marks = []
-    result = solver(
-        *args, device="cuda", callback=lambda s: marks.append((s, counts.copy())), **options
-    )
+
+    def mark(state):
+        marks.append((state, counts.copy()))
+
+    result = solver(*args, device="cuda", callback=mark, **options)
     assert result.success
-    pairs = itertools.pairwise(marks)
-    spans = [(b.iteration - a.iteration, y - x) for (a, x), (b, y) in pairs if a.method == b.method]
+    spans = [
+        (later.iteration - earlier.iteration, counts_after - counts_before)
+        for (earlier, counts_before), (later, counts_after) in itertools.pairwise(marks)
+        if earlier.method == later.method
+    ]
     assert spans
     return result, spans
 
