@@ -43,6 +43,11 @@ class CheckLoss(NamedTuple):
 
 
 @fused
+def total_loss(xp: Vocabulary, loss: CheckLoss, r: Array) -> Array:
+    return xp.sum(xp.where(r > 0, loss.high, loss.low) * r)
+
+
+@fused
 def _check_sums(
     xp: Vocabulary, loss: CheckLoss, r: Array, u: Array, d: Array, terms: Array, eps: float
 ) -> RowSums:

@@ -10,9 +10,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
-from gpuls.certificates.loss import CheckLoss
+from gpuls.certificates.loss import CheckLoss, total_loss
 from gpuls.certificates.program import Program
 from gpuls.certificates.tolerances import ROUNDING
 from gpuls.certificates.verdict import (
@@ -55,7 +54,7 @@ class Quantile:
         return self.check_loss.slope(self.backend, r)
 
     def loss(self, r: Array) -> Array:
-        return _loss(self.backend, self.check_loss, r)
+        return total_loss(self.backend, self.check_loss, r)
 
     def as_program(self) -> Program:
         p, n = self.A.shape
@@ -111,8 +110,3 @@ class Quantile:
         basis = basis_of(A)
         along = relative(backend, backend.norm(u @ basis.Q), backend.norm(u))
         return xp.maximum(dual, along if basis.is_whole else 1 + along), backend.zeros(())
-
-
-@fused
-def _loss(xp: Vocabulary, loss: CheckLoss, r: Array) -> Array:
-    return xp.sum(xp.where(r > 0, loss.high, loss.low) * r)

@@ -20,6 +20,7 @@ from gpuls.certificates.program import Program
 from gpuls.certificates.verdict import Candidate, Verdict
 from gpuls.linalg.inverses import DEFINITE, inverses
 from gpuls.methods.ledger import Ledger
+from gpuls.methods.outliers import geometric_mean
 from gpuls.methods.pivoting import pivot_batch
 from gpuls.typing import Array
 
@@ -285,9 +286,7 @@ class DualPivoting:
             sizes = xp.abs(self.b) / xp.sqrt(xp.linalg.diagonal(G))
             slope = xp.sqrt(backend.dot(self.c, times(inverse, self.c)))
 
-        is_known = (sizes > 0) & xp.isfinite(sizes)
-        logs = xp.sum(xp.log(xp.where(is_known, sizes, 1.0)), axis=-1)
-        typical_size = xp.exp(backend.ratio(logs, xp.sum(backend.as_real(is_known), axis=-1)))
+        typical_size = geometric_mean(backend, sizes)
         return x, u, (typical_size / xp.where(slope > 0, slope, 1.0))[:, None]
 
     def _candidate(self, x: Array, u: Array, terms: Array | None) -> Candidate:

@@ -26,3 +26,11 @@ def drawn_in(backend: Backend, r: Array, reach: float) -> Array:
     xp = backend.xp
     edge = 4 * backend.largest(xp.where(xp.abs(r) <= reach, xp.abs(r), 0.0))
     return xp.where((xp.abs(r) > reach) & (edge > 0), backend.clip(r, -edge, edge), r)
+
+
+def geometric_mean(backend: Backend, sizes: Array) -> Array:
+    """Of each row's sizes that are neither zero nor infinite. A few far outliers hardly move it."""
+    xp = backend.xp
+    is_known = (sizes > 0) & xp.isfinite(sizes)
+    logs = xp.sum(xp.log(xp.where(is_known, sizes, 1.0)), axis=-1)
+    return xp.exp(backend.ratio(logs, xp.sum(backend.as_real(is_known), axis=-1)))

@@ -543,7 +543,7 @@ def pivots_batch_of_fits(backend: Backend, shape: tuple[int, int], options: Opti
     """Whether fits without constraints go through the simplex kernel together."""
     has_defaults = options.method == "auto" and ipm_settings(options) == Settings()
     is_small = math.prod(shape) <= FEW_ENTRIES
-    return has_defaults and is_small and simplex.suits(backend, shape, options)
+    return has_defaults and is_small and simplex.suits_shape(backend, shape, options)
 
 
 def quantile_methods(
@@ -552,9 +552,7 @@ def quantile_methods(
     """Each takes a tolerance, and solves for a correction to a rough fit."""
     p, n = problem.A.shape
     is_small = problem.A.is_dense and p * n * n <= SMALL_FIT and settings == Settings()
-    has_defaults = method == "auto" and settings == Settings()
-    is_suited = simplex.suits(problem.backend, (p, n), monitor.display.options)
-    may_pivot = has_defaults and problem.A.is_dense and is_suited
+    may_pivot = method == "auto" and settings == Settings() and simplex.suits(problem, monitor)
     if method == "auto" and is_tall(problem) and not (may_pivot and p * n <= FEW_ENTRIES):
         start = problem.backend.zeros(n) if is_warm else None
         yield lambda tol: solve_tall(problem, start, tol, monitor, settings)

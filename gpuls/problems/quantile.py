@@ -12,7 +12,7 @@ from gpuls.pipeline import choose
 from gpuls.pipeline.read.batch import Chunk
 from gpuls.pipeline.read.fit import Fit
 from gpuls.pipeline.run.chunks import solve_in_chunks
-from gpuls.pipeline.run.programs import solve_free_fits, solve_programs
+from gpuls.pipeline.run.programs import solve_programs
 from gpuls.pipeline.run.quantile import solve_free, solve_with_constraints
 from gpuls.problems.keywords import WithConstraints, public
 from gpuls.result import Result
@@ -112,9 +112,10 @@ def _solve(
                     solve_with_constraints(program, call.tol, monitor, settings)
                 )
 
-            if by_simplex and A.explicit and chunk.count > 1:
-                return solve_free_fits(call, chunk, limits, one, A=A, d=d, loss=losses)
-            return solve_programs(call, chunk, limits, one, A=A, d=d, loss=losses)
+            pivots = by_simplex and A.explicit and chunk.count > 1
+            return solve_programs(
+                call, chunk, limits, one, by_simplex=pivots, A=A, d=d, loss=losses
+            )
 
         # A problem's matrix counts twice, for its transpose. Its dual's has an order of p.
         bytes_each = 100 * (fit.p + fit.n) + 2 * fit.stack_bytes

@@ -13,6 +13,7 @@ from gpuls.certificates.verdict import Candidate, Verdict
 from gpuls.linalg.basis import unit_scales
 from gpuls.methods import rows
 from gpuls.methods.ledger import Ledger
+from gpuls.methods.outliers import geometric_mean
 from gpuls.methods.quantile.estimate import estimate
 from gpuls.options import Options
 from gpuls.progress import Monitor
@@ -28,7 +29,12 @@ PIVOTS_A_COLUMN = 50  # A run that takes ten times the usual number is cycling.
 JITTER = 1e-11
 
 
-def suits(backend: Backend, shape: tuple[int, int], options: Options) -> bool:
+def suits(problem: Quantile, monitor: Monitor) -> bool:
+    A = problem.A
+    return A.is_dense and suits_shape(A.backend, A.shape, monitor.display.options)
+
+
+def suits_shape(backend: Backend, shape: tuple[int, int], options: Options) -> bool:
     """A run cannot be watched, and a limit on iterations was not set with pivots in mind."""
     p, n = shape
     is_small = 0 < n <= min(p, MOST_COLUMNS) and p * n * n <= MOST_WORK
@@ -68,7 +74,8 @@ def simplex_batch(program: Program, ids: Array, tol: float, ledger: Ledger) -> V
     monitor.uses("simplex")
 
     def corrected(x: Array, r: Array) -> Verdict:
-        e, u, pivots = _vertices(backend, A, r, loss, _geometric_mean(backend, r))
+        usual_size = geometric_mean(backend, xp.abs(r))[:, None]
+        e, u, pivots = _vertices(backend, A, r, loss, usual_size)
         monitor.tally.iterations += int(backend.read(xp.max(pivots))[0])
         monitor.tally.factorizations += 1
         ledger.charge(ids, pivots)
@@ -98,11 +105,3 @@ def _vertices(backend: Backend, A: Array, d: Array, loss: CheckLoss, usual_size:
     fits = Fits(columns * scales[..., None], d, loss.low, loss.high, jittered)
     found = backend.kernels.l1_vertices(fits, PIVOTS_A_COLUMN * n)
     return found._replace(x=scales * found.x)
-
-
-def _geometric_mean(backend: Backend, r: Array) -> Array:
-    """Of the sizes in each row that are not zero. A few far outliers hardly move it."""
-    xp = backend.xp
-    is_known = r != 0
-    logs = xp.sum(xp.log(xp.where(is_known, xp.abs(r), 1.0)), axis=-1, keepdims=True)
-    return xp.exp(backend.ratio(logs, xp.sum(backend.as_real(is_known), axis=-1, keepdims=True)))

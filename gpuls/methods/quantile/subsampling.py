@@ -14,7 +14,7 @@ from dataclasses import replace
 
 from gpuls.backends.fusion import Vocabulary, fused
 from gpuls.backends.generic import Backend
-from gpuls.certificates.loss import CheckLoss
+from gpuls.certificates.loss import CheckLoss, total_loss
 from gpuls.certificates.quantile import Quantile
 from gpuls.certificates.verdict import Verdict
 from gpuls.maps.base import Selection
@@ -55,8 +55,7 @@ def is_tall(problem: Quantile) -> bool:
 
 def _solve_part(problem: Quantile, tol: float, monitor: Monitor, settings: Settings) -> Verdict:
     has_defaults = replace(settings, polish=True) == Settings()
-    is_suited = simplex.suits(problem.backend, problem.A.shape, monitor.display.options)
-    may_pivot = has_defaults and problem.A.is_dense and is_suited
+    may_pivot = has_defaults and simplex.suits(problem, monitor)
     if may_pivot and (found := simplex.simplex(problem, tol, monitor)):
         return found
     return frisch_newton(problem, tol, monitor, settings)
@@ -114,7 +113,7 @@ def _after_step(
 ) -> tuple[Array, Array, Array]:
     """The residuals, their loss, and the mean change that a whole step makes in them."""
     r = r - alpha * dr
-    return r, xp.dot(xp.where(r > 0, loss.high, loss.low), r), xp.mean(xp.abs(dr))
+    return r, total_loss(xp, loss, r), xp.mean(xp.abs(dr))
 
 
 def _nearest(backend: Backend, r: Array, count: int) -> Array:

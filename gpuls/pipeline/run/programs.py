@@ -16,29 +16,26 @@ from gpuls.pipeline.read.call import Call
 
 
 def solve_programs(
-    call: Call, chunk: Chunk, constraints: Constraints, one: Callable[[int], Verdict], **terms: Any
+    call: Call,
+    chunk: Chunk,
+    constraints: Constraints,
+    one: Callable[[int], Verdict],
+    *,
+    by_simplex: bool = False,
+    **terms: Any,
 ) -> Verdict:
     """`terms` pose the whole chunk, and one(i) solves a problem by the general method."""
     ledger = chunk.ledger
     ids = call.backend.arange(chunk.count)
     method = choose.implied(call.options.method, choose.ipm_settings(call.options))
     verdict = None
-    if choose.pivots_on_dual(method, constraints, chunk.count, terms):
+    if by_simplex or choose.pivots_on_dual(method, constraints, chunk.count, terms):
         program = constraints.pose(chunk.monitor.tally, chunk.count, **terms)
-        verdict = solve_on_dual(program, ids, call.tol, ledger)
+        together = simplex_batch if by_simplex else solve_on_dual
+        verdict = together(program, ids, call.tol, ledger)
     if verdict is None:
         return rows.one_by_one(ledger, ids, one)
     return rows.retry(ledger, constraints.trim(verdict), ~(verdict.error <= call.tol), one)
-
-
-def solve_free_fits(
-    call: Call, chunk: Chunk, constraints: Constraints, one: Callable[[int], Verdict], **terms: Any
-) -> Verdict:
-    """`solve_programs` for l1 fits that the simplex kernel takes."""
-    ids = call.backend.arange(chunk.count)
-    program = constraints.pose(chunk.monitor.tally, chunk.count, **terms)
-    verdict = simplex_batch(program, ids, call.tol, chunk.ledger)
-    return rows.retry(chunk.ledger, constraints.trim(verdict), ~(verdict.error <= call.tol), one)
 
 
 def dual_bytes(constraints: Constraints, fitted: int = 0) -> int:
